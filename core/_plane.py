@@ -1,0 +1,54 @@
+"""The plane in which a problem is drawn: shared by the renderer and the command's figures."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from scbf.core._checks import Array
+from scbf.core._problem import Problem
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+PATH, FILTERED, FAILED, UNSAFE = "#1f6fb2", "#f08c00", "#c92a2a", "#d9d9d9"
+
+
+class Plane:
+    """Two states, those that the constraints name first, with the rest held at the start.
+
+    A problem with one state is drawn against time.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        names = list(problem.states)
+        named = [names.index(name) for _, h in problem._constraints for name in sorted(map(str, h.free_symbols))]
+        self.axes = sorted(list(dict.fromkeys([*named, *range(len(names))]))[:2])
+        self.labels = [names[i] for i in self.axes]
+        self.ranges = [problem.states[label] for label in self.labels]
+        if len(names) == 1:
+            self.labels.insert(0, "time (s)")
+            self.ranges.insert(0, (0.0, problem.dt * problem.horizon))
+
+    def mesh(self, size: int = 200) -> tuple[Array, Array, Array]:
+        """Coordinates across and up, each (size, size), and the states there, (size, size, n)."""
+        lines = [np.linspace(low - 0.03 * (high - low), high + 0.03 * (high - low), size) for low, high in self.ranges]
+        across, up = np.meshgrid(*lines)
+        states = np.tile(self.problem._start_box.mean(axis=0), (size, size, 1))
+        states[..., self.axes[0]] = across
+        states[..., self.axes[-1]] = up
+        return across, up, states
+
+    def project(self, path: Array) -> tuple[Array, Array]:
+        """A path of shape (steps, n), as coordinates across and up."""
+        across = path[:, self.axes[0]] if len(self.axes) == 2 else np.arange(len(path)) * self.problem.dt
+        return across.astype(np.float64), path[:, self.axes[-1]]
+
+    def draw(self, axes: "Axes") -> None:
+        """Shade what is unsafe, and label the axes."""
+        across, up, states = self.mesh()
+        clearance = np.nan_to_num(self.problem._h(self.problem._wrap(states)).min(axis=-1), nan=-1.0)
+        if clearance.min() < 0 < clearance.max():
+            axes.contourf(across, up, clearance, [clearance.min() - 1, 0], colors=[UNSAFE], zorder=1.2)
+            axes.contour(across, up, clearance, [0], colors="black", linewidths=1, zorder=1.3)
+        axes.set(xlabel=self.labels[0], ylabel=self.labels[1], xlim=across[0, [0, -1]], ylim=up[[0, -1], 0])

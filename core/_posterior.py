@@ -1,0 +1,95 @@
+"""What is known, and not known, about a learned model."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from scbf.core import _checks, _limits
+from scbf.core._checks import Array
+from scbf.core._errors import ScbfError
+from scbf.core._expressions import as_text, parse, symbols
+from scbf.core._tape import Tape, compile_tape
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Fit:
+    """A linear combination of terms, with a Gaussian posterior on its coefficients.
+
+    A doubtful term has a value of 0 and a variance above 0. The covariance is kept as ``factor.T @ factor``,
+    which stays accurate when terms are nearly collinear.
+    """
+
+    terms: tuple[str, ...]
+    values: Array
+    factor: Array
+
+    @classmethod
+    def empty(cls) -> "Fit":
+        return cls((), np.zeros(0), np.zeros((0, 0)))
+
+    @property
+    def errors(self) -> Array:
+        """Posterior standard deviation of each coefficient."""
+        errors: Array = np.linalg.norm(self.factor, axis=0)
+        return errors
+
+    def features(self, names: tuple[str, ...]) -> Tape:
+        return compile_tape([parse(term, names) for term in self.terms], symbols(names))
+
+    def formula(self) -> str:
+        parts = [f"{float(value)!r}*({term})" for term, value in zip(self.terms, self.values, strict=True) if value]
+        return " + ".join(parts) or "0"
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"terms": self.terms, "values": self.values.tolist(), "factor": self.factor.tolist()}
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any], names: tuple[str, ...]) -> "Fit":
+        terms = tuple(as_text(term, "A term") for term in stored["terms"])
+        size = _checks.count(len(terms), "The number of terms", least=0, most=_limits.BASIS_TERMS)
+        for term in terms:
+            parse(term, names)
+        return cls(terms, _stored(stored["values"], size), _stored(stored["factor"], size, size))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Posterior:
+    """One fit of the drift and one of the noise variance (per second) for each state."""
+
+    drift: tuple[Fit, ...]
+    variance: tuple[Fit, ...]
+    sensor: Array
+    """Standard deviation of each state's sensor noise, shape (n,)."""
+    reach: Array
+    """Least and greatest value of each state, then each input, in the data. Shape (2, n + m)."""
+    rows: int
+    notes: tuple[str, ...] = ()
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "drift": [fit.to_dict() for fit in self.drift],
+            "variance": [fit.to_dict() for fit in self.variance],
+            "sensor": self.sensor.tolist(),
+            "reach": self.reach.tolist(),
+            "rows": self.rows,
+            "notes": self.notes,
+        }
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any], states: Sequence[str], inputs: Sequence[str]) -> "Posterior":
+        if not len(stored["drift"]) == len(stored["variance"]) == len(states):
+            raise ScbfError("Its posterior does not have one fit for each state. Save the model again.")
+        return cls(
+            tuple(Fit.from_dict(fit, (*states, *inputs)) for fit in stored["drift"]),
+            tuple(Fit.from_dict(fit, tuple(states)) for fit in stored["variance"]),
+            _stored(stored["sensor"], len(states)),
+            _stored(stored["reach"], 2, len(states) + len(inputs)),
+            _checks.count(stored["rows"], "rows"),
+            tuple(str(note) for note in stored["notes"]),
+        )
+
+
+def _stored(values: Any, *shape: int) -> Array:
+    return _checks.finite(_checks.floats(values, "The posterior"), "The posterior").reshape(shape)

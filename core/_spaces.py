@@ -1,0 +1,102 @@
+"""How a Gymnasium environment's spaces meet a problem: shared by collection and the wrappers."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import iterate
+from numpy.typing import ArrayLike
+
+from scbf.core import _checks
+from scbf.core._checks import Array
+from scbf.core._errors import ScbfError, quote
+from scbf.core._problem import Problem
+
+StateFunction = Callable[[Any], ArrayLike]
+AnyEnv = gym.Env[Any, Any] | VectorEnv
+
+
+def action_box(env: AnyEnv) -> gym.spaces.Box:
+    """The action space of one environment, if it is one that can be filtered."""
+    if not isinstance(env, gym.Env | VectorEnv):
+        raise ScbfError(f"Expected a Gymnasium environment, got {quote(env)}. Make one with gym.make or gym.make_vec.")
+    space = env.single_action_space if isinstance(env, VectorEnv) else env.action_space
+    if not isinstance(space, gym.spaces.Box) or not np.issubdtype(space.dtype, np.floating):
+        raise ScbfError(
+            f"The action space is {quote(space)}, but only a Box of floats can be filtered. "
+            "Use a continuous version of the environment, or wrap it so that it takes such a Box."
+        )
+    return space
+
+
+def check_environment(env: AnyEnv, problem: Problem, state: StateFunction | None) -> None:
+    """Refuse an environment whose actions or observations are not in the problem's terms."""
+    space, (low, high) = action_box(env), problem._input_box
+    if space.low.size != len(low):
+        raise ScbfError(f"The environment takes {space.low.size} inputs but the problem has {len(low)}. Match them.")
+    slack = 1e-6 * (high - low)
+    same = np.all(abs(space.low.ravel() - low) <= slack) and np.all(abs(space.high.ravel() - high) <= slack)
+    for name in _wrapper_names(env):
+        if name == "RescaleAction" and not same:
+            raise ScbfError(
+                "RescaleAction changes the units of the action, which then differ from the problem's. "
+                "Put it outside: RescaleAction(SafetyWrapper(env, shield), ...)."
+            )
+        if name in ("NormalizeObservation", "RescaleObservation") and state is None:
+            raise ScbfError(
+                f"{name} changes the observation, which then is not the state. "
+                f"Put it outside: {name}(SafetyWrapper(env, shield)), or pass state= to undo it."
+            )
+    if np.any(low < space.low.ravel() - slack) or np.any(high > space.high.ravel() + slack):
+        raise ScbfError(
+            f"The problem's input limits {dict(problem.inputs)} go beyond the action space {quote(space)}. "
+            "Give the limits in the units that env.step takes."
+        )
+
+
+def _wrapper_names(env: Any) -> Iterator[str]:
+    while env is not None:
+        yield from (kind.__name__ for kind in type(env).__mro__)
+        if isinstance(env, gym.vector.AsyncVectorEnv):
+            spec = env.get_attr("spec")[0]
+            yield from (wrapper.name for wrapper in (spec.additional_wrappers if spec else ()))
+        env = env.envs[0] if isinstance(env, gym.vector.SyncVectorEnv) else vars(env).get("env")
+
+
+def read_state(observation: Any, state: StateFunction | None, size: int | None) -> Array:
+    """The state, shape (n,), behind one observation."""
+    if state is None and isinstance(observation, dict):
+        raise ScbfError("The observation is a dictionary. Pass state=, a function from observation to state.")
+    x = _checks.floats(observation if state is None else state(observation), "The state").ravel()
+    if size is not None and len(x) != size:
+        source = "observation has" if state is None else "state function gives"
+        raise ScbfError(
+            f"The {source} {len(x)} numbers, but the problem has {size} states. "
+            "Pass state=, a function from one observation to those states."
+        )
+    return x
+
+
+def read_states(envs: VectorEnv, observations: Any, state: StateFunction | None, size: int | None) -> Array:
+    """The states, shape (environments, n), behind a batch of observations."""
+    if state is None and isinstance(observations, np.ndarray) and observations.shape == (envs.num_envs, size):
+        return _checks.floats(observations, "The state")
+    return np.array([read_state(one, state, size) for one in iterate(envs.observation_space, observations)])
+
+
+def read_ends(x: Array, info: dict[str, Any], state: StateFunction | None) -> Array:
+    """Where a vector step ended: ``x``, except where a same-step reset has already replaced it."""
+    if "final_obs" not in info:
+        return x
+    ends = x.copy()
+    for i in np.flatnonzero(info["_final_obs"]):
+        ends[i] = read_state(info["final_obs"][i], state, x.shape[1])
+    return ends
+
+
+def autoreset_mode(envs: VectorEnv) -> AutoresetMode:
+    # Sync and Async environments may share one metadata dictionary among instances, so their attribute comes first.
+    default = envs.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
+    return AutoresetMode(getattr(envs.unwrapped, "autoreset_mode", default))

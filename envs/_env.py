@@ -1,0 +1,75 @@
+"""Any SDE as a Gymnasium environment."""
+
+from typing import TYPE_CHECKING, Any
+
+import gymnasium as gym
+import numpy as np
+
+from scbf.core import Model, Problem
+from scbf.core._checks import Array
+from scbf.envs._plant import RENDER_MODES, Plant, Reward, check_render_mode
+
+if TYPE_CHECKING:
+    from scbf.envs._render import Renderer
+
+
+class SDEEnv(gym.Env[Array, Any]):
+    """An environment whose observation is the state, shape (n,), and whose action is the input, shape (m,).
+
+    An episode terminates on leaving the safe set and is truncated at the horizon. Actions are clipped to their
+    limits. ``reset(options={"state": x})`` starts from a chosen state.
+
+    Args:
+        model: The true dynamics, kept as ``.model``.
+        problem: Limits, safe set, start, sample time and horizon, kept as ``.problem``.
+        reward: A formula in the states and inputs, or a function of ``(state, action)``, taken at the state in
+            which a step ends. The default is 1 a step.
+        substeps: Euler-Maruyama steps in each sample time.
+        render_mode: ``"rgb_array"``, or ``"human"`` with the ``render`` extra.
+    """
+
+    metadata: dict[str, Any] = {"render_modes": RENDER_MODES, "render_fps": 30, "resets_to_state": True}  # noqa: RUF012
+
+    def __init__(
+        self, model: Model, problem: Problem, reward: Reward = None, *, substeps: int = 1, render_mode: str | None = None
+    ) -> None:
+        self._plant = Plant(model, problem, reward, substeps)
+        self.model, self.problem = model, problem
+        self.observation_space, self.action_space = self._plant.spaces()
+        self.render_mode = check_render_mode(render_mode)
+        self._x: Array | None = None
+        self._steps = 0
+        self._intervened = False  # a safety wrapper sets it before each step, for the picture
+        self._renderer: Renderer | None = None
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
+        super().reset(seed=seed)
+        self._x, self._steps, self._intervened = self._plant.starts(self.np_random, 1, options), 0, False
+        return self._observe(self._x[0]), {}
+
+    def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        if self._x is None:
+            raise gym.error.ResetNeeded("Call reset before step.")
+        self._x, reward, failed = self._plant.step(self._x, action, self.np_random)
+        self._steps += 1
+        return self._observe(self._x[0]), float(reward[0]), bool(failed[0]), self._steps >= self.problem.horizon, {}
+
+    def render(self) -> Any:
+        """An RGB picture, shape (height, width, 3), in ``"rgb_array"`` mode."""
+        if self._renderer is None:
+            return None
+        return self._renderer.show() if self.render_mode == "human" else self._renderer.frame()
+
+    def close(self) -> None:
+        if self._renderer is not None:
+            self._renderer.close()
+
+    def _observe(self, x: Array) -> Array:
+        if self.render_mode is not None:
+            from scbf.envs._render import Renderer
+
+            self._renderer = self._renderer or Renderer(self.problem, self.metadata["render_fps"])
+            self._renderer.add(x, self._steps, self._intervened)
+            if self.render_mode == "human":
+                self._renderer.show()
+        return np.array(x)

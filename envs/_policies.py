@@ -1,0 +1,58 @@
+"""Scripted policies, to try a filter without training an agent."""
+
+import itertools
+from collections.abc import Callable, Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from scbf.core import Problem, ScbfError, _checks
+from scbf.core._checks import Array
+from scbf.core._errors import unknown
+from scbf.core._expressions import as_text, parse, symbols
+from scbf.core._tape import compile_tape
+
+POLICIES = ("zero", "random", "push", "runup", "cruise")
+
+
+def scripted_policy(
+    name: str | Mapping[str, str], problem: Problem, seed: int | np.random.Generator | None = None
+) -> Callable[[ArrayLike], Array]:
+    """A function from states (..., n) to actions (..., m) within the limits.
+
+    Args:
+        name: ``"zero"``. ``"random"``: uniform, drawn again at each step. ``"push"``: every input at its upper
+            limit. ``"runup"``: backs off at the lower limits for a tenth of the horizon, pushes for two tenths,
+            and repeats. ``"cruise"``: steers a state ``v`` toward 22 m/s. Or ``{input: formula in the states}``.
+        problem: Gives the names, the limits and the horizon.
+        seed: For ``"random"``.
+    """
+    low, high = problem._input_box
+    rng, steps, period = _checks.generator(seed), itertools.count(), max(problem.horizon // 10, 1)
+    rules: dict[str, Callable[[Array], Array]] = {
+        "zero": lambda x: np.zeros_like(low),
+        "random": lambda x: rng.uniform(low, high, (*x.shape[:-1], len(low))),
+        "push": lambda x: high,
+        "runup": lambda x: high if next(steps) // period % 3 else low,
+    }
+    if name == "cruise":
+        if "v" not in problem.states or len(low) != 1:
+            raise ScbfError("The cruise policy needs one input and a state named v. Choose another policy.")
+        name = dict.fromkeys(problem.inputs, f"{high[0] / 2}*(22 - v)")
+    if isinstance(name, Mapping):
+        if set(name) != set(problem.inputs):
+            raise ScbfError(f"The policy must give one formula for each input: {', '.join(problem.inputs)}.")
+        states = tuple(problem.states)
+        formulas = [parse(as_text(name[key], f"The policy for {key}"), states) for key in problem.inputs]
+        rule: Callable[[Array], Array] = compile_tape(formulas, symbols(states))
+    elif name in POLICIES:
+        rule = rules[name]
+    else:
+        raise unknown("policy", name, POLICIES)
+
+    def policy(x: ArrayLike) -> Array:
+        x = _checks.vectors(x, tuple(problem.states), "The state")
+        actions: Array = np.clip(np.broadcast_to(rule(x), (*x.shape[:-1], len(low))), low, high)
+        return actions
+
+    return policy

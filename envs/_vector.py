@@ -1,0 +1,112 @@
+"""Many copies of an SDE, stepped as one array."""
+
+from typing import TYPE_CHECKING, Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from scbf.core import Model, Problem, ScbfError, _checks
+from scbf.core._checks import Array, Flags
+from scbf.core._errors import unknown
+from scbf.envs._env import SDEEnv
+from scbf.envs._plant import Plant, Reward, check_render_mode
+
+if TYPE_CHECKING:
+    from scbf.envs._render import Renderer
+
+
+class SDEVectorEnv(VectorEnv):  # type: ignore[type-arg, unused-ignore]
+    """The natively batched twin of :class:`SDEEnv`: observations (num_envs, n), actions (num_envs, m).
+
+    ``reset`` takes the options ``"state"``, of shape (n,) or (num_envs, n), and ``"reset_mask"``.
+
+    Args:
+        model, problem, reward, substeps, render_mode: As for :class:`SDEEnv`.
+        num_envs: How many copies.
+        autoreset_mode: Any of Gymnasium's three.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        problem: Problem,
+        reward: Reward = None,
+        *,
+        num_envs: int = 1,
+        substeps: int = 1,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        render_mode: str | None = None,
+    ) -> None:
+        self._plant = Plant(model, problem, reward, substeps)
+        self.model, self.problem = model, problem
+        self.num_envs = _checks.count(num_envs, "num_envs")
+        try:
+            self.autoreset_mode = AutoresetMode(autoreset_mode)
+        except ValueError:
+            raise unknown("autoreset mode", autoreset_mode, [mode.value for mode in AutoresetMode]) from None
+        self.metadata = {**SDEEnv.metadata, "autoreset_mode": self.autoreset_mode}
+        self.render_mode = check_render_mode(render_mode)
+        self.single_observation_space, self.single_action_space = self._plant.spaces()
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self._x: Array | None = None
+        self._steps = np.zeros(self.num_envs, dtype=int)
+        self._ended = np.zeros(self.num_envs, dtype=bool)
+        self._intervened = np.zeros(self.num_envs, dtype=bool)  # a safety wrapper sets it, for the picture
+        self._renderers: list[Renderer] = []
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
+        super().reset(seed=seed)
+        mask = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, dtype=bool)))
+        if mask.shape != (self.num_envs,) or mask.dtype != bool:
+            raise ScbfError(f"reset_mask must hold {self.num_envs} booleans, got {mask.dtype} of shape {mask.shape}.")
+        return self._observe(self._restart(mask, options)), {}
+
+    def step(self, actions: Any) -> tuple[Array, Array, Flags, Flags, dict[str, Any]]:
+        waiting = self._ended
+        if self._x is None or (self.autoreset_mode is AutoresetMode.DISABLED and waiting.any()):
+            raise gym.error.ResetNeeded("Call reset before step, with options={'reset_mask': ended} once episodes end.")
+        x, rewards, terminated = self._plant.step(self._x, actions, self.np_random)
+        self._x = x
+        self._steps += 1
+        truncated = self._steps >= self.problem.horizon
+        if waiting.any():
+            rewards[waiting], terminated[waiting], truncated[waiting] = 0.0, False, False
+            x = self._restart(waiting)
+        self._ended = ended = terminated | truncated
+        info: dict[str, Any] = {}
+        if self.autoreset_mode is AutoresetMode.SAME_STEP and ended.any():
+            final = np.full(self.num_envs, None, dtype=object)
+            for i in np.flatnonzero(ended):
+                final[i] = x[i].copy()
+            info = {"final_obs": final, "_final_obs": ended.copy(), "final_info": {}, "_final_info": ended.copy()}
+            x = self._restart(ended)
+        return self._observe(x), rewards, terminated, truncated, info
+
+    def render(self) -> Any:
+        """One RGB picture for each copy in ``"rgb_array"`` mode. ``"human"`` shows the first copy."""
+        return tuple(renderer.frame() for renderer in self._renderers) if self.render_mode == "rgb_array" else None
+
+    def close_extras(self, **kwargs: Any) -> None:
+        for renderer in self._renderers:
+            renderer.close()
+
+    def _restart(self, mask: Flags, options: dict[str, Any] | None = None) -> Array:
+        starts = self._plant.starts(self.np_random, self.num_envs, options)
+        self._x = starts if self._x is None else np.where(mask[:, None], starts, self._x)
+        self._steps[mask] = 0
+        self._ended = self._ended & ~mask
+        return self._x
+
+    def _observe(self, x: Array) -> Array:
+        if self.render_mode is not None:
+            from scbf.envs._render import Renderer
+
+            self._renderers = self._renderers or [Renderer(self.problem, self.metadata["render_fps"]) for _ in x]
+            for renderer, state, steps, intervened in zip(self._renderers, x, self._steps, self._intervened, strict=True):
+                renderer.add(state, steps, intervened and steps > 0)
+            if self.render_mode == "human":
+                self._renderers[0].show()
+        return x.copy()
