@@ -1,4 +1,4 @@
-"""The two ways in which numeric code is compiled.
+"""The ways in which numeric code is compiled.
 
 Kernels are generic: a user's equations reach them as data (see ``_tape``), so each is compiled once per
 installation and then loaded from numba's cache.
@@ -10,6 +10,7 @@ from typing import Any, TypeVar, cast
 import numba
 
 _F = TypeVar("_F", bound=Callable[..., Any])
+_INTERNAL = {"error_model": "numpy", "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
 def kernel(function: _F) -> _F:
@@ -21,6 +22,10 @@ def kernel(function: _F) -> _F:
 
 
 def helper(function: _F) -> _F:
-    """Compile a function that only kernels call. It cannot allocate, and so pays for no reference counting."""
-    options = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
-    return cast(_F, numba.njit(function, error_model="numpy", **options))
+    """Compile a function into each kernel that calls it. It cannot allocate, and so counts no references."""
+    return cast(_F, numba.njit(function, forceinline=True, **_INTERNAL))
+
+
+def subroutine(function: _F) -> _F:
+    """A helper that is compiled once and called, for one too large to copy into every caller."""
+    return cast(_F, numba.njit(function, **_INTERNAL))

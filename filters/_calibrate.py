@@ -1,0 +1,157 @@
+"""Build the simulated filter: search gains and margins, then bound the risk from fresh episodes."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from scbf.core import Model, Problem
+from scbf.core._checks import Array, Indices
+from scbf.core._progress import progress
+from scbf.core._statistics import upper_bound
+from scbf.filters._calibrated import Family, MarginFilter
+from scbf.filters._certificate import Certificate, refusal, simulated_certificate
+from scbf.filters._credible import credible_radius
+from scbf.filters._grid import check_open_edges
+from scbf.filters._hostile import ATTACK, KINDS, RUN_UP, SLIDE
+from scbf.filters._trials import Arena, Trials
+
+_PACES = (0.25, 0.5, 1.0, 2.0, 4.0, 8.0)
+"""The slowest gain of a constraint, as a multiple of the rate at which the inputs can cross its span."""
+_SPREADS = (1.0, 8.0)
+"""Its fastest gain over its slowest."""
+_ATTEMPTS = 4
+_MOST_EPISODES = 100_000
+_LARGEST_MARGIN = 0.6
+
+
+class _Result(NamedTuple):
+    shield: MarginFilter
+    bound: float
+    failures: int
+    episodes: int
+
+
+def calibrate(
+    model: Model, problem: Problem, risk: float, confidence: float, rng: np.random.Generator
+) -> tuple[MarginFilter, Certificate]:
+    check_open_edges(problem)
+    level = 1 - (1 - confidence) / _ATTEMPTS  # each attempt at the final test spends its share of the doubt
+    # Enough episodes that one failure in them still passes.
+    episodes = max(math.ceil((2.5 - math.log(1 - level)) / risk), 1000)
+    if episodes > _MOST_EPISODES:
+        raise refusal(risk, (2.5 - math.log(1 - level)) / _MOST_EPISODES, "simulation")
+    family = Family(model, problem)
+    arena = Arena(model, problem, credible_radius(model, problem, confidence), rng)
+    ranked = _rank(family, arena, risk)
+    result = _prove(family, arena, ranked, risk, episodes, level)
+    if result.bound <= risk:
+        return result.shield, simulated_certificate(model, problem, risk, confidence, *result[1:])
+    detail = "Past three states this is the best that a search of zeroing barriers found, and another filter may do better."
+    raise refusal(risk, result.bound, _cause(result.shield, family, arena, risk), detail)
+
+
+def _gains(family: Family, pace: float, spread: float) -> Array:
+    """Settings with no margin. A constraint that the input reaches at once can be held with a much faster gain."""
+    settings = np.zeros((len(family.chains), family.degrees.max() + 1))
+    for row, chain, span in zip(settings, family.chains, family.spans, strict=False):
+        natural = pace * (chain.authority / span) ** (1 / chain.degree)
+        rates = natural * (np.geomspace(1, spread, chain.degree) if chain.degree > 1 else 2 * spread)
+        row[1 : chain.degree + 1] = np.minimum(rates, 0.7 / family.problem.dt)
+    return settings
+
+
+def _policies(family: Family, episodes: int) -> tuple[Indices, Indices]:
+    """Every kind against every constraint, in turn."""
+    turns = np.arange(episodes)
+    return turns % len(KINDS), turns // len(KINDS) % len(family.chains)
+
+
+def _shortfall(family: Family, trials: Trials, risk: float) -> Array:
+    """How much more margin each constraint needs, from an exponential fit to the closest approaches.
+
+    A margin shifts every approach by about as much, so a few hundred episodes that do not fail can place a rare
+    quantile. The aim is well below the risk, since few of the episodes are the most dangerous ones.
+    """
+    episodes, count = len(trials.lowest), len(family.chains)
+    tail = max(10, episodes // 100)
+    closest = np.sort(trials.lowest[:, :count], axis=0)[: tail + 1]
+    scale = (closest[-1] - closest[:-1]).mean(axis=0)
+    reach = max(math.log(tail / episodes / (risk / (12 * count))), 1.0)
+    shortfall: Array = scale * reach - closest[-1]
+    return shortfall
+
+
+def _adjust(family: Family, settings: Array, trials: Trials, risk: float, relax: float = 1.0) -> Array:
+    """New margins. Only the share ``relax`` of a surplus is given back."""
+    shortfall, settings = _shortfall(family, trials, risk), settings.copy()
+    change = np.where(shortfall > 0, np.minimum(shortfall, 0.2), relax * shortfall)
+    settings[:, 0] = np.clip(settings[:, 0] + change, 0, _LARGEST_MARGIN)
+    return settings
+
+
+def _rank(family: Family, arena: Arena, risk: float) -> list[Array]:
+    """Settings from the most promising down: those that hold, by how near the edge they let policies come."""
+    policies = _policies(family, max(300, 4 * len(KINDS) * min(len(family.chains), 40)))
+    candidates = [_gains(family, pace, spread) for pace, spread in itertools.product(_PACES, _SPREADS)]
+    scored = []
+    with progress("Searching gains and margins", len(candidates)) as report:
+        for done, settings in enumerate(candidates, start=1):
+            for _ in range(3):
+                trials = arena.run(MarginFilter(family, settings), *policies)
+                settings = _adjust(family, settings, trials, risk)
+                if trials.failed.mean() <= risk / 4:
+                    break
+            missing = float(np.clip(_shortfall(family, trials, risk), 0, 1).mean())
+            scored.append((max(trials.failed.mean() - risk / 4, 0) * 20 + trials.distance + missing, done, settings))
+            report(done)
+    return [settings for *_, settings in sorted(scored)]
+
+
+def _prove(family: Family, arena: Arena, ranked: list[Array], risk: float, episodes: int, level: float) -> _Result:
+    """Refine the margins, and test on fresh episodes. The first two attempts are the best candidate's."""
+    results: list[_Result] = []
+    policies = _policies(family, max(1500, 10 * len(KINDS) * min(len(family.chains), 40)))
+    settings = ranked[0]
+    with progress("Bounding the risk", _ATTEMPTS) as report:
+        for attempt in range(_ATTEMPTS):
+            settings = ranked[attempt - 1] if attempt > 1 else settings
+            for relax in (0.7, 0.3) if attempt != 1 else (0.0,):
+                trials = arena.run(MarginFilter(family, settings), *policies)
+                settings = _adjust(family, settings, trials, risk / (1 + 3 * attempt), relax)
+            hopeless = trials.failed.mean() > 5 * risk + 0.01
+            results.append(_test(family, arena, settings, _worst(policies, trials), 1000 if hopeless else episodes, level))
+            report(attempt + 1)
+            if results[-1].bound <= risk:
+                break
+    return min(results, key=lambda result: result.bound)
+
+
+def _worst(policies: tuple[Indices, Indices], trials: Trials) -> list[tuple[int, int]]:
+    """The three policies that came closest to failing."""
+    kinds, targets = policies
+    targets = np.where(np.isin(kinds, (ATTACK, RUN_UP, SLIDE)), targets, 0)
+    # Constraints differ in how much they jitter, so approaches are compared by their rank on each.
+    danger = (1 / (1 + trials.lowest.argsort(axis=0).argsort(axis=0)) * (trials.lowest.min(axis=0) < 0.2)).max(axis=1)
+    danger += 10 * trials.failed
+    pairs = sorted(set(zip(kinds.tolist(), targets.tolist(), strict=True)))
+    return sorted(pairs, key=lambda pair: -danger[(kinds == pair[0]) & (targets == pair[1])].mean())[:3]
+
+
+def _test(family: Family, arena: Arena, settings: Array, worst: list[tuple[int, int]], episodes: int, level: float) -> _Result:
+    """The mixture of all policies and the worst few must each pass, which needs no correction for their number."""
+    shield = MarginFilter(family, settings)
+    groups = [_policies(family, episodes), *((np.full(episodes, k), np.full(episodes, t)) for k, t in worst)]
+    failures = max(int(arena.run(shield, *group).failed.sum()) for group in groups)
+    return _Result(shield, upper_bound(failures, episodes, level), failures, episodes)
+
+
+def _cause(shield: MarginFilter, family: Family, arena: Arena, risk: float) -> str:
+    """Run the best filter again without the model's uncertainty, and then from where it has room."""
+    policies, problem = _policies(family, 1000), family.problem
+    if arena.errors and Arena(family.model, problem, 0.0, arena.rng).run(shield, *policies).failed.mean() <= risk:
+        return "data"
+    x = problem._draw_safe(arena.rng, 2000)
+    room = np.minimum(family.clearance(x).min(axis=1), 1.0)
+    return "start" if family.clearance(problem._start_points).min() < 0.25 * room.max() else "inputs"

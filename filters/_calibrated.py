@@ -1,0 +1,90 @@
+"""The risk filter past three states: the zeroing condition with a margin on each constraint and closed edge."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import sympy
+
+from scbf.core import Model, Problem, ScbfError, _checks
+from scbf.core._checks import Array
+from scbf.core._errors import quote
+from scbf.core._expressions import symbols
+from scbf.core._simulation import survives
+from scbf.core._tape import compile_tape
+from scbf.filters._chain import Chain, Chains, InputNeverReaches, smooth_pieces
+from scbf.filters._filter import INFEASIBLE, Status
+from scbf.filters._hostile import against, scale_to_limits
+from scbf.filters._qp_filter import QPFilter, compile_rows
+
+
+class Family:
+    """The conditions ``(A + k_r) ... (A + k_1)(h - margin) >= 0``, derived once for any gains and margins.
+
+    Attributes:
+        chains: The constraints and edges that an input reaches.
+        clearance: A tape of each one's ``h``, and then that of the others, as shares of their spans.
+    """
+
+    def __init__(self, model: Model, problem: Problem) -> None:
+        self.model, self.problem = model, problem
+        chains, x = Chains(model, problem), symbols(model.states)
+        walls = [(h, f"The constraint {quote(text)}") for text, whole in problem._constraints for h in smooth_pieces(whole)]
+        for side, i in np.argwhere(problem._closed):
+            # An edge that the safe set never touches needs no guard.
+            on_edge = np.where(np.arange(len(x)) == i, problem._box[side], chains.samples)
+            if problem.is_safe(on_edge + (2 * side - 1) * 1e-9 * np.eye(len(x))[i] * np.ptp(problem._box[:, i])).any():
+                walls.append((int(1 - 2 * side) * (x[i] - float(problem._box[side, i])), f"The edge of {x[i]}"))
+        self.chains: list[Chain] = []
+        others = []
+        for h, label in walls:
+            try:
+                self.chains.append(chains.derive(h, label))
+            except InputNeverReaches:
+                others.append(h)
+        if not self.chains:
+            chains.of_problem()  # raises, and names the constraint
+        functions = [chain.levels[0] for chain in self.chains] + others
+        self.spans = np.maximum(np.quantile(chains.values(functions), 0.95, axis=0), 1e-300)
+        self.clearance = compile_tape([h / float(span) for h, span in zip(functions, self.spans, strict=True)], x)
+        self.degrees = np.array([chain.degree for chain in self.chains])
+
+        settings = sympy.symarray("#", (len(self.chains), self.degrees.max() + 1))
+        rows = []
+        for chain, span, (margin, *rates) in zip(self.chains, self.spans, settings, strict=False):
+            rates = rates[: chain.degree]
+            offset = chain.combine(rates) - sympy.Mul(*rates) * margin * float(span)
+            rows.append([entry / chain.scale for entry in (*chain.gains, offset)])
+        self.rows = compile_rows(model, rows, list(settings.ravel()))
+
+
+class MarginFilter(QPFilter):
+    """One member of a family. ``settings`` has a row of ``[margin, k_1, ..., k_r]`` for each chain."""
+
+    def __init__(self, family: Family, settings: Array) -> None:
+        super().__init__(family.model, family.problem, family.rows.bind(len(family.model.states), settings.ravel()))
+        self.settings, self.clearance = settings, family.clearance
+
+    def _solve(self, x: Array, u: Array, status: Status) -> int:
+        found = super()._solve(x, u, status)
+        states = x.reshape(-1, self._n)
+        inside = survives(self.problem, self.problem._wrap(states)) & self.problem._trusted(states)
+        if inside.all():
+            return found
+        status[~inside] |= INFEASIBLE
+        return found | INFEASIBLE
+
+    def dangers(self, x: Array) -> Array:
+        """For each state, the action that most attacks the nearest constraint."""
+        nearest = self.clearance(x)[:, : len(self.settings)].argmin(axis=1)
+        return scale_to_limits(self.problem, against(self.problem, self._rows_at(x)[np.arange(len(x)), nearest, :-1]))
+
+    def export(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        return {}, {"settings": self.settings}
+
+    @classmethod
+    def restore(cls, model: Model, problem: Problem, _: Mapping[str, Any], arrays: Mapping[str, Any]) -> "MarginFilter":
+        family, settings = Family(model, problem), _checks.finite(_checks.floats(arrays["settings"], "settings"), "settings")
+        if settings.shape != (len(family.chains), family.degrees.max() + 1):
+            raise ScbfError("Its gains and margins do not fit its constraints. Build the filter again.")
+        return cls(family, settings)

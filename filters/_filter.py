@@ -1,0 +1,119 @@
+"""What every filter is: a pure function of a state and a proposed action."""
+
+import abc
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from scbf.core import Model, Problem, ScbfError, ScbfWarning, _checks
+from scbf.core._checks import Array
+from scbf.core._jit import helper
+from scbf.core._model import check_pair
+
+Status = NDArray[np.uint8]
+INTERVENED, INFEASIBLE, BAD_PROPOSAL, BAD_STATE, UNSOLVED = 1, 2, 4, 8, 16
+"""The bits of a status."""
+
+
+class Decision(NamedTuple):
+    """A filter's answer. For a batch, each field has one entry for each state.
+
+    Attributes:
+        action: What to apply, within the input limits. Shape (m,) or (batch, m).
+        intervened: Whether it differs from the proposal.
+        feasible: Whether the filter's condition could be met. If not, ``action`` is its best effort.
+    """
+
+    action: Array
+    intervened: Any
+    feasible: Any
+
+
+class Filter(abc.ABC):
+    """Base of every filter. Call one as ``shield(x, proposal)``.
+
+    Attributes:
+        model: The model that it was built from.
+        problem: The problem that it was built for.
+    """
+
+    def __init__(self, model: Model, problem: Problem) -> None:
+        check_pair(model, problem)
+        self.model, self.problem = model, problem
+        self._n, self._m = len(model.states), len(model.inputs)
+        self._single = (self._n,), (self._m,)
+        self._warned = False
+
+    def __call__(self, x: ArrayLike, proposal: ArrayLike) -> Decision:
+        """Filter ``proposal``, (m,) or (batch, m), at ``x``, (n,) or (batch, n). Neither is written to."""
+        x, u = _checks.floats(x, "The state"), _checks.floats(proposal, "The proposal")
+        if (x.shape, u.shape) != self._single:
+            x, u = self._align(x, u)
+            if x.ndim == 2:
+                status = np.empty(len(x), np.uint8)
+                self._report(self._solve(x.ravel(), u.ravel(), status), x)
+                return Decision(u, status & INTERVENED != 0, status & INFEASIBLE == 0)
+        found = self._solve(x, u, np.empty(1, np.uint8))
+        if found >= BAD_PROPOSAL:
+            self._report(found, x)
+        return Decision(u, found & INTERVENED != 0, found & INFEASIBLE == 0)
+
+    @abc.abstractmethod
+    def _solve(self, x: Array, u: Array, status: Status) -> int:
+        """Turn the flat proposals ``u`` into actions in place, fill ``status``, and return the union of its bits."""
+
+    def _align(self, x: Array, u: Array) -> tuple[Array, Array]:
+        x = _checks.vectors(x, self.model.states, "The state")
+        if x.ndim > 2:
+            raise ScbfError(f"The state has shape {x.shape}. Give one of shape ({self._n},) or (batch, {self._n}).")
+        if x.ndim == 2 and self._m == 1 and u.shape == (len(x),):
+            u = u[:, None]
+        u = _checks.vectors(u, self.model.inputs, "The proposal")
+        if u.shape[:-1] == x.shape[:-1]:
+            return x, u
+        if u.ndim > 1:
+            raise ScbfError(f"Proposals of shape {u.shape} do not match states of shape {x.shape}. Give one for each.")
+        return x, np.tile(u, (len(x), 1))
+
+    def _report(self, found: int, x: Array) -> None:
+        if found & BAD_STATE:
+            _checks.finite(x, "The state")
+        if found & BAD_PROPOSAL and not self._warned:
+            self._warned = True
+            warnings.warn(
+                "The policy proposed NaN or infinity, and may have diverged. The filter applies finite actions "
+                "in their place, and will not warn again.",
+                ScbfWarning,
+                stacklevel=3,
+            )
+
+
+@helper
+def load(x: Array, u: Array, row: int, n: int, m: int, limits: Array, state: Array, proposal: Array) -> int:
+    """Copy one state and one proposal out of a batch, making the proposal finite. Returns status bits."""
+    found = 0
+    for i in range(n):
+        state[i] = x[row * n + i]
+        if not abs(state[i]) < np.inf:
+            found |= BAD_STATE
+    for j in range(m):
+        value, low, high = u[row * m + j], limits[0, j], limits[1, j]
+        if not abs(value) < np.inf:
+            found |= BAD_PROPOSAL
+            value = min(max(0.0 if value != value else value, low), high)
+        far = 1e6 * (high - low)  # any farther, and rounding would swamp the limits
+        proposal[j] = min(max(value, low - far), high + far)
+    return found
+
+
+@helper
+def store(u: Array, row: int, m: int, action: Array) -> int:
+    """Write one action over its proposal. Returns the bit for having changed it."""
+    found = 0
+    for j in range(m):
+        if u[row * m + j] != action[j]:
+            u[row * m + j] = action[j]
+            found = INTERVENED
+    return found

@@ -1,0 +1,134 @@
+"""Choose the grid on which the barrier is computed."""
+
+import dataclasses
+import itertools
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from scbf.core import Model, Problem, ScbfError
+from scbf.core._checks import Array, Flags
+
+_PADDING = 1.5
+"""Cells beyond a closed edge. They put the edge between two nodes, with two more outside it."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Grid:
+    """Evenly spaced nodes along each state. Tables on it are flat, in C order."""
+
+    first: Array
+    spacing: Array
+    shape: tuple[int, ...]
+    wraps: Flags
+
+    @classmethod
+    def over(cls, box: Array, closed: Flags, wraps: Flags, shape: Sequence[int]) -> "Grid":
+        spacing = (box[1] - box[0]) / (np.array(shape) - 1 + wraps - _PADDING * closed.sum(axis=0))
+        return cls(box[0] - _PADDING * closed[0] * spacing, spacing, tuple(map(int, shape)), wraps)
+
+    @cached_property
+    def axes(self) -> Array:
+        """What kernels take: a row of (first node, spacing, nodes, wraps) for each state."""
+        return np.column_stack([self.first, self.spacing, self.shape, self.wraps])
+
+    def nodes(self) -> Array:
+        """Shape (nodes, n)."""
+        nodes: Array = self.first + self.spacing * np.indices(self.shape).reshape(len(self.shape), -1).T
+        return nodes
+
+
+def allowed(problem: Problem, x: Array) -> Flags:
+    """Whether states are safe and within the box where the model is trusted."""
+    return problem.is_safe(x) & problem._trusted(x)
+
+
+def safe_bounds(problem: Problem) -> tuple[Array, Flags]:
+    """A box around the safe part of the problem's box, and which of its edges are failures to cross."""
+    n, box = len(problem.states), problem._box
+    bounds = box.copy()
+    for _ in range(3):  # each round looks more finely at what the last one found
+        lines = np.linspace(*bounds, {1: 4001, 2: 301, 3: 61}[n]).T
+        x = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, n)
+        inside = np.vstack([x[problem.is_safe(x)], np.clip(problem._wrap(problem._start_points), *box)])
+        cell = lines[:, 1] - lines[:, 0]
+        bounds = np.clip([inside.min(axis=0) - cell, inside.max(axis=0) + cell], *bounds)
+        bounds = np.where(problem._wraps, box, bounds)
+    return bounds, problem._closed | (bounds != box)
+
+
+def check_open_edges(problem: Problem) -> None:
+    """Refuse an edge that is marked open although a constraint fails beyond it."""
+    rng = np.random.default_rng(0)
+    for side, i in np.argwhere(~problem._closed & ~problem._wraps):
+        x = rng.uniform(*problem._box, (2000, len(problem.states)))
+        x[:, i] = problem._box[side, i]
+        x = x[problem.is_safe(x)]
+        x[:, i] += (2 * side - 1) * np.ptp(problem._box[:, i]) * 10 ** rng.uniform(-2, 1, len(x))
+        if len(unsafe := x[~problem.is_safe(x)]):
+            raise ScbfError(
+                f"The {('low', 'high')[side]} edge of {list(problem.states)[i]} is marked open, but beyond it "
+                f"({problem._describe(unsafe[0])}) is unsafe. Close the edge, or widen the box past the constraint."
+            )
+
+
+def choose_grid(model: Model, problem: Problem, budget: int) -> Grid:
+    """Spend nodes where interpolation would otherwise add the most to each state's own noise."""
+    bounds, closed = safe_bounds(problem)
+    width = bounds[1] - bounds[0]
+    rng = np.random.default_rng(0)
+    x = problem._draw_safe(rng, 1000)
+    u = rng.uniform(*problem._input_box, (len(x), len(problem.inputs)))
+    move = np.quantile(np.abs(np.nan_to_num(model.drift(x, u))), 0.6, axis=0) * problem.dt / width
+    levels = np.nan_to_num(np.linalg.norm(model.noise(x), axis=-1)) * np.sqrt(problem.dt) / width
+    noise, loudest = np.quantile(levels, [0.25, 1.0], axis=0)
+
+    def harm(cells: Array) -> Array:
+        # Reading between nodes h apart adds a variance of about move*h, and at most h**2/6 on average.
+        h = 1 / cells
+        extra: Array = np.sqrt(noise**2 + move * h * h / (h + 6 * move)) - noise + 0.05 * h
+        return extra
+
+    finest = np.clip(np.minimum(3 / np.maximum(noise, 1e-9), 20 / np.maximum(loudest, 1e-9)), 60, 4000)
+    cells = np.full(len(width), 12.0)
+    while (cells + 4).prod() * 1.05 <= budget and (room := cells < finest).any():
+        cells[np.argmax(np.where(room, harm(cells) - harm(1.05 * cells), -1))] *= 1.05
+    return Grid.over(bounds, closed, problem._wraps, np.round(cells + 4).astype(int).tolist())
+
+
+def unsafe_share(problem: Problem, grid: Grid) -> Array:
+    """The share of each node's cell that is a failure. Cells near an edge are sampled finely."""
+    from scipy import ndimage
+
+    nodes, n = grid.nodes(), len(grid.shape)
+    share = 1.0 - allowed(problem, nodes)
+    modes = ["wrap" if wraps else "nearest" for wraps in grid.wraps]
+    table = share.reshape(grid.shape)
+    mixed = (ndimage.maximum_filter(table, 3, mode=modes) != ndimage.minimum_filter(table, 3, mode=modes)).ravel()
+    for corner in itertools.product((-0.49, 0.49), repeat=n):  # an obstacle may lie between nodes
+        mixed |= allowed(problem, nodes + corner * grid.spacing) == share
+    parts = {1: 64, 2: 12, 3: 5}[n]
+    offsets = np.array(list(itertools.product((np.arange(parts) + 0.5) / parts - 0.5, repeat=n))) * grid.spacing
+    edge = nodes[mixed]
+    share[mixed] = 1 - sum(allowed(problem, edge + offset).astype(float) for offset in offsets) / len(offsets)
+    return share
+
+
+def action_lattice(model: Model, problem: Problem, grid: Grid) -> Array:
+    """The actions over which the least risk is taken, shape (actions, m), mildest first.
+
+    Where a step moves the state little, the best action is at a limit. A stronger input needs values in between.
+    """
+    low, high = problem._input_box
+    x, m = problem._draw_safe(np.random.default_rng(0), 200), len(low)
+    lines = []
+    for j, span in enumerate(np.diag(high - low)):
+        reach = np.abs(np.nan_to_num(model.drift(x, low + span) - model.drift(x, low))) * problem.dt
+        share = float((reach / (grid.spacing * grid.shape)).max())
+        levels = min(3 + 2 * int(10 * share), {1: 33, 2: 7, 3: 3}.get(m, 2))
+        lines.append(np.linspace(low[j], high[j], levels) if share else [(low[j] + high[j]) / 2])
+    actions = np.array([(low + high) / 2, *itertools.product(*lines)])
+    actions = np.unique(actions, axis=0)
+    lattice: Array = actions[np.argsort(np.abs((actions - (low + high) / 2) / (high - low)).sum(axis=1), kind="stable")]
+    return lattice

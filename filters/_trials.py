@@ -1,0 +1,72 @@
+"""Hostile episodes on posterior samples: the evidence on which a simulated certificate rests."""
+
+import dataclasses
+import os
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+
+from scbf.core import Model, Problem
+from scbf.core._checks import Array, Flags, Indices
+from scbf.core._simulation import advance
+from scbf.filters._calibrated import MarginFilter
+from scbf.filters._credible import noise_factor
+from scbf.filters._hostile import Attackers
+
+_CHUNK = 1000
+_ESCAPED = -0.5
+"""An episode goes on after it fails, to show by how much, until it is this far out."""
+
+
+class Trials(NamedTuple):
+    lowest: Array
+    """The least clearance of each constraint in each episode, shape (episodes, constraints)."""
+    distance: float
+    """The mean clearance of the nearest constraint: how far the filter keeps policies from the edge."""
+
+    @property
+    def failed(self) -> Flags:
+        failed: Flags = ~(self.lowest >= 0).all(axis=1)
+        return failed
+
+
+class Arena:
+    """Runs filters on a model whose noise is at its upper credible bound, with a new drift for each episode."""
+
+    def __init__(self, model: Model, problem: Problem, radius: float, rng: np.random.Generator) -> None:
+        self.problem, self.rng = problem, rng
+        louder = np.quantile(np.nan_to_num(noise_factor(model, problem._draw_safe(rng, 500), radius), nan=1), 0.9, axis=0)
+        noise = tuple(tuple(f"{float(k)!r}*({text})" for text in row) for k, row in zip(louder, model._noise, strict=True))
+        self.model = dataclasses.replace(model, _noise=noise)
+        self.errors = model._drift_features if radius else []
+
+    def run(self, shield: MarginFilter, kinds: Indices, targets: Indices) -> Trials:
+        """The split into chunks, each with its own seed, does not depend on the number of cores."""
+        chunks = np.array_split(np.arange(len(kinds)), 2 * -(-len(kinds) // (2 * _CHUNK)))
+        jobs = [(shield, kinds[c], targets[c], rng) for c, rng in zip(chunks, self.rng.spawn(len(chunks)), strict=True)]
+        with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
+            results = list(pool.map(lambda job: self._run(*job), jobs))
+        return Trials(np.vstack([r.lowest for r in results]), float(np.mean([r.distance for r in results])))
+
+    def _run(self, shield: MarginFilter, kinds: Indices, targets: Indices, rng: np.random.Generator) -> Trials:
+        problem, guarded = self.problem, len(shield.settings)
+        attackers = Attackers(problem, kinds, targets, rng)
+        errors = [(tape, rng.standard_normal((len(kinds), len(factor))) @ factor) for tape, factor in self.errors]
+        x = problem._wrap(problem._draw_starts(rng, len(kinds)))
+        clearances = shield.clearance(x)
+        lowest, distance = np.full(clearances.shape, np.inf), 0.0
+        for step in range(problem.horizon):
+            u = shield(x, attackers(step, shield._rows_at(x), clearances[:, :guarded])).action
+            x_next = advance(self.model, x, u, problem.dt, rng)
+            points = np.hstack([x, u])
+            for i, (features, error) in enumerate(errors):
+                x_next[:, i] += problem.dt * np.einsum("ij,ij->i", features(points), error)
+            x_next = problem._wrap(x_next)
+            clearances = np.fmax(shield.clearance(x_next), _ESCAPED)
+            clearances[~np.isfinite(x_next).all(axis=1)] = _ESCAPED
+            np.minimum(lowest, clearances, out=lowest)
+            nearest = clearances.min(axis=1)
+            distance += float(np.maximum(nearest, 0).mean()) / problem.horizon
+            x = np.where((nearest > _ESCAPED)[:, None], x_next, x)
+        return Trials(lowest, distance)
