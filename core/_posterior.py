@@ -35,6 +35,11 @@ class Fit:
         errors: Array = np.linalg.norm(self.factor, axis=0)
         return errors
 
+    def chosen(self) -> "Fit":
+        """Without the doubtful terms."""
+        used = np.flatnonzero(self.values)
+        return Fit(tuple(self.terms[i] for i in used), self.values[used], self.factor[:, used])
+
     def features(self, names: tuple[str, ...]) -> Tape:
         return compile_tape([parse(term, names) for term in self.terms], symbols(names))
 

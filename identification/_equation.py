@@ -1,6 +1,5 @@
 """Fit one state's equation: its drift, the variance of its noise, and its sensor."""
 
-import dataclasses
 import math
 
 import numpy as np
@@ -9,19 +8,14 @@ from scbf.core._checks import Array
 from scbf.core._posterior import Fit
 from scbf.identification import _windows
 from scbf.identification._basis import Basis
-from scbf.identification._regression import Regression, blocks, triangle
+from scbf.identification._noise_shape import Shape, fit_shape
+from scbf.identification._regression import Regression, blocks, evaluate, triangle
 from scbf.identification._selection import select
 from scbf.identification._transitions import Transitions
 from scbf.identification._windows import Windows
 
 _VIBRATION = 90.0
 """The least ratio of sensor to process variance where the sensor's noise is not white: windows of ten steps."""
-
-
-def evaluate(fit: Fit, names: tuple[str, ...], points: Array) -> Array:
-    used = np.flatnonzero(fit.values)
-    features = dataclasses.replace(fit, terms=tuple(fit.terms[i] for i in used)).features(names)
-    return np.concatenate([features(points[rows]) @ fit.values[used] for rows in blocks(len(points), len(used) + 1)])
 
 
 class Equation:
@@ -33,9 +27,11 @@ class Equation:
     def __init__(self, data: Transitions, index: int, target: Array, basis: Basis | None, sparse: bool) -> None:
         """``target`` holds the increments less any known drift. With no ``basis``, the whole drift is known."""
         self.data, self.index, self.target, self.basis, self.sparse = data, index, target, basis, sparse
-        self.shape, self.sensor, self.inflation = np.ones(len(data)), 0.0, 1.0
+        self.name = data.states[index]
+        self.shape, self.sensor, self.inflation, self.leak = np.ones(len(data)), 0.0, 1.0, 0.0
         self.windows = Windows.of(data.dt, 0.0, data._follows)
-        self.drift, self.varying = Fit.empty(), Fit.empty()
+        self.drift = Fit.empty()
+        self.varying: Shape | None = None
         self.regression: Regression | None = None
 
     def fit(self, points: Array, regression: Regression | None = None) -> None:
@@ -43,11 +39,14 @@ class Equation:
         if self.basis is not None:
             self.regression = regression or self._reduce(self.basis, points)
             self.drift = (
-                select(self.regression, self.basis.surprise, self.inflation)
+                select(self.regression, self.basis, self.inflation, wary=self.inflation > 1)
                 if self.sparse
                 else self.regression.dense(inflation=self.inflation)
             )
-        self.residuals = self.target - evaluate(self.drift, self.data.states + self.data.inputs, points) * self.data.dt
+        # The other states enter as they were read: their errors are then white, and can be taken off as ``leak``.
+        read = np.c_[self.data.x, self.data.u]
+        read[:, self.index] = points[:, self.index]
+        self.residuals = self.target - evaluate(self.drift, self.data.states + self.data.inputs, read) * self.data.dt
         self.white = self.windows.whiten(self.residuals)
         self.freedom = len(self.data) - np.count_nonzero(self.drift.values)
         self.level = float(self.white @ self.white) / self.freedom
@@ -78,23 +77,14 @@ class Equation:
         """Regress squared residuals on the state. Returns whether the noise depends on it."""
         if self.is_rounding(1e-6) or len(self.data) < 10 * len(basis):
             return False
-        dt, variance = self.data.dt, np.full(len(self.data), self.level)
+        dt = self.data.dt
         # The part of a window's variance that is the sensor's, per second, comes off the squares.
         sensor = self.level * (self.windows.variance / dt - self.shape)
         squares = self.windows.sums(self.residuals) ** 2 / dt - sensor
-        for _ in range(4):
-            weights = 1 / (variance + sensor)
-            tables = (np.c_[basis(x[r]), squares[r]] * weights[r, None] for r in blocks(len(x), len(basis)))
-            regression = Regression.of(basis.terms, triangle(tables), len(x))
-            # Squares have heavy tails, and fool a Gaussian test more often than it thinks.
-            doubt = 1.3 * _windows.inflation((squares - variance) * weights, self.data._follows) if _ else 1.3
-            fit = select(regression, basis.surprise, doubt, keep=frozenset({0}))
-            if np.count_nonzero(fit.values) <= 1:
-                return False
-            variance = floored(evaluate(fit, basis.names, x), self.level)
-        if np.std(variance) < 0.05 * np.mean(variance):
+        if (found := fit_shape(basis, x, squares, sensor, self.level, self.data._follows)) is None:
             return False
-        self.varying, self.typical, self.shape = fit, self.level, variance / self.level
+        self.varying = found.scaled(1 / self.level)
+        self.shape = self.varying(basis.names, x)
         self.windows = Windows.of(self.shape * dt, self.sensor, self.data._follows)
         return True
 
@@ -104,6 +94,11 @@ class Equation:
             self.inflation = _windows.inflation(self.white, self.data._follows)
         return self.inflation > 1
 
+    @property
+    def process(self) -> float:
+        """The mean variance a second of the process noise alone. It is never taken for less than its own error."""
+        return max(self.level - self.leak, min(2 * self._doubt(), 1.0) * self.level)
+
     def noise(self) -> tuple[Fit, str]:
         """The posterior of the variance a second, and a formula for its square root.
 
@@ -111,16 +106,17 @@ class Equation:
         """
         if self.is_rounding(1e-13):
             return Fit.empty(), "0"
-        if self.varying.terms:
-            scale = self.inflation * self.level / self.typical
-            fit = Fit(self.varying.terms, scale * self.varying.values, scale * self.varying.factor)
-            v, floor = f"({fit.formula()})", _FLOOR * scale * self.typical
-            return fit, f"sqrt(({v} + sqrt({v}**2 + {4 * floor**2!r}))/2)"
-        # Windows of w steps leave about 1/w as many independent looks at the process noise.
-        looks = self.freedom / self.inflation / (1 + 2 * math.sqrt(self.sensor / np.median(self.data.dt)) * 2)
-        variance = self.level * self.inflation
-        fit = Fit(("1",), np.array([variance]), np.array([[variance * math.sqrt(2 / looks)]]))
+        if self.varying:
+            shape = self.varying.scaled(self.inflation * self.process)
+            return shape.fit, shape.root()
+        variance = self.process * self.inflation
+        fit = Fit(("1",), np.array([variance]), np.array([[self.level * self.inflation * self._doubt()]]))
         return fit, repr(math.sqrt(variance))
+
+    def _doubt(self) -> float:
+        """The relative error of ``level``. Windows of w steps leave about 1/w as many looks at the process noise."""
+        looks = self.freedom / self.inflation / (1 + 4 * math.sqrt(self.sensor / np.median(self.data.dt)))
+        return math.sqrt(2 / looks)
 
     def _reduce(self, basis: Basis, points: Array) -> Regression:
         last, dt, scale = np.zeros(len(basis) + 1), self.data.dt, self.windows.variance**-0.5
@@ -129,12 +125,3 @@ class Equation:
             for r in blocks(len(points), len(basis))
         )
         return Regression.of(basis.terms, triangle(tables), len(points))
-
-
-_FLOOR = 0.02
-
-
-def floored(variance: Array, typical: float) -> Array:
-    """Keep a fitted variance positive, smoothly, so that generators can still be taken."""
-    result: Array = (variance + np.sqrt(variance**2 + 4 * (_FLOOR * typical) ** 2)) / 2
-    return result

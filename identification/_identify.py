@@ -11,6 +11,7 @@ from scbf.core._checks import Array
 from scbf.core._errors import quote, unknown
 from scbf.core._posterior import Posterior
 from scbf.core._progress import progress
+from scbf.identification import _coupling
 from scbf.identification._basis import Basis, drift_basis, state_basis
 from scbf.identification._equation import Equation
 from scbf.identification._regression import Regression, blocks, triangle
@@ -60,18 +61,25 @@ def identify(
     ]
     _fit(equations, data, terms, targets, of_state)
 
+    drift = {e.name: e.drift.formula() if e.basis else text for e, text in zip(equations, written._drift, strict=True)}
+    mean = Model.from_equations(drift, data.inputs)
+    sensor = np.array([0.0 if e.is_rounding(1e-6) else math.sqrt(e.sensor * e.level) for e in equations])
+    echoes = _coupling.sensor_echoes(mean, data, sensor)
+    for equation, leak in zip(equations, _coupling.leaks(echoes), strict=True):
+        equation.leak = float(leak)
     variances, levels = zip(*(equation.noise() for equation in equations), strict=True)
-    mixing = _mixing(equations, data.states, notes)
-    noise = [[level if k == 1 else f"{float(k)!r}*{level}" if k else "0" for k in row] for level, row in zip(levels, mixing, strict=True)]
-    drift = {name: e.drift.formula() if e.basis else text for name, e, text in zip(data.states, equations, written._drift, strict=True)}
+    mixing = _coupling.mixing(equations, mean, data, sensor, echoes)
+    for i, j in np.argwhere(np.abs(np.triu(correlation := mixing @ mixing.T, 1)) > 0.01):
+        notes.append(f"The noises of {data.states[i]} and {data.states[j]} are correlated ({correlation[i, j]:+.2f}).")
+    noise = [[_times(float(k), level) for k in row] for level, row in zip(levels, mixing, strict=True)]
     points = np.c_[data.x, data.u]
     posterior = Posterior(
         drift=tuple(equation.drift for equation in equations),
         variance=variances,
-        sensor=np.array([0.0 if e.is_rounding(1e-6) else math.sqrt(e.sensor * e.level) for e in equations]),
+        sensor=sensor,
         reach=np.array([points.min(axis=0), points.max(axis=0)]),
         rows=len(data),
-        notes=(*notes, *(note for name, e in zip(data.states, equations, strict=True) for note in _findings(name, e))),
+        notes=(*notes, *(note for equation in equations for note in _findings(equation))),
     )
     return dataclasses.replace(Model.from_equations(drift, data.inputs, noise), _posterior=posterior, _periods=data.periods)
 
@@ -120,36 +128,23 @@ def _fit(equations: Sequence[Equation], data: Transitions, basis: Basis, targets
                 equation.fit(points, equation.regression)
 
 
-def _mixing(equations: Sequence[Equation], states: Sequence[str], notes: list[str]) -> Array:
-    """A square root of the correlation between the states' noises, with entries that could be chance set to 0."""
-    white = np.array([e.white * (not e.is_rounding(1e-6)) for e in equations])
-    white /= np.maximum(np.linalg.norm(white, axis=1, keepdims=True), 1e-300)
-    errors = np.sqrt(white**2 @ (white**2).T * max(e.inflation for e in equations))
-    # Windows dilute a correlation between process noises by this much, and it is put back.
-    kept = np.array([np.median(e.windows.carry[e.data._follows]) if e.sensor else 0.0 for e in equations])
-    measured = white @ white.T
-    restored = np.clip(measured * (1 - np.outer(kept, kept)) / np.outer(1 - kept, 1 - kept), -1, 1)
-    correlation = np.where(np.abs(measured) > np.maximum(4 * errors, 0.02), restored, 0.0)
-    np.fill_diagonal(correlation, 1.0)
-    for i, j in np.argwhere(np.triu(correlation, 1)):
-        notes.append(f"The noises of {states[i]} and {states[j]} are correlated ({correlation[i, j]:+.2f}).")
-    lift = max(1e-12 - np.linalg.eigvalsh(correlation)[0], 0.0)
-    mixing: Array = np.linalg.cholesky((correlation + lift * np.eye(len(states))) / (1 + lift))
-    return mixing
+def _times(weight: float, level: str) -> str:
+    return level if weight == 1 else f"{weight!r}*{level}" if weight else "0"
 
 
-def _findings(name: str, equation: Equation) -> list[str]:
+def _findings(equation: Equation) -> list[str]:
     if equation.is_rounding(1e-6):
         return []
-    notes = []
+    name, notes = equation.name, []
     if equation.sensor:
         steps = 1 / (1 - np.median(equation.windows.carry[equation.data._follows]))
         notes.append(
             f"{name} has sensor noise of about {math.sqrt(equation.sensor * equation.level):.2g}. Its equation is "
             f"fitted over fading windows of about {steps:.1f} steps, and sigma leaves the sensor out."
         )
-    if equation.varying.terms:
-        notes.append(f"The noise of {name} depends on the state.")
+    if equation.varying:
+        floor = math.sqrt(equation.varying.floor * equation.process * equation.inflation)
+        notes.append(f"The noise of {name} depends on the state. Its sigma is held above {floor:.2g}.")
     if equation.inflation > 1:
         notes.append(
             f"The residuals of {name} persist from step to step, so the basis may lack a term. "

@@ -18,6 +18,13 @@ def blocks(rows: int, columns: int) -> Iterator[slice]:
     return (slice(first, first + size) for first in range(0, rows, size))
 
 
+def evaluate(fit: Fit, names: tuple[str, ...], points: Array) -> Array:
+    """A fit's estimate at points (rows, variables)."""
+    fit = fit.chosen()
+    features = fit.features(names)
+    return np.concatenate([features(points[rows]) @ fit.values for rows in blocks(len(points), len(fit.terms) + 1)])
+
+
 def triangle(tables: Iterable[Array]) -> Array:
     """``R`` of the QR factorisation of the stacked tables. It holds all that least squares needs of them."""
     result = None

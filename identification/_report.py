@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from scbf.core import Model, Problem, ScbfError
 from scbf.core._checks import Array
 from scbf.core._errors import quote
 from scbf.core._model import check_pair
-from scbf.identification import _windows
+from scbf.identification import _coupling, _windows
 from scbf.identification._transitions import Transitions, shortest
 
 _AHEAD, _PATHS, _STARTS = 10, 200, 1000
@@ -71,6 +71,7 @@ def assess(model: Model, data: Transitions, problem: Problem | None = None) -> R
     dt = data.dt[:, None]
     misses = data._increments - model.drift(data.x, data.u) * dt
     process = (model.noise(data.x) ** 2).sum(axis=-1) * dt + (model.drift_std(data.x, data.u) * dt) ** 2 + rounding**2
+    process += _coupling.leaks(_coupling.sensor_echoes(model, data, sensor)) * dt
     white = np.array(
         [_windows.Windows.of(q, r**2, data._follows).whiten(e) for q, r, e in zip(process.T, sensor, misses.T, strict=True)]
     )
@@ -91,7 +92,8 @@ def assess(model: Model, data: Transitions, problem: Problem | None = None) -> R
     low, high = model._posterior.reach if model._posterior else (points.min(axis=0), points.max(axis=0))
     reach = {name: (float(a), float(b)) for name, a, b in zip(model.states + model.inputs, low, high, strict=True)}
     reached = None if problem is None else _reached(model, problem, data)
-    concerns = [text for name, floor in zip(checks, rounding, strict=True) if not checks[name]["error"] <= 10 * floor for text in _concerns(name, checks[name], len(data))]
+    noisy = [name for name, floor in zip(checks, rounding, strict=True) if not checks[name]["error"] <= 10 * floor]
+    concerns = [text for name in noisy for text in _concerns(name, checks[name], len(data))]
     if reached is not None and reached < 0.8:
         concerns.append("Much of the safe set is far from any data, and there the model is an extrapolation.")
     return Report(len(data), checks, reach, reached, tuple(concerns), white.T)
@@ -127,12 +129,13 @@ def _reached(model: Model, problem: Problem, data: Transitions) -> float:
     return float(np.mean(gaps <= max(0.1, 0.5 * 200 ** (-1 / len(model.states)))))
 
 
-def _concerns(name: str, row: Mapping[str, float], rows: int) -> list[str]:
+def _concerns(name: str, row: Mapping[str, float], rows: int) -> Iterator[str]:
     chance = 1 / math.sqrt(rows)
-    found = {
-        f"the 95% band holds only {row['coverage']:.0%} of steps, so the model is overconfident": row["coverage"] < 0.93 - 0.7 * chance,
-        f"the 95% band holds only {row['coverage_ahead']:.0%} of paths {_AHEAD} steps ahead": row["coverage_ahead"] < 0.9 - 2 * chance,
-        "residuals follow each other, so a term, a state or a delay may be missing": abs(row["autocorrelation"]) > 0.1 + 3 * chance,
-        "residuals have heavy tails, so rare jumps are likelier than the model says": row["kurtosis"] > 4.5 + 15 * chance,
-    }
-    return [f"For {name}, {text}." for text, stands_out in found.items() if stands_out]
+    if row["coverage"] < 0.93 - 0.7 * chance:
+        yield f"For {name}, the 95% band holds only {row['coverage']:.0%} of steps, so the model is overconfident."
+    if row["coverage_ahead"] < 0.9 - 2 * chance:
+        yield f"For {name}, the 95% band holds only {row['coverage_ahead']:.0%} of paths {_AHEAD} steps ahead."
+    if abs(row["autocorrelation"]) > 0.1 + 3 * chance:
+        yield f"For {name}, residuals follow each other, so a term, a state or a delay may be missing."
+    if row["kurtosis"] > 4.5 + 15 * chance:
+        yield f"For {name}, residuals have heavy tails, so rare jumps are likelier than the model says."

@@ -76,4 +76,6 @@ def _vanishes(gaps: Array, differences: Array) -> bool:
     closest, farther = ordered[: len(ordered) // 10], ordered[len(ordered) // 2 :]
     if np.mean(ordered == 0) > 0.9:  # a switching law, whose few differences all lie along the switch
         return bool(closest.mean() < 0.05 and np.mean(ordered == 0) < 0.9995)
-    return bool(np.median(closest[closest > 0]) < 0.05 * np.median(farther[farther > 0])) if closest.any() and farther.any() else False
+    if not (closest.any() and farther.any()):
+        return False
+    return bool(np.median(closest[closest > 0]) < 0.05 * np.median(farther[farther > 0]))

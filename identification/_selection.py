@@ -13,6 +13,7 @@ import numpy as np
 
 from scbf.core._checks import Array
 from scbf.core._posterior import Fit
+from scbf.identification._basis import Basis
 from scbf.identification._regression import Regression
 
 Terms = frozenset[int]
@@ -28,17 +29,21 @@ class _Solved(NamedTuple):
     factor: Array
 
 
-def select(regression: Regression, surprise: Array, inflation: float = 1.0, keep: Terms = frozenset()) -> Fit:
-    """Args:
-    surprise: Minus the log prior odds of each term.
-    inflation: How many rows count as one independent row.
-    keep: Terms that are in whatever the data say.
+def select(regression: Regression, basis: Basis, inflation: float = 1.0, keep: Terms = frozenset(), wary: bool = False) -> Fit:
+    """The terms that the data demand, with the doubtful ones at 0.
+
+    Args:
+        inflation: How many rows count as one independent row.
+        keep: Terms that are in whatever the data say.
+        wary: The basis is known to lack something. Products mimic what is missing, so they need twice the evidence.
     """
+    surprise = basis.surprise
     search = _Search(regression, inflation, keep)
     path = search.forward()
     total, least = search.total, search.residuals[path]
     # Zellner's prior, as wide as the whole signal.
     price = 0.5 * math.log(search.rows * min(max(total / least - 1, 1), 1e8)) + 0.7 + surprise
+    price = price * (1 + wary * (np.array(list(basis.orders.values())) > 1))
     best = search.explore(search.prune(path, price), price, rounds=12)
     search.explore(best, _WEAK_PRICE + surprise, rounds=12)
 
