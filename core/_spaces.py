@@ -1,5 +1,7 @@
 """How a Gymnasium environment's spaces meet a problem: shared by collection and the wrappers."""
 
+import math
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from scbf.core import _checks
 from scbf.core._checks import Array
-from scbf.core._errors import ScbfError, quote
+from scbf.core._errors import ScbfError, ScbfWarning, quote
 from scbf.core._problem import Problem
 
 StateFunction = Callable[[Any], ArrayLike]
@@ -31,11 +33,31 @@ def action_box(env: AnyEnv) -> gym.spaces.Box:
     return space
 
 
+def own_problem(env: AnyEnv) -> Problem | None:
+    """The problem that an environment carries, if it does."""
+    base: Any = env.unwrapped
+    if hasattr(base, "get_attr") and base.metadata.get("resets_to_state"):
+        return own if isinstance(own := base.get_attr("problem")[0], Problem) else None
+    return own if isinstance(own := getattr(base, "problem", None), Problem) else None
+
+
 def check_environment(env: AnyEnv, problem: Problem, state: StateFunction | None) -> None:
     """Refuse an environment whose actions or observations are not in the problem's terms."""
     space, (low, high) = action_box(env), problem._input_box
     if space.low.size != len(low):
         raise ScbfError(f"The environment takes {space.low.size} inputs but the problem has {len(low)}. Match them.")
+    if not (state is None or callable(state)):
+        raise ScbfError(f"state must be a function from one observation to the state, got {quote(state)}.")
+    own = own_problem(env) or problem
+    for ours, theirs in ((own.inputs, problem.inputs), (problem.states if state else own.states, problem.states)):
+        if set(ours) == set(theirs) and list(ours) != list(theirs):
+            raise ScbfError(
+                f"The environment orders its variables ({', '.join(ours)}) but the problem ({', '.join(theirs)}). "
+                "Use the same order."
+            )
+    if not math.isclose(own.dt, problem.dt):
+        message = f"The environment steps every {own.dt:g} s but the problem every {problem.dt:g} s. Use the same dt."
+        warnings.warn(message, ScbfWarning, stacklevel=4)
     slack = 1e-6 * (high - low)
     same = np.all(abs(space.low.ravel() - low) <= slack) and np.all(abs(space.high.ravel() - high) <= slack)
     for name in _wrapper_names(env):

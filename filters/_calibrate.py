@@ -95,18 +95,30 @@ def _rank(family: Family, arena: Arena, risk: float) -> list[Array]:
     """Settings from the most promising down: those that hold, by how near the edge they let policies come."""
     policies = _policies(family, max(300, 4 * len(KINDS) * min(len(family.chains), 40)))
     candidates = [_gains(family, pace, spread) for pace, spread in itertools.product(_PACES, _SPREADS)]
-    scored = []
-    with progress("Searching gains and margins", len(candidates)) as report:
-        for done, settings in enumerate(candidates, start=1):
-            for _ in range(3):
-                trials = arena.run(MarginFilter(family, settings), *policies)
-                settings = _adjust(family, settings, trials, risk)
-                if trials.failed.mean() <= risk / 4:
-                    break
-            missing = float(np.clip(_shortfall(family, trials, risk), 0, 1).mean())
-            scored.append((max(trials.failed.mean() - risk / 4, 0) * 20 + trials.distance + missing, done, settings))
-            report(done)
-    return [settings for *_, settings in sorted(scored)]
+    with progress("Searching gains and margins", len(candidates) + 1) as report:
+        tried = []
+        for settings in candidates:
+            tried.append(_try(family, arena, settings, policies, risk))
+            report(len(tried))
+        # Constraints differ in the gains that suit them, so also try each with its own best.
+        best = np.argmin([costs for _, costs, _ in tried], axis=0)
+        tried.append(_try(family, arena, np.array([tried[k][2][i] for i, k in enumerate(best)]), policies, risk))
+    return [settings for *_, settings in sorted(tried, key=lambda one: one[0])]
+
+
+def _try(family: Family, arena: Arena, settings: Array, policies: tuple[Indices, Indices], risk: float) -> tuple[float, Array, Array]:
+    """Fit margins to the gains. Returns the cost of the whole, the cost of each constraint, and the settings."""
+    for _ in range(3):
+        trials = arena.run(MarginFilter(family, settings), *policies)
+        settings = _adjust(family, settings, trials, risk)
+        if trials.failed.mean() <= risk / 4:
+            break
+    (kinds, targets), count = policies, len(family.chains)
+    aimed = np.isin(kinds, (ATTACK, RUN_UP, SLIDE))[:, None] & (targets[:, None] == np.arange(count))
+    kept_off = (trials.usual[:, :count] * aimed).sum(axis=0) / np.maximum(aimed.sum(axis=0), 1)
+    costs = kept_off + np.clip(_shortfall(family, trials, risk), 0, 1)
+    broken = 20 * np.maximum((trials.lowest[:, :count] < 0).mean(axis=0) - risk / 4, 0)
+    return 20 * max(trials.failed.mean() - risk / 4, 0) + float(costs.mean()), costs + broken, settings
 
 
 def _prove(family: Family, arena: Arena, ranked: list[Array], risk: float, episodes: int, level: float) -> _Result:

@@ -39,6 +39,9 @@ class Filter(abc.ABC):
         problem: The problem that it was built for.
     """
 
+    _knows_noise = True
+    """Whether the model's noise is the plant's, so that a wrapper can watch it."""
+
     def __init__(self, model: Model, problem: Problem) -> None:
         check_pair(model, problem)
         self.model, self.problem = model, problem
@@ -59,6 +62,10 @@ class Filter(abc.ABC):
         if found >= BAD_PROPOSAL:
             self._report(found, x)
         return Decision(u, found & INTERVENED != 0, found & INFEASIBLE == 0)
+
+    def __deepcopy__(self, memo: object) -> "Filter":
+        """A filter never changes, so the copies that Gymnasium makes of a spec can share it."""
+        return self
 
     @abc.abstractmethod
     def _solve(self, x: Array, u: Array, status: Status) -> int:

@@ -30,7 +30,6 @@ class Solution:
     leak: float
     least_risk: float
     """``start + horizon * leak``, at most 1."""
-    settled: bool
 
 
 def solve(
@@ -55,6 +54,7 @@ def solve(
     value, least, points = np.ones(len(x)), np.zeros(len(live)), np.empty((len(live), 3))
     _update(value, live, share, least, 0.0)
     best: Solution | None = None
+    record, record_sweep = np.inf, 0
     for sweep in range(sweeps):
         table = blur(value)
         table[rim] = 1.0
@@ -71,9 +71,13 @@ def solve(
         steady = np.ptp(np.r_[0.0, rise - (1 - value[live]) * rise[np.argmin(least)]]) <= 0.03 * leak if len(live) else True
         settled = problem.horizon * leak <= 0.02 * max(risk - start, start, 1e-3 * risk) or steady or floor > 0.999
         if best is None or bound <= best.start + problem.horizon * best.leak:
-            best = Solution(grid, table, actions, start, leak, min(bound, 1.0), settled=False)
-        if settled:
-            return dataclasses.replace(best, settled=True)
+            best = Solution(grid, table, actions, start, leak, min(bound, 1.0))
+        if bound < 0.9 * record:
+            record, record_sweep = bound, sweep
+        # Past the risk that was asked for, only the figure in the refusal is still at stake.
+        hopeless = start > 2 * risk and sweep > 1.5 * record_sweep + 50
+        if settled or hopeless or (start > 0.5 and sweep > 50):
+            break
         report(max(sweep / sweeps, np.log(leak) / np.log(min(0.02 * risk / problem.horizon, 0.5))))
         _update(value, live, share, least, floor)
     assert best is not None

@@ -28,21 +28,25 @@ class QPFilter(Filter):
 
     def __init__(self, model: Model, problem: Problem, rows: Tape, slack: bool = False, solver: str | None = None) -> None:
         super().__init__(model, problem)
-        self._rows = rows
+        self._rows, self._width = rows, self._n
         self._limits = np.hstack([problem._input_box, [[-np.inf], [np.inf]]]) if slack else problem._input_box
         self._solver = None if solver is None else check_solver(solver)
 
     def _solve(self, x: Array, u: Array, status: Status) -> int:
-        if self.problem.periodic and np.isfinite(x).all():
-            x = self.problem._wrap(x.reshape(-1, self._n)).ravel()
-        steps, registers, outputs = self._rows
-        found = solve_simple(steps, registers, outputs, self._limits, self._n, x, u, status)
+        x, (steps, registers, outputs) = self._variables(x), self._rows
+        found = solve_simple(steps, registers, outputs, self._limits, self._width, x, u, status)
         if found < UNSOLVED or found & BAD_STATE:
             return found
         if self._solver is not None:
             self._ask(self._solver, x, u, status, insist=False)
-        found = solve_general(steps, registers, outputs, self._limits, self._n, x, u, status)
+        found = solve_general(steps, registers, outputs, self._limits, self._width, x, u, status)
         return self._ask("daqp", x, u, status, insist=True) if found & UNSOLVED else found
+
+    def _variables(self, x: Array) -> Array:
+        """What the tape takes, ``_width`` numbers for each of the flat states."""
+        if self.problem.periodic and np.isfinite(x).all():
+            return self.problem._wrap(x.reshape(-1, self._n)).ravel()
+        return x
 
     def _rows_at(self, x: Array) -> Array:
         """Shape (batch, rows, variables + 1)."""
@@ -52,7 +56,7 @@ class QPFilter(Filter):
         """Give the unsolved entries to a back end. With ``insist``, one that it fails on gets a best effort."""
         indices, actions = np.flatnonzero(status & UNSOLVED), u.reshape(-1, self._m)
         low, high = self.problem._input_box
-        for i, rows in zip(indices, self._rows_at(x.reshape(-1, self._n)[indices]), strict=True):
+        for i, rows in zip(indices, self._rows_at(x.reshape(-1, self._width)[indices]), strict=True):
             rows[~np.isfinite(rows).all(axis=1)] = 0.0
             proposal = np.zeros(self._limits.shape[1])
             proposal[: self._m] = np.where(np.isfinite(actions[i]), actions[i], np.clip(np.nan_to_num(actions[i]), low, high))

@@ -22,8 +22,8 @@ _ESCAPED = -0.5
 class Trials(NamedTuple):
     lowest: Array
     """The least clearance of each constraint in each episode, shape (episodes, constraints)."""
-    distance: float
-    """The mean clearance of the nearest constraint: how far the filter keeps policies from the edge."""
+    usual: Array
+    """The mean clearance, in the same shape: how far the filter keeps each policy from each edge."""
 
     @property
     def failed(self) -> Flags:
@@ -47,7 +47,7 @@ class Arena:
         jobs = [(shield, kinds[c], targets[c], rng) for c, rng in zip(chunks, self.rng.spawn(len(chunks)), strict=True)]
         with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
             results = list(pool.map(lambda job: self._run(*job), jobs))
-        return Trials(np.vstack([r.lowest for r in results]), float(np.mean([r.distance for r in results])))
+        return Trials(np.vstack([r.lowest for r in results]), np.vstack([r.usual for r in results]))
 
     def _run(self, shield: MarginFilter, kinds: Indices, targets: Indices, rng: np.random.Generator) -> Trials:
         problem, guarded = self.problem, len(shield.settings)
@@ -55,7 +55,7 @@ class Arena:
         errors = [(tape, rng.standard_normal((len(kinds), len(factor))) @ factor) for tape, factor in self.errors]
         x = problem._wrap(problem._draw_starts(rng, len(kinds)))
         clearances = shield.clearance(x)
-        lowest, distance = np.full(clearances.shape, np.inf), 0.0
+        lowest, usual = np.full(clearances.shape, np.inf), np.zeros(clearances.shape)
         for step in range(problem.horizon):
             u = shield(x, attackers(step, shield._rows_at(x), clearances[:, :guarded])).action
             x_next = advance(self.model, x, u, problem.dt, rng)
@@ -66,7 +66,6 @@ class Arena:
             clearances = np.fmax(shield.clearance(x_next), _ESCAPED)
             clearances[~np.isfinite(x_next).all(axis=1)] = _ESCAPED
             np.minimum(lowest, clearances, out=lowest)
-            nearest = clearances.min(axis=1)
-            distance += float(np.maximum(nearest, 0).mean()) / problem.horizon
-            x = np.where((nearest > _ESCAPED)[:, None], x_next, x)
-        return Trials(lowest, distance)
+            usual += np.maximum(clearances, 0) / problem.horizon
+            x = np.where((clearances.min(axis=1) > _ESCAPED)[:, None], x_next, x)
+        return Trials(lowest, usual)

@@ -9,7 +9,7 @@ from scbf.core._checks import Array
 from scbf.core._errors import quote
 from scbf.core._progress import progress
 from scbf.core._spaces import AnyEnv, StateFunction
-from scbf.identification._driver import Driver, own_problem
+from scbf.identification._driver import Driver
 from scbf.identification._explorer import Explorer
 from scbf.identification._transitions import Transitions
 
@@ -19,7 +19,7 @@ def collect(
 ) -> Transitions:
     """Excite an environment and record what it does. **Nothing keeps it safe meanwhile**, unless you wrap it.
 
-    This library's environments are started all over the safe set. Any other is reset in its own way and driven
+    This library's environments are started all over the safe set and just beyond it. Any other is reset in its own way and driven
     outward. Behind a safety wrapper, the action that was applied is the one recorded.
 
     Args:
@@ -34,7 +34,7 @@ def collect(
     steps = _checks.count(steps, "steps", most=_limits.TRANSITIONS)
     if not isinstance(problem, Problem | None):
         raise ScbfError(f"problem must be a Problem, got {quote(problem)}. Pass steps by name.")
-    problem = problem or own_problem(env)
+    problem = problem or _spaces.own_problem(env)
     if problem:
         _spaces.check_environment(env, problem, state)
     elif not space.is_bounded():
@@ -60,14 +60,14 @@ def _sample_time(env: AnyEnv) -> float:
 
 def _run(driver: Driver, explorer: Explorer, problem: Problem | None, steps: int, rng: np.random.Generator) -> list[Array]:
     # Many short episodes cover a domain best, where they can start anywhere in it.
-    length = int(np.clip(steps / 300, 3, 25)) if driver.places else max(problem.horizon if problem else 0, 200)
+    length = int(np.clip(steps / 300, 1, 25)) if driver.places else max(problem.horizon if problem else 0, 200)
     starts = np.empty((0, 0))
     episodes: list[Array] = []
     kept = tried = 0
     with progress("Collecting", steps) as report:
         while kept < steps:
             if problem and driver.places and len(starts) < driver.distinct:
-                starts = problem._draw_safe(rng, max(driver.distinct, 256))
+                starts = _draw_starts(problem, rng, max(driver.distinct, 256))
             driver.reset(None if tried else int(rng.integers(2**31)), starts[: driver.distinct] if driver.places else None)
             starts = starts[driver.distinct :]
             explorer.begin(driver.x, problem._box.mean(axis=0) if problem else np.zeros(driver.x.shape[1]))
@@ -80,6 +80,16 @@ def _run(driver: Driver, explorer: Explorer, problem: Problem | None, steps: int
     return np.split(np.concatenate(episodes)[:steps], [n, -n], axis=1)
 
 
+def _draw_starts(problem: Problem, rng: np.random.Generator, count: int) -> Array:
+    """A third are spread over the safe set. The rest crowd the walls of a box around it, which pin a fit best."""
+    safe = problem._draw_safe(rng, max(count, 1000))
+    middle, half = (safe.max(axis=0) + safe.min(axis=0)) / 2, 0.55 * np.ptp(safe, axis=0)
+    low, high = np.clip([middle - half, middle + half], *problem._box)
+    side = rng.uniform(-1, 1, (count, len(low)))
+    walls = (low + high) / 2 + (high - low) / 2 * np.where(problem._wraps, side, np.sign(side) * np.abs(side) ** 0.2)
+    return np.where(rng.random((count, 1)) < 1 / 3, safe[:count], walls)
+
+
 def _episode(driver: Driver, explorer: Explorer, problem: Problem | None, length: int) -> Array:
     """Rows of ``[x, u, x_next]``, each environment's together and in order."""
     rows, keep = [], []
@@ -90,7 +100,7 @@ def _episode(driver: Driver, explorer: Explorer, problem: Problem | None, length
         inside = ((x >= low) & (x <= high)).all(axis=1)
         applied, ends, real = driver.step(explorer(x))
         rows.append(np.concatenate([x, applied, ends], axis=1))
-        keep.append(real & inside)
+        keep.append(real & inside & (np.isfinite(ends).all(axis=1) | (not driver.places)))
         if driver.waiting.all() or not inside.any():
             break
     episode: Array = np.stack(rows, axis=1)[np.stack(keep, axis=1)]

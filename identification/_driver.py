@@ -10,18 +10,12 @@ from scbf.core._checks import Array, Flags
 from scbf.core._spaces import AnyEnv, StateFunction
 
 
-def own_problem(env: AnyEnv) -> Problem | None:
-    """The problem that an environment carries, if it does."""
-    base: Any = env.unwrapped
-    if hasattr(base, "get_attr") and base.metadata.get("resets_to_state"):
-        return own if isinstance(own := base.get_attr("problem")[0], Problem) else None
-    return own if isinstance(own := getattr(base, "problem", None), Problem) else None
-
-
 class Driver:
-    """Attributes:
-    x: The current states, shape (count, n).
-    waiting: Which environments have ended an episode and not yet begun the next.
+    """Steps an environment as a batch.
+
+    Attributes:
+        x: The current states, shape (count, n).
+        waiting: Which environments have ended an episode and not yet begun the next.
     """
 
     def __init__(self, env: AnyEnv, problem: Problem | None, state: StateFunction | None) -> None:
@@ -30,7 +24,7 @@ class Driver:
         self.size = len(problem.states) if problem else None
         self.mode = _spaces.autoreset_mode(env) if isinstance(env, VectorEnv) else None
         self.count = env.num_envs if isinstance(env, VectorEnv) else 1
-        own = own_problem(env)
+        own = _spaces.own_problem(env)
         self.places = bool(
             env.unwrapped.metadata.get("resets_to_state") and problem and own and list(own.states) == list(problem.states)
         )

@@ -11,9 +11,9 @@ from scbf.core import Model, Problem, ScbfError, _checks, _limits
 from scbf.core._checks import Array
 from scbf.core._posterior import Fit, Posterior
 from scbf.core._printing import as_factor
-from scbf.core._spaces import AnyEnv, action_box
+from scbf.core._spaces import AnyEnv, action_box, own_problem
 from scbf.identification._basis import drift_basis
-from scbf.identification._driver import Driver, own_problem
+from scbf.identification._driver import Driver
 from scbf.identification._regression import Regression, triangle
 from scbf.identification._transitions import Transitions
 

@@ -41,14 +41,16 @@ def select(regression: Regression, basis: Basis, inflation: float = 1.0, keep: T
     search = _Search(regression, inflation, keep)
     path = search.forward()
     total, least = search.total, search.residuals[path]
-    # Zellner's prior, as wide as the whole signal.
-    price = 0.5 * math.log(search.rows * min(max(total / least - 1, 1), 1e8)) + 0.7 + surprise
+    # The more rows, the smaller a term must be to have stayed hidden, and the less likely that is.
+    weak = _WEAK_PRICE + 0.25 * math.log(max(search.rows / 300, 1)) + surprise
+    # Zellner's prior, as wide as the whole signal, and never so narrow that a term comes cheaper than a weak one.
+    price = np.maximum(0.5 * math.log(search.rows * min(max(total / least - 1, 1e-9), 1e8)) + surprise, weak)
     price = price * (1 + wary * (np.array(list(basis.orders.values())) > 1))
     best = search.explore(search.prune(path, price), price, rounds=12)
-    search.explore(best, _WEAK_PRICE + surprise, rounds=12)
+    search.explore(best, weak, rounds=12)
 
-    ranked = sorted(search.residuals, key=lambda terms: -search.score(terms, _WEAK_PRICE + surprise))[:600]
-    scores = np.array([search.score(terms, _WEAK_PRICE + surprise) for terms in ranked])
+    ranked = sorted(search.residuals, key=lambda terms: -search.score(terms, weak))[:600]
+    scores = np.array([search.score(terms, weak) for terms in ranked])
     weights = dict(zip(ranked, np.exp(scores - scores[0]), strict=True))
     inclusion: Counter[int] = Counter()
     for terms, weight in weights.items():
