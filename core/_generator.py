@@ -51,7 +51,11 @@ class Generator:
         """``|sigma' grad(b)|**2``: the variance a second that the noise gives ``b``."""
         gradient = self.gradient(b, what)
         return sympy.Add(
-            *(p * q * c for p, row in zip(gradient, self.covariance, strict=True) for q, c in zip(gradient, row, strict=True))
+            *(
+                p * q * c
+                for p, row in zip(gradient, self.covariance, strict=True)
+                for q, c in zip(gradient, row, strict=True)
+            )
         )
 
 

@@ -123,7 +123,9 @@ class Model:
     def _sigma(self) -> list[list[Expr]]:
         rows = [[parse(text, self.states + self.inputs) for text in row] for row in self._noise]
         if any(entry.has(*symbols(self.inputs)) for row in rows for entry in row):
-            raise ScbfError("The noise depends on an input. Write it in the states alone, at its worst over the inputs.")
+            raise ScbfError(
+                "The noise depends on an input. Write it in the states alone, at its worst over the inputs."
+            )
         return rows
 
     @cached_property
@@ -142,7 +144,9 @@ class Model:
 
     @cached_property
     def _variance_features(self) -> list[tuple[Tape, Array]]:
-        return [(fit.features(self.states), fit.factor) for fit in (self._posterior.variance if self._posterior else ())]
+        return [
+            (fit.features(self.states), fit.factor) for fit in (self._posterior.variance if self._posterior else ())
+        ]
 
     def _variance_std(self, x: Array) -> Array:
         return self._spread(x, self._variance_features)
@@ -152,7 +156,9 @@ class Model:
         flat, result = points.reshape(-1, points.shape[-1]), spread.reshape(-1, len(self.states))
         for first in range(0, len(flat), block := 2**16):
             for i, (features, factor) in enumerate(fits):
-                result[first : first + block, i] = np.linalg.norm(features(flat[first : first + block]) @ factor.T, axis=1)
+                result[first : first + block, i] = np.linalg.norm(
+                    features(flat[first : first + block]) @ factor.T, axis=1
+                )
         return spread
 
     def _join(self, x: ArrayLike, u: ArrayLike) -> Array:

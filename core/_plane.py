@@ -30,6 +30,16 @@ class Plane:
             self.labels.insert(0, "time (s)")
             self.ranges.insert(0, (0.0, problem.dt * problem.horizon))
 
+    def zoom(self, states: Array) -> None:
+        """Narrow each range that the states (count, n) use less than half of."""
+        for axis, i in zip((-1, -2), reversed(self.axes), strict=False):
+            (low, high), (least, most) = (
+                self.ranges[axis],
+                np.clip(np.nanquantile(states[:, i], [0, 1]), *self.ranges[axis]),
+            )
+            if 0 < most - least < (high - low) / 2:
+                self.ranges[axis] = max(low, 1.15 * least - 0.15 * most), min(high, 1.15 * most - 0.15 * least)
+
     def mesh(self, size: int = 200) -> tuple[Array, Array, Array]:
         """Coordinates across and up, each (size, size), and the states there, (size, size, n)."""
         lines = [np.linspace(low - 0.03 * (high - low), high + 0.03 * (high - low), size) for low, high in self.ranges]

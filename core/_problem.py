@@ -202,7 +202,9 @@ def _pair(value: Any, what: str) -> tuple[float, float]:
 def _limits_of(value: object, name: str) -> tuple[float, float]:
     low, high = _pair(value, f"The range of {name}")
     if low == high:
-        raise ScbfError(f"The range of {name} is empty: both ends are {low:g}. Widen it, or write {name} as a constant.")
+        raise ScbfError(
+            f"The range of {name} is empty: both ends are {low:g}. Widen it, or write {name} as a constant."
+        )
     return low, high
 
 

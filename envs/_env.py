@@ -31,7 +31,13 @@ class SDEEnv(gym.Env[Array, Any]):
     metadata: dict[str, Any] = {"render_modes": RENDER_MODES, "render_fps": 30, "resets_to_state": True}  # noqa: RUF012
 
     def __init__(
-        self, model: Model, problem: Problem, reward: Reward = None, *, substeps: int = 1, render_mode: str | None = None
+        self,
+        model: Model,
+        problem: Problem,
+        reward: Reward = None,
+        *,
+        substeps: int = 1,
+        render_mode: str | None = None,
     ) -> None:
         self._plant = Plant(model, problem, reward, substeps)
         self.model, self.problem = model, problem

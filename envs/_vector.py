@@ -105,7 +105,9 @@ class SDEVectorEnv(VectorEnv):  # type: ignore[type-arg, unused-ignore]
             from scbf.envs._render import Renderer
 
             self._renderers = self._renderers or [Renderer(self.problem, self.metadata["render_fps"]) for _ in x]
-            for renderer, state, steps, intervened in zip(self._renderers, x, self._steps, self._intervened, strict=True):
+            for renderer, state, steps, intervened in zip(
+                self._renderers, x, self._steps, self._intervened, strict=True
+            ):
                 renderer.add(state, steps, intervened and steps > 0)
             if self.render_mode == "human":
                 self._renderers[0].show()

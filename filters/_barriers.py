@@ -73,7 +73,9 @@ class SCBFFilter(BarrierFilter):
         Decision(action=array([-0.5]), intervened=True, feasible=True)
     """
 
-    def __init__(self, model: Model, problem: Problem, *, goal: Lyapunov | None = None, solver: str | None = None) -> None:
+    def __init__(
+        self, model: Model, problem: Problem, *, goal: Lyapunov | None = None, solver: str | None = None
+    ) -> None:
         super().__init__(model, problem, goal, solver)
 
     def bound(self) -> Bound:
@@ -144,5 +146,7 @@ class ReciprocalFilter(BarrierFilter):
         floored = Max(p, 1e-12 * float(np.abs(chains.values([p])).mean()))
         inside = chain.combine([*rates, 0]) - chains.generator.variance(p, chain.label) / floored + self._rate * p**3
         largest = np.abs(chains.problem._input_box).max(axis=0)
-        beyond_reach = -sum(Abs(gain) * float(u) for gain, u in zip(chain.gains, largest, strict=True)) - chain.authority
+        beyond_reach = (
+            -sum(Abs(gain) * float(u) for gain, u in zip(chain.gains, largest, strict=True)) - chain.authority
+        )
         return positive * inside + (1 - positive) * beyond_reach

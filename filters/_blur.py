@@ -112,7 +112,9 @@ def _blur(table: Array, direction: Indices, wraps: Indices, levels: NDArray[np.u
                 while reach and weights[reach, loudest] == 0:
                     reach -= 1
             for t in range(-reach, reach + 1):
-                row = _fold(i + t * direction[0], size0, wraps[0]) * size1 + _fold(j + t * direction[1], size1, wraps[1])
+                row = _fold(i + t * direction[0], size0, wraps[0]) * size1 + _fold(
+                    j + t * direction[1], size1, wraps[1]
+                )
                 shift, distance, start = t * direction[2], abs(t), row * size2
                 begin = min(max(-shift, 0), size2)
                 end = max(min(size2 - shift, size2), begin)

@@ -55,7 +55,9 @@ def worst_case_bound(shield: QPFilter, chains: Sequence[Chain], rate: float) -> 
     except _NoBound as reason:
         return Bound(None, state is None, state, f"There is no bound: {reason}. {verdict}")
     value = max(0.0, 1 - float(np.max(sum(1 - each for each in safe))))
-    claim = "Safe with probability at least {:.1%}." if state is None else "The formula gives {:.1%}, but is no guarantee."
+    claim = (
+        "Safe with probability at least {:.1%}." if state is None else "The formula gives {:.1%}, but is no guarantee."
+    )
     return Bound(value, state is None, state, f"{claim.format(value)} {verdict}")
 
 
@@ -106,7 +108,11 @@ def _counterexample(shield: QPFilter, count: int, rng: np.random.Generator) -> A
     samples = problem._draw_safe(rng, _SAMPLES)
     states = np.vstack([_climb(shortfall, samples, problem._box, rng), samples])
     failing = states[~shield(states, (low + high) / 2).feasible & problem.is_safe(states)]
-    return failing[np.argmax(shortfall(failing))] if len(failing) else None
+    if not len(failing):
+        return None
+    worst: Array = failing[np.argmax(shortfall(failing))]
+    tidy = np.where(np.abs(worst) < 1e-6 * np.ptp(problem._box, axis=0), 0.0, worst)
+    return tidy if problem.is_safe(tidy) and not shield(tidy, (low + high) / 2).feasible else worst
 
 
 def _climb(height: Callable[[Array], Array], x: Array, box: Array, rng: np.random.Generator) -> Array:

@@ -48,7 +48,9 @@ def calibrate(
     result = _prove(family, arena, ranked, risk, episodes, level)
     if result.bound <= risk:
         return result.shield, simulated_certificate(model, problem, risk, confidence, *result[1:])
-    detail = "Past three states this is the best that a search of zeroing barriers found, and another filter may do better."
+    detail = (
+        "Past three states this is the best that a search of zeroing barriers found, and another filter may do better."
+    )
     raise refusal(risk, result.bound, _cause(result.shield, family, arena, risk), detail)
 
 
@@ -106,7 +108,9 @@ def _rank(family: Family, arena: Arena, risk: float) -> list[Array]:
     return [settings for *_, settings in sorted(tried, key=lambda one: one[0])]
 
 
-def _try(family: Family, arena: Arena, settings: Array, policies: tuple[Indices, Indices], risk: float) -> tuple[float, Array, Array]:
+def _try(
+    family: Family, arena: Arena, settings: Array, policies: tuple[Indices, Indices], risk: float
+) -> tuple[float, Array, Array]:
     """Fit margins to the gains. Returns the cost of the whole, the cost of each constraint, and the settings."""
     for _ in range(3):
         trials = arena.run(MarginFilter(family, settings), *policies)
@@ -133,7 +137,9 @@ def _prove(family: Family, arena: Arena, ranked: list[Array], risk: float, episo
                 trials = arena.run(MarginFilter(family, settings), *policies)
                 settings = _adjust(family, settings, trials, risk / (1 + 3 * attempt), relax)
             hopeless = trials.failed.mean() > 5 * risk + 0.01
-            results.append(_test(family, arena, settings, _worst(policies, trials), 1000 if hopeless else episodes, level))
+            results.append(
+                _test(family, arena, settings, _worst(policies, trials), 1000 if hopeless else episodes, level)
+            )
             report(attempt + 1)
             if results[-1].bound <= risk:
                 break
@@ -151,7 +157,9 @@ def _worst(policies: tuple[Indices, Indices], trials: Trials) -> list[tuple[int,
     return sorted(pairs, key=lambda pair: -danger[(kinds == pair[0]) & (targets == pair[1])].mean())[:3]
 
 
-def _test(family: Family, arena: Arena, settings: Array, worst: list[tuple[int, int]], episodes: int, level: float) -> _Result:
+def _test(
+    family: Family, arena: Arena, settings: Array, worst: list[tuple[int, int]], episodes: int, level: float
+) -> _Result:
     """The mixture of all policies and the worst few must each pass, which needs no correction for their number."""
     shield = MarginFilter(family, settings)
     groups = [_policies(family, episodes), *((np.full(episodes, k), np.full(episodes, t)) for k, t in worst)]
@@ -162,7 +170,10 @@ def _test(family: Family, arena: Arena, settings: Array, worst: list[tuple[int, 
 def _cause(shield: MarginFilter, family: Family, arena: Arena, risk: float) -> str:
     """Run the best filter again without the model's uncertainty, and then from where it has room."""
     policies, problem = _policies(family, 1000), family.problem
-    if arena.errors and Arena(family.model, problem, 0.0, arena.rng).run(shield, *policies).failed.mean() <= risk:
+    if (
+        arena.plants.errors
+        and Arena(family.model, problem, 0.0, arena.rng).run(shield, *policies).failed.mean() <= risk
+    ):
         return "data"
     x = problem._draw_safe(arena.rng, 2000)
     room = np.minimum(family.clearance(x).min(axis=1), 1.0)

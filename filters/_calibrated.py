@@ -29,7 +29,9 @@ class Family:
     def __init__(self, model: Model, problem: Problem) -> None:
         self.model, self.problem = model, problem
         chains, x = Chains(model, problem), symbols(model.states)
-        walls = [(h, f"The constraint {quote(text)}") for text, whole in problem._constraints for h in smooth_pieces(whole)]
+        walls = [
+            (h, f"The constraint {quote(text)}") for text, whole in problem._constraints for h in smooth_pieces(whole)
+        ]
         for side, i in np.argwhere(problem._closed):
             # An edge that the safe set never touches needs no guard.
             on_edge = np.where(np.arange(len(x)) == i, problem._box[side], chains.samples)
@@ -84,7 +86,10 @@ class MarginFilter(QPFilter):
 
     @classmethod
     def restore(cls, model: Model, problem: Problem, _: Mapping[str, Any], arrays: Mapping[str, Any]) -> "MarginFilter":
-        family, settings = Family(model, problem), _checks.finite(_checks.floats(arrays["settings"], "settings"), "settings")
+        family, settings = (
+            Family(model, problem),
+            _checks.finite(_checks.floats(arrays["settings"], "settings"), "settings"),
+        )
         if settings.shape != (len(family.chains), family.degrees.max() + 1):
             raise ScbfError("Its gains and margins do not fit its constraints. Build the filter again.")
         return cls(family, settings)

@@ -73,15 +73,26 @@ def computed_certificate(
             f"The true drift and noise lie in the {percent(confidence)} credible region of the model learned from "
             f"{model._posterior.rows:,} transitions, and its basis can express them."
         )
-    return Certificate(risk, "computed", confidence, problem.horizon, least, _text(model, problem, promise, assumptions))
+    return Certificate(
+        risk, "computed", confidence, problem.horizon, least, _text(model, problem, promise, assumptions)
+    )
 
 
 def simulated_certificate(
-    model: Model, problem: Problem, risk: float, confidence: float, bound: float, failures: int, episodes: int
+    model: Model,
+    problem: Problem,
+    risk: float,
+    confidence: float,
+    bound: float,
+    failures: int,
+    episodes: int,
+    few_data: bool = False,
 ) -> Certificate:
-    promise = f"For the hostile policies that were tried, {_episode(problem, risk)}, with {percent(confidence)} confidence."
+    promise = (
+        f"For the hostile policies that were tried, {_episode(problem, risk)}, with {percent(confidence)} confidence."
+    )
     assumptions = [
-        "Your policy is no more dangerous than those: pushes, random switching, attacks on each constraint and "
+        "Your policy is no more dangerous than those: pushes, random switching, attacks on the edge and "
         f"run-ups. The worst failed {failures} of {episodes:,} fresh episodes, which bounds it at {percent(bound)}. "
         "This is evidence about those policies, and no proof about all."
     ]
@@ -90,7 +101,14 @@ def simulated_certificate(
             f"The true system is like the posterior samples of the model learned from {model._posterior.rows:,} "
             "transitions, over which the risk is averaged, with noise no louder than its upper credible bound."
         )
-    return Certificate(risk, "simulated", confidence, problem.horizon, bound, _text(model, problem, promise, assumptions))
+    if few_data:
+        assumptions.append(
+            "An average over the posterior is enough for you. The data are too few for a promise about every "
+            "policy and every system that they allow. More data would give one."
+        )
+    return Certificate(
+        risk, "simulated", confidence, problem.horizon, bound, _text(model, problem, promise, assumptions)
+    )
 
 
 def unvisited(model: Model, problem: Problem) -> list[str]:
@@ -131,4 +149,6 @@ def _text(model: Model, problem: Problem, promise: str, assumptions: list[str]) 
     if model._posterior and model._posterior.sensor.any():
         assumptions.append("The filter is given a clean state. The logs had sensor noise, which the risk leaves out.")
     lines = [textwrap.fill(f"Promise: {promise}", 100, subsequent_indent="  "), "Assumes:"]
-    return "\n".join(lines + [textwrap.fill(line, 100, initial_indent="- ", subsequent_indent="  ") for line in assumptions])
+    return "\n".join(
+        lines + [textwrap.fill(line, 100, initial_indent="- ", subsequent_indent="  ") for line in assumptions]
+    )

@@ -58,7 +58,9 @@ class TableFilter(Filter):
         return {"radius": self.radius, "allowance": self.allowance}, arrays
 
     @classmethod
-    def restore(cls, model: Model, problem: Problem, settings: Mapping[str, Any], arrays: Mapping[str, Any]) -> "TableFilter":
+    def restore(
+        cls, model: Model, problem: Problem, settings: Mapping[str, Any], arrays: Mapping[str, Any]
+    ) -> "TableFilter":
         """Kernels check no index, so every shape is checked here."""
         n = len(model.states)
         arrays = {name: _checks.finite(_checks.floats(array, name), name) for name, array in arrays.items()}

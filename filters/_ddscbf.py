@@ -58,7 +58,9 @@ class DDSCBFFilter(QPFilter):
         chains = Chains(model, problem)
         constraints = chains.of_problem()
         if deep := [chain for chain in constraints if chain.degree > 2]:
-            raise ScbfError(f"{deep[0].label} has relative degree {deep[0].degree}, and DDSCBF stops at 2. Use SCBFFilter.")
+            raise ScbfError(
+                f"{deep[0].label} has relative degree {deep[0].degree}, and DDSCBF stops at 2. Use SCBFFilter."
+            )
         sample = _Sample(model, problem, envs, points, replicates, _checks.generator(seed))
         self._networks = [sample.learn_chain(chain) for chain in constraints]
         # Each row takes its last network's value, and the gradient of the one before, as further variables.
@@ -89,7 +91,9 @@ class _Sample:
         self, model: Model, problem: Problem, envs: VectorEnv, points: int, replicates: int, rng: np.random.Generator
     ) -> None:
         if not isinstance(envs, VectorEnv) or not hasattr(envs.unwrapped, "problem"):
-            raise ScbfError("DDSCBF needs a batched environment that resets to any state. Use gym.make_vec or SDEVectorEnv.")
+            raise ScbfError(
+                "DDSCBF needs a batched environment that resets to any state. Use gym.make_vec or SDEVectorEnv."
+            )
         _spaces.check_environment(envs, problem, None)
         points, replicates = _checks.count(points, "points", least=10), _checks.count(replicates, "replicates", least=2)
         _checks.count(points * replicates, "points times replicates", most=_limits.TRANSITIONS)
@@ -102,7 +106,9 @@ class _Sample:
             for first in range(0, len(self.ends), envs.num_envs):
                 envs.reset(options={"state": self.x[np.arange(first, first + envs.num_envs) // replicates % points]})
                 observations, *_, info = envs.step(np.tile(u, (envs.num_envs, 1)))
-                self.ends[first : first + envs.num_envs] = _spaces.read_ends(observations, info, None)[: len(self.ends) - first]
+                self.ends[first : first + envs.num_envs] = _spaces.read_ends(observations, info, None)[
+                    : len(self.ends) - first
+                ]
                 report(first)
 
     def learn_chain(self, chain: Chain) -> list["Network"]:

@@ -79,7 +79,12 @@ class Attackers:
         wander = self.wanderer()
         directions = np.select(
             [self.kinds == PUSH, self.kinds == SWITCH, self.kinds == RUN_UP, self.kinds == SLIDE],
-            [self.wanderer.first, wander, np.where(step / self.periods % 2 < 0.8, -attack, attack), 2 * attack + wander],
+            [
+                self.wanderer.first,
+                wander,
+                np.where(step / self.periods % 2 < 0.8, -attack, attack),
+                2 * attack + wander,
+            ],
             attack,
         )
         return scale_to_limits(self.problem, np.clip(directions, -1, 1))

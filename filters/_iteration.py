@@ -68,7 +68,9 @@ def solve(
         start = float(q_values(table, grid.axes, at_start, actions[None], sign).min(axis=1).max())
         bound, floor = start + problem.horizon * leak, float(least.min(initial=1.0))
         # Once every node rises in proportion to what it has left, the leak is that of the system and falls no more.
-        steady = np.ptp(np.r_[0.0, rise - (1 - value[live]) * rise[np.argmin(least)]]) <= 0.03 * leak if len(live) else True
+        steady = (
+            np.ptp(np.r_[0.0, rise - (1 - value[live]) * rise[np.argmin(least)]]) <= 0.03 * leak if len(live) else True
+        )
         settled = problem.horizon * leak <= 0.02 * max(risk - start, start, 1e-3 * risk) or steady or floor > 0.999
         if best is None or bound <= best.start + problem.horizon * best.leak:
             best = Solution(grid, table, actions, start, leak, min(bound, 1.0))

@@ -21,12 +21,16 @@ class Network:
             sizes = [(x.shape[1], _WIDTH), (_WIDTH, _WIDTH), (_WIDTH, 1)]
             first, second, last = (torch.nn.Linear(*size, dtype=torch.float64) for size in sizes)
         self.layers = torch.nn.Sequential(first, torch.nn.Tanh(), second, torch.nn.Tanh(), last)
-        self._train(torch.tensor(x), torch.tensor(targets), torch.tensor(np.hypot(errors, 1e-3 * targets) + 1e-9 * self.unit))
+        self._train(
+            torch.tensor(x), torch.tensor(targets), torch.tensor(np.hypot(errors, 1e-3 * targets) + 1e-9 * self.unit)
+        )
 
     def __call__(self, x: Array) -> Array:
         """Values at states (batch, n). Shape (batch,)."""
         with torch.no_grad():
-            return np.concatenate([self._forward(torch.tensor(x[i : i + 8192])).numpy() for i in range(0, len(x), 8192)])
+            return np.concatenate(
+                [self._forward(torch.tensor(x[i : i + 8192])).numpy() for i in range(0, len(x), 8192)]
+            )
 
     def gradient(self, x: Array) -> Array:
         """Shape (batch, n)."""

@@ -26,7 +26,9 @@ class QPFilter(Filter):
         solver: The qpsolvers back end for what has no closed form, or ``None`` for the built-in method.
     """
 
-    def __init__(self, model: Model, problem: Problem, rows: Tape, slack: bool = False, solver: str | None = None) -> None:
+    def __init__(
+        self, model: Model, problem: Problem, rows: Tape, slack: bool = False, solver: str | None = None
+    ) -> None:
         super().__init__(model, problem)
         self._rows, self._width = rows, self._n
         self._limits = np.hstack([problem._input_box, [[-np.inf], [np.inf]]]) if slack else problem._input_box
@@ -59,7 +61,9 @@ class QPFilter(Filter):
         for i, rows in zip(indices, self._rows_at(x.reshape(-1, self._width)[indices]), strict=True):
             rows[~np.isfinite(rows).all(axis=1)] = 0.0
             proposal = np.zeros(self._limits.shape[1])
-            proposal[: self._m] = np.where(np.isfinite(actions[i]), actions[i], np.clip(np.nan_to_num(actions[i]), low, high))
+            proposal[: self._m] = np.where(
+                np.isfinite(actions[i]), actions[i], np.clip(np.nan_to_num(actions[i]), low, high)
+            )
             action = solve_with(solver, rows, self._limits, proposal)
             if action is None and insist:
                 action = violate_least(rows, self._limits, proposal, self._m)

@@ -1,6 +1,7 @@
 """The filter that holds the risk that the user asks for."""
 
 import dataclasses
+import functools
 import warnings
 from typing import Any
 
@@ -32,7 +33,8 @@ class RiskFilter(Filter):
         problem: The safe set, limits, start, sample time and horizon.
         risk: The probability of failure allowed in one episode, such as 0.01.
         confidence: Of a learned model's credible region, and of a simulated bound.
-        method: ``"computed"`` or ``"simulated"``. By default the size of the problem decides.
+        method: ``"computed"`` or ``"simulated"``. By default the size of the problem decides, and data too few
+            for a computed certificate may earn a simulated one.
         seed: For the simulations that check or calibrate it.
 
     Attributes:
@@ -65,8 +67,11 @@ class RiskFilter(Filter):
         if method not in (None, "computed", "simulated"):
             raise unknown("method", method, ("computed", "simulated"))
         if method == "computed" and not fits_grid:
-            raise ScbfError(f"A grid holds at most {_GRID_STATES} states and {_GRID_INPUTS} inputs. Use method='simulated'.")
-        build = compute if fits_grid and method != "simulated" else calibrate
+            raise ScbfError(
+                f"A grid holds at most {_GRID_STATES} states and {_GRID_INPUTS} inputs. Use method='simulated'."
+            )
+        on_grid = fits_grid and method != "simulated"
+        build = functools.partial(compute, strict=method == "computed") if on_grid else calibrate
         try:
             if not any(reaches(model._f_and_g, model._sigma, model.states, h) for _, h in problem._constraints):
                 raise InputNeverReaches(
@@ -85,10 +90,10 @@ class RiskFilter(Filter):
     def risk_at(self, x: ArrayLike, u: ArrayLike | None = None) -> Array:
         """The risk map: the least probability of failing from states ``x`` (..., n), or after actions ``u`` (..., m).
 
-        Returns shape (...). Only a computed filter has a map.
+        Returns shape (...). Only a filter on a grid has a map.
         """
         if not isinstance(self._engine, TableFilter):
-            raise ScbfError("A simulated filter has no risk map. Only a computed one, up to three states, does.")
+            raise ScbfError("This filter has no risk map. Only one computed on a grid, up to three states, does.")
         points = self.model._join(x, self.problem._input_box[0] if u is None else u)
         flat = _checks.finite(points, "The state or the action").reshape(-1, self._n + self._m)
         actions = self._engine.actions[None] if u is None else flat[:, None, self._n :]
@@ -98,8 +103,14 @@ class RiskFilter(Filter):
     def save(self, path: _storage.PathLike) -> None:
         """Write the filter, with its model, problem and certificate, as one ``.npz`` file."""
         settings, arrays = self._engine.export()
-        content = {"model": self.model._to_dict(), "problem": self.problem._to_dict(), "settings": settings}
-        _storage.write_npz(path, "filter", {**content, "certificate": dataclasses.asdict(self.certificate)}, arrays)
+        content = {
+            "model": self.model._to_dict(),
+            "problem": self.problem._to_dict(),
+            "certificate": dataclasses.asdict(self.certificate),
+            "engine": "table" if isinstance(self._engine, TableFilter) else "margin",
+            "settings": settings,
+        }
+        _storage.write_npz(path, "filter", content, arrays)
 
     @classmethod
     def load(cls, path: _storage.PathLike) -> "RiskFilter":
@@ -110,8 +121,10 @@ class RiskFilter(Filter):
             Filter.__init__(shield, Model._from_dict(content["model"]), Problem(**content["problem"]))
             shield.certificate = Certificate(**content["certificate"])
             _checks.probability(shield.certificate.risk, "Its risk")
-            engines: dict[str, Any] = {"computed": TableFilter, "simulated": MarginFilter}
-            shield._engine = engines[shield.certificate.kind].restore(shield.model, shield.problem, content["settings"], arrays)
+            engines: dict[str, Any] = {"table": TableFilter, "margin": MarginFilter}
+            shield._engine = engines[content["engine"]].restore(
+                shield.model, shield.problem, content["settings"], arrays
+            )
             return shield
 
     def _solve(self, x: Array, u: Array, status: Status) -> int:

@@ -29,7 +29,9 @@ class SafetyCallback(BaseCallback):
     def _on_step(self) -> bool:
         for i, (info, done) in enumerate(zip(self.locals["infos"], self.locals["dones"], strict=True)):
             if "intervened" not in info:
-                raise ScbfError("SafetyCallback found no filter's report in info. Wrap the environment in SafetyWrapper.")
+                raise ScbfError(
+                    "SafetyCallback found no filter's report in info. Wrap the environment in SafetyWrapper."
+                )
             self.steps += 1
             self.interventions += bool(info["intervened"])
             self.infeasible_steps += not info["feasible"]

@@ -69,7 +69,9 @@ class BatchedVecEnv(VecEnv):
         self._check_whole(indices)
         return [getattr(self._owner(method_name), method_name)(*args, **kwargs)] * self.num_envs
 
-    def env_is_wrapped(self, wrapper_class: type[gym.Wrapper[Any, Any, Any, Any]], indices: VecEnvIndices = None) -> list[bool]:
+    def env_is_wrapped(
+        self, wrapper_class: type[gym.Wrapper[Any, Any, Any, Any]], indices: VecEnvIndices = None
+    ) -> list[bool]:
         return [False for _ in self._get_indices(indices)]  # a batch holds no single environments to wrap
 
     def _owner(self, name: str) -> Any:

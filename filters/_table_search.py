@@ -71,7 +71,9 @@ def _q(table: Array, axes: Array, motion: Array, u: Array, sign: float) -> float
 
 
 @helper
-def _steer_back(recovery: Array, recovery_axes: Array, axes: Array, motion: Array, actions: Array, action: Array) -> None:
+def _steer_back(
+    recovery: Array, recovery_axes: Array, axes: Array, motion: Array, actions: Array, action: Array
+) -> None:
     for i in range(len(axes)):  # from the barrier's cells to the recovery table's
         for c in range(len(action) + 1):
             motion[i, c] *= axes[i, 1] / recovery_axes[i, 1]
@@ -96,7 +98,9 @@ def _nearest_allowed(
     for k in range(len(actions)):
         if risks[k] < risks[safest]:
             safest = k
-        if risks[k] <= limit and (nearest < 0 or _distance(actions[k], proposal) < _distance(actions[nearest], proposal)):
+        if risks[k] <= limit and (
+            nearest < 0 or _distance(actions[k], proposal) < _distance(actions[nearest], proposal)
+        ):
             nearest = k
     _back_off(table, axes, motion, sign, limit, action, actions[nearest], probe)
 

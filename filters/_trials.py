@@ -1,6 +1,5 @@
 """Hostile episodes on posterior samples: the evidence on which a simulated certificate rests."""
 
-import dataclasses
 import os
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
@@ -9,10 +8,9 @@ import numpy as np
 
 from scbf.core import Model, Problem
 from scbf.core._checks import Array, Flags, Indices
-from scbf.core._simulation import advance
 from scbf.filters._calibrated import MarginFilter
-from scbf.filters._credible import noise_factor
 from scbf.filters._hostile import Attackers
+from scbf.filters._sampled import SampledPlants
 
 _CHUNK = 1000
 _ESCAPED = -0.5
@@ -36,10 +34,7 @@ class Arena:
 
     def __init__(self, model: Model, problem: Problem, radius: float, rng: np.random.Generator) -> None:
         self.problem, self.rng = problem, rng
-        louder = np.quantile(np.nan_to_num(noise_factor(model, problem._draw_safe(rng, 500), radius), nan=1), 0.9, axis=0)
-        noise = tuple(tuple(f"{float(k)!r}*({text})" for text in row) for k, row in zip(louder, model._noise, strict=True))
-        self.model = dataclasses.replace(model, _noise=noise)
-        self.errors = model._drift_features if radius else []
+        self.plants = SampledPlants(model, problem, radius, rng)
 
     def run(self, shield: MarginFilter, kinds: Indices, targets: Indices) -> Trials:
         """The split into chunks, each with its own seed, does not depend on the number of cores."""
@@ -52,17 +47,13 @@ class Arena:
     def _run(self, shield: MarginFilter, kinds: Indices, targets: Indices, rng: np.random.Generator) -> Trials:
         problem, guarded = self.problem, len(shield.settings)
         attackers = Attackers(problem, kinds, targets, rng)
-        errors = [(tape, rng.standard_normal((len(kinds), len(factor))) @ factor) for tape, factor in self.errors]
+        advance = self.plants.draw(len(kinds), rng)
         x = problem._wrap(problem._draw_starts(rng, len(kinds)))
         clearances = shield.clearance(x)
         lowest, usual = np.full(clearances.shape, np.inf), np.zeros(clearances.shape)
         for step in range(problem.horizon):
             u = shield(x, attackers(step, shield._rows_at(x), clearances[:, :guarded])).action
-            x_next = advance(self.model, x, u, problem.dt, rng)
-            points = np.hstack([x, u])
-            for i, (features, error) in enumerate(errors):
-                x_next[:, i] += problem.dt * np.einsum("ij,ij->i", features(points), error)
-            x_next = problem._wrap(x_next)
+            x_next = advance(x, u)
             clearances = np.fmax(shield.clearance(x_next), _ESCAPED)
             clearances[~np.isfinite(x_next).all(axis=1)] = _ESCAPED
             np.minimum(lowest, clearances, out=lowest)

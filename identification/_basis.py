@@ -52,14 +52,18 @@ class Basis:
         return values
 
 
-def drift_basis(terms: Iterable[str] | None, states: Sequence[str], inputs: Sequence[str], periods: Mapping[str, float]) -> Basis:
+def drift_basis(
+    terms: Iterable[str] | None, states: Sequence[str], inputs: Sequence[str], periods: Mapping[str, float]
+) -> Basis:
     """Each term in the states, alone for ``f`` and times each input for ``g``.
 
     A list that names an input is taken as it stands. The default is the polynomials up to degree 3.
     """
     names = (*states, *inputs)
     if terms is None:
-        return Basis(_with_inputs(_polynomials(states, periods, _limits.BASIS_TERMS // (len(inputs) + 1)), inputs), names)
+        return Basis(
+            _with_inputs(_polynomials(states, periods, _limits.BASIS_TERMS // (len(inputs) + 1)), inputs), names
+        )
     texts = _checks.listed(terms, "basis")
     _checks.count(len(texts), "The number of terms in the basis", most=_limits.BASIS_TERMS)
     distinct = {parse(text, names): text for text in reversed([as_text(term, "A term of the basis") for term in texts])}
@@ -69,7 +73,9 @@ def drift_basis(terms: Iterable[str] | None, states: Sequence[str], inputs: Sequ
             split_affine(term, inputs, f"The term {quote(text)}")
     else:
         orders = _with_inputs(orders, inputs)
-    _checks.count(len(orders), "The number of terms in the basis, times those for the inputs,", most=_limits.BASIS_TERMS)
+    _checks.count(
+        len(orders), "The number of terms in the basis, times those for the inputs,", most=_limits.BASIS_TERMS
+    )
     return Basis(orders, names)
 
 

@@ -10,7 +10,27 @@ from scbf.core._checks import Array, Indices
 from scbf.core._errors import quote
 
 MISSING = frozenset(
-    {"", "-", "--", "\u2013", "\u2014", "?", ".", "na", "n/a", "n.a.", "nan", "-nan", "nat", "null", "none", "nil", "missing", "<na>", "\\n"}
+    {
+        "",
+        "-",
+        "--",
+        "\u2013",
+        "\u2014",
+        "?",
+        ".",
+        "na",
+        "n/a",
+        "n.a.",
+        "nan",
+        "-nan",
+        "nat",
+        "null",
+        "none",
+        "nil",
+        "missing",
+        "<na>",
+        "\\n",
+    }
     | {"#n/a", "#nv", "#na", "#value!", "#div/0!", "#num!", "#ref!", "#name?", "#null!"}
 )
 _TIDY = str.maketrans({"\u2212": "-", "\u200b": None, "\ufeff": None, "\u200e": None, "\u200f": None, '"': None})
@@ -26,7 +46,9 @@ def decimal_mark(cells: Sequence[str]) -> str | None:
     """The decimal mark, if the cells show which it is."""
     text = "\n".join(cells)
     for mark in ".,":
-        if (mark in text and _DECIMAL[mark].search(text)) or (_OTHER[mark] in text and _GROUPS[_OTHER[mark]].search(text)):
+        if (mark in text and _DECIMAL[mark].search(text)) or (
+            _OTHER[mark] in text and _GROUPS[_OTHER[mark]].search(text)
+        ):
             return mark
     return None
 

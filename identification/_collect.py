@@ -15,7 +15,12 @@ from scbf.identification._transitions import Transitions
 
 
 def collect(
-    env: AnyEnv, problem: Problem | None = None, *, steps: int, seed: int | None = None, state: StateFunction | None = None
+    env: AnyEnv,
+    problem: Problem | None = None,
+    *,
+    steps: int,
+    seed: int | None = None,
+    state: StateFunction | None = None,
 ) -> Transitions:
     """Excite an environment and record what it does. **Nothing keeps it safe meanwhile**, unless you wrap it.
 
@@ -53,12 +58,16 @@ def collect(
 def _sample_time(env: AnyEnv) -> float:
     base: Any = env.unwrapped
     try:
-        return _checks.positive(base.get_attr("dt")[0] if hasattr(base, "get_attr") else base.dt, "The environment's dt")
+        return _checks.positive(
+            base.get_attr("dt")[0] if hasattr(base, "get_attr") else base.dt, "The environment's dt"
+        )
     except AttributeError:
         raise ScbfError("The environment does not say how long a step takes. Pass a Problem, which gives dt.") from None
 
 
-def _run(driver: Driver, explorer: Explorer, problem: Problem | None, steps: int, rng: np.random.Generator) -> list[Array]:
+def _run(
+    driver: Driver, explorer: Explorer, problem: Problem | None, steps: int, rng: np.random.Generator
+) -> list[Array]:
     # Many short episodes cover a domain best, where they can start anywhere in it.
     length = int(np.clip(steps / 300, 1, 25)) if driver.places else max(problem.horizon if problem else 0, 200)
     starts = np.empty((0, 0))
@@ -68,7 +77,9 @@ def _run(driver: Driver, explorer: Explorer, problem: Problem | None, steps: int
         while kept < steps:
             if problem and driver.places and len(starts) < driver.distinct:
                 starts = _draw_starts(problem, rng, max(driver.distinct, 256))
-            driver.reset(None if tried else int(rng.integers(2**31)), starts[: driver.distinct] if driver.places else None)
+            driver.reset(
+                None if tried else int(rng.integers(2**31)), starts[: driver.distinct] if driver.places else None
+            )
             starts = starts[driver.distinct :]
             explorer.begin(driver.x, problem._box.mean(axis=0) if problem else np.zeros(driver.x.shape[1]))
             episodes.append(_episode(driver, explorer, problem, min(length, -(-(steps - kept) // driver.count))))

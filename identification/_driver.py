@@ -26,7 +26,10 @@ class Driver:
         self.count = env.num_envs if isinstance(env, VectorEnv) else 1
         own = _spaces.own_problem(env)
         self.places = bool(
-            env.unwrapped.metadata.get("resets_to_state") and problem and own and list(own.states) == list(problem.states)
+            env.unwrapped.metadata.get("resets_to_state")
+            and problem
+            and own
+            and list(own.states) == list(problem.states)
         )
         # Gymnasium's own vector environments hand every copy the same options, and so the same state.
         self.distinct = self.count if self.mode and hasattr(env.unwrapped, "problem") else 1

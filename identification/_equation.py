@@ -70,7 +70,9 @@ class Equation:
 
     def cleaned(self) -> Array:
         """The Kalman estimate of the state at the start of each step. Terms taken there are not biased by the sensor."""
-        estimate: Array = self.data.x[:, self.index] - self.windows.carry * np.roll(self.windows.sums(self.residuals), 1)
+        estimate: Array = self.data.x[:, self.index] - self.windows.carry * np.roll(
+            self.windows.sums(self.residuals), 1
+        )
         return estimate
 
     def update_shape(self, basis: Basis, x: Array) -> bool:

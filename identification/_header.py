@@ -35,14 +35,23 @@ def lines_of(file: Path, encoding: str) -> Iterator[str]:
     with file.open(encoding=encoding, errors="replace") as stream:
         while line := stream.readline(_LINE_LENGTH):
             if len(line) == _LINE_LENGTH:
-                raise ScbfError(f"It has a line of over {_LINE_LENGTH:,} characters, so it is no table. Save it as CSV.")
+                raise ScbfError(
+                    f"It has a line of over {_LINE_LENGTH:,} characters, so it is no table. Save it as CSV."
+                )
             yield line.strip("\0\x1a\ufeff")
 
 
 def find_header(file: Path, wanted: Sequence[str], columns: Sequence[str] | None) -> Header:
     """The header is the line that holds the names asked for. Of several, it is the last before any data."""
     with file.open("rb") as stream:
-        if stream.read(4) in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1", b"\x89HDF", b"\x1f\x8b\x08\x00", b"\x1f\x8b\x08\x08"):
+        if stream.read(4) in (
+            b"PK\x03\x04",
+            b"\xd0\xcf\x11\xe0",
+            b"PAR1",
+            b"\x89HDF",
+            b"\x1f\x8b\x08\x00",
+            b"\x1f\x8b\x08\x08",
+        ):
             raise ScbfError("It is a workbook, an archive or another binary file. Save or unpack it as CSV.")
     detected = _storage.encoding_of(file)
     # The bytes cannot tell legacy code pages apart, but only the right one spells the names asked for.
@@ -54,7 +63,12 @@ def find_header(file: Path, wanted: Sequence[str], columns: Sequence[str] | None
         for header, cells in _candidates(top, encoding):
             if all(matches(name, header.names) for name in wanted):
                 found = header if found is None or found.line < header.line else found
-            elif found and header.delimiter == found.delimiter and header.line > found.line and any(map(is_number, cells)):
+            elif (
+                found
+                and header.delimiter == found.delimiter
+                and header.line > found.line
+                and any(map(is_number, cells))
+            ):
                 break
         if found:
             return found
@@ -66,7 +80,17 @@ def _candidates(top: list[str], encoding: str) -> Iterator[tuple[Header, list[st
     for number, line in enumerate(top, start=1):
         for delimiter in _DELIMITERS:
             if len(line) < 100_000 and (delimiter in line or (delimiter == " " and "\t" in line)):
-                names = next(split([line.lstrip().lstrip("#%/").lstrip(" ") if line.lstrip().startswith(COMMENTS) and line.lstrip()[1:2] != delimiter else line], delimiter), [])
+                names = next(
+                    split(
+                        [
+                            line.lstrip().lstrip("#%/").lstrip(" ")
+                            if line.lstrip().startswith(COMMENTS) and line.lstrip()[1:2] != delimiter
+                            else line
+                        ],
+                        delimiter,
+                    ),
+                    [],
+                )
                 yield Header(encoding, delimiter, number, names), [] if line.lstrip().startswith(COMMENTS) else names
 
 
@@ -86,4 +110,6 @@ def _not_found(top: list[str], wanted: Sequence[str]) -> ScbfError:
     if not textual:
         return ScbfError("It has no header with column names. Add one, or name the columns with columns= (--columns).")
     names = max(textual, key=likeness).names
-    return unknown("column", next(name for name in wanted if not matches(name, names)), filter(None, map(str.strip, names)))
+    return unknown(
+        "column", next(name for name in wanted if not matches(name, names)), filter(None, map(str.strip, names))
+    )

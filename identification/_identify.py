@@ -22,7 +22,11 @@ _SPARE_ROWS = 20
 
 
 def identify(
-    data: Transitions, *, basis: Iterable[str] | None = None, known: Mapping[str, str] | None = None, sparse: bool = True
+    data: Transitions,
+    *,
+    basis: Iterable[str] | None = None,
+    known: Mapping[str, str] | None = None,
+    sparse: bool = True,
 ) -> Model:
     """Learn ``f``, ``g`` and sigma by Bayesian linear regression. ``print`` the result to read it.
 
@@ -81,7 +85,9 @@ def identify(
         rows=len(data),
         notes=(*notes, *(note for equation in equations for note in _findings(equation))),
     )
-    return dataclasses.replace(Model.from_equations(drift, data.inputs, noise), _posterior=posterior, _periods=data.periods)
+    return dataclasses.replace(
+        Model.from_equations(drift, data.inputs, noise), _posterior=posterior, _periods=data.periods
+    )
 
 
 def _written(data: Transitions, known: Mapping[str, str] | None) -> Model:
@@ -106,7 +112,9 @@ def _fit(equations: Sequence[Equation], data: Transitions, basis: Basis, targets
     points, root = np.c_[data.x, data.u], np.sqrt(data.dt)[:, None]
     with progress("Identifying", 4) as report:
         # Until a sensor or a varying noise is found, all states weigh the rows alike and share one pass over them.
-        shared = triangle(np.c_[basis(points[r]) * root[r], targets[r] / root[r]] for r in blocks(len(data), len(basis)))
+        shared = triangle(
+            np.c_[basis(points[r]) * root[r], targets[r] / root[r]] for r in blocks(len(data), len(basis))
+        )
         for equation in equations:
             equation.fit(points, Regression.of(basis.terms, shared, len(data), len(basis) + equation.index))
         report(1)
@@ -114,7 +122,9 @@ def _fit(equations: Sequence[Equation], data: Transitions, basis: Basis, targets
             if not any([equation.update_sensor() for equation in equations]):  # noqa: C419 (each must be updated)
                 break
             points = np.column_stack([*(equation.cleaned() for equation in equations), data.u])
-            points = np.clip(points, np.r_[data.x.min(axis=0), data.u.min(axis=0)], np.r_[data.x.max(axis=0), data.u.max(axis=0)])
+            points = np.clip(
+                points, np.r_[data.x.min(axis=0), data.u.min(axis=0)], np.r_[data.x.max(axis=0), data.u.max(axis=0)]
+            )
             for equation in equations:
                 equation.fit(points)
         report(2)

@@ -54,8 +54,14 @@ def read_log(
         raise unknown("decimal mark", decimal, ".,")
     _texts([name for name in (time, episode) if name is not None], "time and episode")
     step = None if dt is None else _checks.positive(dt, "dt")
-    request = Request(states + inputs, time, episode, None if columns is None else _texts(columns, "columns"), decimal, time_unit)
-    single = isinstance(paths, str | os.PathLike | np.ndarray | dict) or hasattr(paths, "columns") or not isinstance(paths, Iterable)
+    request = Request(
+        states + inputs, time, episode, None if columns is None else _texts(columns, "columns"), decimal, time_unit
+    )
+    single = (
+        isinstance(paths, str | os.PathLike | np.ndarray | dict)
+        or hasattr(paths, "columns")
+        or not isinstance(paths, Iterable)
+    )
     sources = [paths] if single else list(paths)
     if not sources:
         raise ScbfError("No log was given. Pass a path, or a list of them.")

@@ -12,7 +12,9 @@ _UNIT = re.compile(r"\s*[(\[][^()\[\]]*[)\]]\s*$")
 
 
 def _plain(name: str) -> str:
-    return "".join(c for c in unicodedata.normalize("NFKC", name) if unicodedata.category(c) not in ("Cf", "Cc")).strip()
+    return "".join(
+        c for c in unicodedata.normalize("NFKC", name) if unicodedata.category(c) not in ("Cf", "Cc")
+    ).strip()
 
 
 def _loose(name: str) -> str:
@@ -25,7 +27,9 @@ _READINGS: tuple[Callable[[str], str], ...] = (_plain, _loose, lambda name: _loo
 def matches(name: str, columns: Sequence[str]) -> list[int]:
     """The columns that fit best: to the letter, or but for case and spaces, or but for a unit in brackets."""
     for reading, wanted in zip(_READINGS, (_plain(name), _loose(name), _loose(name)), strict=True):
-        if wanted and (found := [i for i, column in enumerate(columns) if len(column) < 500 and reading(column) == wanted]):
+        if wanted and (
+            found := [i for i, column in enumerate(columns) if len(column) < 500 and reading(column) == wanted]
+        ):
             return found
     return []
 

@@ -40,7 +40,13 @@ class Replicates:
 
 
 def collect_replicates(
-    env: AnyEnv, *, points: int, replicates: int, two_stage: bool = False, probes: ArrayLike | None = None, seed: int | None = None
+    env: AnyEnv,
+    *,
+    points: int,
+    replicates: int,
+    two_stage: bool = False,
+    probes: ArrayLike | None = None,
+    seed: int | None = None,
 ) -> Replicates:
     """Step ``replicates`` times from each of ``points`` random safe states, under each probing input.
 
@@ -63,9 +69,13 @@ def collect_replicates(
     shared = problem._draw_safe(rng, points)
     x = np.array([problem._draw_safe(rng, points) if two_stage else shared for _ in inputs])
     driver.reset(int(rng.integers(2**31)))
-    rates = np.array([_probe(driver, problem, np.repeat(at, replicates, axis=0), u) for at, u in zip(x, inputs, strict=True)])
+    rates = np.array(
+        [_probe(driver, problem, np.repeat(at, replicates, axis=0), u) for at, u in zip(x, inputs, strict=True)]
+    )
     rates = rates.reshape(len(inputs), points, replicates, -1)
-    return Replicates(problem, inputs, x, rates.mean(axis=2), rates.var(axis=2, ddof=1).mean(axis=(0, 1)) / replicates, replicates)
+    return Replicates(
+        problem, inputs, x, rates.mean(axis=2), rates.var(axis=2, ddof=1).mean(axis=(0, 1)) / replicates, replicates
+    )
 
 
 def identify_replicates(replicates: Replicates, residuals: Transitions, *, basis: Iterable[str] | None = None) -> Model:
@@ -99,7 +109,9 @@ def identify_replicates(replicates: Replicates, residuals: Transitions, *, basis
     variances = [Fit(("1",), np.array([s**2]), np.array([[s**2 * math.sqrt(2 / len(residuals))]])) for s in noise.mode]
     x = replicates.x.reshape(-1, len(states))
     reach = np.c_[[x.min(axis=0), x.max(axis=0)], [replicates.probes.min(axis=0), replicates.probes.max(axis=0)]]
-    posterior = Posterior(tuple(fits), tuple(variances), np.zeros(len(states)), reach, len(x) * replicates.count + len(residuals))
+    posterior = Posterior(
+        tuple(fits), tuple(variances), np.zeros(len(states)), reach, len(x) * replicates.count + len(residuals)
+    )
     return dataclasses.replace(Model.from_equations(drift, inputs, noise.mode), _posterior=posterior)
 
 
@@ -119,7 +131,9 @@ class NoisePosterior:
 
     def __init__(self, model: Model, data: Transitions, alpha: float = 1.0, beta: float = 1.0) -> None:
         if (model.states, model.inputs) != (data.states, data.inputs) or not len(data):
-            raise ScbfError(f"The data must have rows, in the model's variables: {', '.join(model.states + model.inputs)}.")
+            raise ScbfError(
+                f"The data must have rows, in the model's variables: {', '.join(model.states + model.inputs)}."
+            )
         residuals = data._increments - model.drift(data.x, data.u) * data.dt[:, None]
         self._squares = (residuals**2 / data.dt[:, None]).sum(axis=0)
         self._power, self._beta = len(data) + _checks.positive(alpha, "alpha") + 1, _checks.positive(beta, "beta")
@@ -146,7 +160,9 @@ def _probes(problem: Problem, probes: ArrayLike | None, two_stage: bool) -> Arra
         raise ScbfError(f"probes must have shape ({len(low) + 1}, {len(low)}), got {inputs.shape}.")
     inputs = inputs.reshape(-1, len(low))
     if np.any(inputs != np.clip(inputs, low, high)) or np.linalg.matrix_rank(inputs[1:] - inputs[0]) < len(low):
-        raise ScbfError("The probes must lie within the input limits and differ in every input, or g cannot be told from f.")
+        raise ScbfError(
+            "The probes must lie within the input limits and differ in every input, or g cannot be told from f."
+        )
     return inputs
 
 

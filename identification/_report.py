@@ -47,7 +47,9 @@ class Report:
         table = [["state", *_HEADINGS.values()]]
         for name, row in self.checks.items():
             shares = {key for key in row if key.startswith(("coverage", "explained"))}
-            table.append([name, *("-" if math.isnan(v) else f"{v:.1%}" if k in shares else f"{v:.3g}" for k, v in row.items())])
+            table.append(
+                [name, *("-" if math.isnan(v) else f"{v:.1%}" if k in shares else f"{v:.3g}" for k, v in row.items())]
+            )
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         lines = ["  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in table]
         reach = ", ".join(f"{name} from {low:.4g} to {high:.4g}" for name, (low, high) in self.reach.items())
@@ -73,7 +75,10 @@ def assess(model: Model, data: Transitions, problem: Problem | None = None) -> R
     process = (model.noise(data.x) ** 2).sum(axis=-1) * dt + (model.drift_std(data.x, data.u) * dt) ** 2 + rounding**2
     process += _coupling.leaks(_coupling.sensor_echoes(model, data, sensor)) * dt
     white = np.array(
-        [_windows.Windows.of(q, r**2, data._follows).whiten(e) for q, r, e in zip(process.T, sensor, misses.T, strict=True)]
+        [
+            _windows.Windows.of(q, r**2, data._follows).whiten(e)
+            for q, r, e in zip(process.T, sensor, misses.T, strict=True)
+        ]
     )
     ahead = _look_ahead(model, data, np.hypot(sensor, rounding))
     checks = {
@@ -112,7 +117,9 @@ def _look_ahead(model: Model, data: Transitions, sensor: Array) -> Array:
         for rows in firsts + np.arange(_AHEAD)[:, None]:
             dt, sigma = data.dt[rows, None], model.noise(x)
             rate = model.drift(x, data.u[rows]) + drift_error * model.drift_std(data.x[rows], data.u[rows])
-            x += rate * dt + np.einsum("...ij,...j->...i", sigma, rng.standard_normal(sigma[..., 0, :].shape)) * np.sqrt(dt)
+            x += rate * dt + np.einsum(
+                "...ij,...j->...i", sigma, rng.standard_normal(sigma[..., 0, :].shape)
+            ) * np.sqrt(dt)
         x += sensor * rng.standard_normal(x.shape)
         misses = shortest(data.x_next[firsts + _AHEAD - 1] - x.mean(axis=0), data.states, data.periods)
         return np.array([np.sqrt(np.mean(misses**2, axis=0)), np.mean(np.abs(misses) <= 1.96 * x.std(axis=0), axis=0)])

@@ -52,7 +52,9 @@ def check_excitation(data: Transitions, basis: Basis) -> list[str]:
     neighbours = near[np.arange(len(rows)), apart.argmax(axis=1)]
     found, gaps = apart.any(axis=1), np.linalg.norm(scaled - scaled[neighbours], axis=1)
     for j, name in enumerate(data.inputs):
-        cure = f"so g cannot be told from f. Record data in which {name} also varies on its own, such as with added noise."
+        cure = (
+            f"so g cannot be told from f. Record data in which {name} also varies on its own, such as with added noise."
+        )
         if np.ptp(data.u[:, j]) <= 1e-12 * np.abs(data.u[:, j]).max():
             raise ScbfError(f"The input {name} never varies (it is always {data.u[0, j]:g}), {cure}")
         u = data.u[rows, j]
@@ -66,7 +68,9 @@ def check_excitation(data: Transitions, basis: Basis) -> list[str]:
         if own < 1e-8 or (local < 0.05 and _vanishes(gaps[found], ((u - u[neighbours]) ** 2)[found] / np.var(u))):
             raise ScbfError(f"The input {name} is a fixed function of the state or of other inputs, {cure}")
         if min(own, local) < 0.02:
-            notes.append(f"{name} is nearly a function of the state, so telling g from f rests on the basis being right.")
+            notes.append(
+                f"{name} is nearly a function of the state, so telling g from f rests on the basis being right."
+            )
     return notes
 
 

@@ -29,7 +29,9 @@ class _Solved(NamedTuple):
     factor: Array
 
 
-def select(regression: Regression, basis: Basis, inflation: float = 1.0, keep: Terms = frozenset(), wary: bool = False) -> Fit:
+def select(
+    regression: Regression, basis: Basis, inflation: float = 1.0, keep: Terms = frozenset(), wary: bool = False
+) -> Fit:
     """The terms that the data demand, with the doubtful ones at 0.
 
     Args:

@@ -39,7 +39,9 @@ def read_text_table(file: Path, request: Request, notes: list[str]) -> Table:
             is_time = clock and i == len(numeric) - 1
             marks[i] = marks[i] or (None if is_time else _cells.decimal_mark(cells[i]))
             # Text is kept only while its decimal mark is still unknown.
-            column.append(cells[i] if is_time or not marks[i] else _cells.to_numbers(cells[i], lines[-1], names[i], marks[i]))
+            column.append(
+                cells[i] if is_time or not marks[i] else _cells.to_numbers(cells[i], lines[-1], names[i], marks[i])
+            )
         if episode is not None:
             episodes += [labels.setdefault(cell, cell.strip()) for cell in cells[-1]]
     if not lines:
@@ -49,13 +51,17 @@ def read_text_table(file: Path, request: Request, notes: list[str]) -> Table:
     values = []
     for i, (name, column) in enumerate(zip(names, columns, strict=True)):
         if clock and i == len(numeric) - 1:
-            values.append(_clock.from_clock([str(cell) for part in column for cell in part], np.concatenate(lines), name))
+            values.append(
+                _clock.from_clock([str(cell) for part in column for cell in part], np.concatenate(lines), name)
+            )
             continue
         mark = marks[i] or (next(iter(shown)) if len(shown) == 1 else None)
         if not shown and header.delimiter != ";" and not any("," in cell for part in column for cell in map(str, part)):
             mark = "."
         parts = zip(column, lines, strict=True)
-        values.append(np.concatenate([_cells.to_numbers(p, at, name, mark) if isinstance(p, tuple) else p for p, at in parts]))
+        values.append(
+            np.concatenate([_cells.to_numbers(p, at, name, mark) if isinstance(p, tuple) else p for p, at in parts])
+        )
     if request.time is not None and not clock:
         values[-1] = _clock.from_numbers(values[-1], names[-1], request.time_unit, notes)
     return Table(np.column_stack(values), np.array(episodes, dtype=object) if episodes else None)
@@ -75,18 +81,26 @@ def _rows(file: Path, header: Header, numeric: list[int], others: list[int], not
             if line > previous + 50:
                 raise ScbfError(f"Line {previous + 1} opens a quotation mark that is not closed. Close or remove it.")
             first = row[0].strip() if row else ""
-            if (first.startswith(COMMENTS) and first.casefold() not in _cells.MISSING) or not (first or "".join(row).strip()):
+            if (first.startswith(COMMENTS) and first.casefold() not in _cells.MISSING) or not (
+                first or "".join(row).strip()
+            ):
                 continue
             if not started and len(row) == len(header.names) + 1 and first in ("0", "1") and row[-1].strip():
                 indexed = header.delimiter != "," or any("." in cell for cell in row)  # R leaves its index unnamed
             row = row[1:] if indexed else row
-            if len(row) > width and "".join(row[max(width, len(header.names)) :]).strip() and any(map(_cells.is_number, row[width:])):
+            if (
+                len(row) > width
+                and "".join(row[max(width, len(header.names)) :]).strip()
+                and any(map(_cells.is_number, row[width:]))
+            ):
                 raise ScbfError(
                     f"Line {line} has {len(row)} cells, but the header has {len(header.names)}. If numbers have "
                     "decimal commas, save with semicolons or quotes. Otherwise name every column."
                 )
             cells = pick(row + [""] * (len(header.names) - len(row)) if len(row) < len(header.names) else row)
-            if first.rstrip(":").casefold() in _SUMMARIES or (not cells[0][-1:].isdigit() and _is_words(cells[: len(numeric)], row)):
+            if first.rstrip(":").casefold() in _SUMMARIES or (
+                not cells[0][-1:].isdigit() and _is_words(cells[: len(numeric)], row)
+            ):
                 words.append((line, nothing if cells == pick(header.names) or len(row) < width else cells))
                 continue
             if short is not None:

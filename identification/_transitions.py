@@ -51,7 +51,9 @@ class Transitions:
         states, inputs = _checks.variables(states, inputs)
         x, u, x_next = _table(x, states, "x"), _table(u, inputs, "u"), _table(x_next, states, "x_next")
         if not len(x) == len(u) == len(x_next):
-            raise ScbfError(f"x, u and x_next have {len(x)}, {len(u)} and {len(x_next)} rows. Give each one a transition.")
+            raise ScbfError(
+                f"x, u and x_next have {len(x)}, {len(u)} and {len(x_next)} rows. Give each one a transition."
+            )
         steps = _checks.finite(_checks.floats(dt, "dt"), "dt")
         if steps.shape not in ((), (len(x),), (len(x), 1)) or not np.all(steps > 0):
             raise ScbfError(f"dt must be seconds above 0: one number, or one for each of the {len(x)} rows.")
@@ -114,5 +116,7 @@ def _table(values: ArrayLike, names: tuple[str, ...], what: str) -> Array:
     if table.ndim == 1 and len(names) == 1:
         table = table[:, None]
     if table.ndim != 2 or table.shape[1] != len(names):
-        raise ScbfError(f"{what} has shape {table.shape}, but must have shape (rows, {len(names)}): {', '.join(names)}.")
+        raise ScbfError(
+            f"{what} has shape {table.shape}, but must have shape (rows, {len(names)}): {', '.join(names)}."
+        )
     return _checks.finite(table, what)

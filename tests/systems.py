@@ -21,7 +21,9 @@ def scalar(noise=0.2, start=0.0):
 def cart():
     """No noise on the position."""
     model = Model.from_equations({"p": "v", "v": "2*u - 0.1*v"}, ["u"], {"v": 0.3})
-    return model, Problem({"p": (-1.2, 1.2), "v": (-3, 3)}, {"u": (-1, 1)}, ["abs(p) <= 1"], {"p": 0, "v": 0}, 0.05, 200)
+    return model, Problem(
+        {"p": (-1.2, 1.2), "v": (-3, 3)}, {"u": (-1, 1)}, ["abs(p) <= 1"], {"p": 0, "v": 0}, 0.05, 200
+    )
 
 
 def boiler():
@@ -29,13 +31,17 @@ def boiler():
     drift = {"pressure": "4e5*fuel - 0.2*(pressure - 1e5)", "fuel": "0.3*valve - fuel"}
     model = Model.from_equations(drift, ["valve"], {"pressure": 3000, "fuel": 0.01})
     box = {"pressure": (1e5, 5e5), "fuel": (-0.05, 0.35)}
-    return model, Problem(box, {"valve": (0, 1)}, ["1.5e5 <= pressure <= 4e5"], {"pressure": 2.5e5, "fuel": 0.08}, 0.1, 200)
+    return model, Problem(
+        box, {"valve": (0, 1)}, ["1.5e5 <= pressure <= 4e5"], {"pressure": 2.5e5, "fuel": 0.08}, 0.1, 200
+    )
 
 
 def balance():
     """Unstable, with an input too weak to hold most of the safe set."""
     model = Model.from_equations({"a": "w", "w": "4*sin(a) + 1.5*u"}, ["u"], {"a": 0.02, "w": 0.15})
-    return model, Problem({"a": (-1.1, 1.1), "w": (-2.5, 2.5)}, {"u": (-1, 1)}, ["abs(a) <= 1"], {"a": 0, "w": 0}, 0.02, 300)
+    return model, Problem(
+        {"a": (-1.1, 1.1), "w": (-2.5, 2.5)}, {"u": (-1, 1)}, ["abs(a) <= 1"], {"a": 0, "w": 0}, 0.02, 300
+    )
 
 
 def jerk():
@@ -56,7 +62,9 @@ def rover():
 def stormy():
     """Noise that grows toward the edge."""
     model = Model.from_equations({"p": "v", "v": "3*u - 0.5*v"}, ["u"], {"p": 0.03, "v": "0.15 + 0.35*(p + 1)"})
-    return model, Problem({"p": (-1.1, 1.1), "v": (-3, 3)}, {"u": (-1, 1)}, ["abs(p) <= 1"], {"p": 0, "v": 0}, 0.05, 200)
+    return model, Problem(
+        {"p": (-1.1, 1.1), "v": (-3, 3)}, {"u": (-1, 1)}, ["abs(p) <= 1"], {"p": 0, "v": 0}, 0.05, 200
+    )
 
 
 def swing():
@@ -68,7 +76,14 @@ def swing():
 
 def drone():
     """Six states and three inputs."""
-    drift = {"x": "vx", "y": "vy", "z": "vz", "vx": "3*ax - 0.2*vx", "vy": "3*ay - 0.2*vy", "vz": "16*lift - 9.81 - 0.2*vz"}
+    drift = {
+        "x": "vx",
+        "y": "vy",
+        "z": "vz",
+        "vx": "3*ax - 0.2*vx",
+        "vy": "3*ay - 0.2*vy",
+        "vz": "16*lift - 9.81 - 0.2*vz",
+    }
     model = Model.from_equations(drift, ["ax", "ay", "lift"], {"vx": 0.2, "vy": 0.2, "vz": 0.3})
     box = {"x": (-3, 3), "y": (-3, 3), "z": (0, 4), "vx": (-4, 4), "vy": (-4, 4), "vz": (-4, 4)}
     safe = ["x**2 + y**2 <= 6.25", "0.5 <= z <= 3.5", "(x - 1)**2 + (y - 1)**2 >= 0.25"]

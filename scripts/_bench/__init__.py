@@ -1,0 +1,1 @@
+"""``scbf bench``: speed beside cbfpy, in training, and as problems grow."""

@@ -1,0 +1,1 @@
+"""``scbf paper``: every table and figure of the paper."""

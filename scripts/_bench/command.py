@@ -1,0 +1,49 @@
+"""``scbf bench``."""
+
+import importlib.util
+import os
+import platform
+from typing import Annotated, Any
+
+from typer import Option
+
+from scbf.core._errors import unknown
+from scbf.core._progress import progress
+from scbf.scripts import _options as o
+from scbf.scripts._bench.peers import compare
+from scbf.scripts._bench.scaling import scaling
+from scbf.scripts._bench.training import throughput
+from scbf.scripts._output import Output
+
+_PARTS = {
+    "peers": (compare, "cbfpy", "bench"),
+    "training": (throughput, "stable_baselines3", "rl"),
+    "scaling": (scaling, "", ""),
+}
+"""Each with the module that it needs, and the extra that brings it."""
+
+
+def bench(
+    part: Annotated[list[str] | None, Option(help="peers, training or scaling. By default, all that can run.")] = None,
+    quick: o.Quick = False,
+    seed: o.Seed = 0,
+    as_json: o.Json = False,
+) -> None:
+    """Time the filters beside cbfpy, in PPO, and as problems grow."""
+    output, chosen = Output(as_json), o.items(part)
+    for name in chosen:
+        if name not in _PARTS:
+            raise unknown("part", name, _PARTS)
+    machine = f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}"
+    output.say(machine)
+    results: dict[str, Any] = {"machine": machine, "skipped": {}}
+    with progress("Benchmarking", len(chosen or _PARTS)) as report:
+        for done, name in enumerate(chosen or _PARTS):
+            report(done)
+            measure, module, extra = _PARTS[name]
+            if not chosen and module and importlib.util.find_spec(module) is None:
+                results["skipped"][name] = f"The part '{name}' is left out. It needs the '{extra}' extra."
+                output.say(results["skipped"][name])
+            else:
+                results[name] = measure(output, quick, seed)
+    output.finish(results)

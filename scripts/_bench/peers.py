@@ -1,0 +1,114 @@
+"""scbf beside cbfpy: the same QP, the same states, and the answers compared before any timing."""
+
+import functools
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from scbf.core import ScbfError
+from scbf.core._checks import Array
+from scbf.core._errors import require
+from scbf.filters import Filter, RiskFilter
+from scbf.scripts._bench import ours, theirs
+from scbf.scripts._bench.timing import duration, seconds, single_calls
+from scbf.scripts._evaluate import make_job
+from scbf.scripts._output import Output
+from scbf.scripts._system import load_system
+
+STATES = 1024
+_CASES = {
+    "cruise control": ([], (10, 50, 2)),
+    "double integrator": (
+        [[0, 0, 1], [2.5, 2.5, 0.8], [-2.5, 2.5, 0.8], [2.5, -2.5, 0.8], [-2.5, -2.5, 0.8]],
+        (3, 10, 2),
+    ),
+}
+"""Obstacles, and the speed-ups aimed at for a call, a batch and a first answer."""
+_AGREEMENT = 1e-4
+
+
+def compare(output: Output, quick: bool, seed: int) -> list[dict[str, Any]]:
+    os.environ.update(theirs.SETTINGS)
+    require("cbfpy", "bench", "The comparison with cbfpy")
+    rounds, results = 2 if quick else 15, []
+    for name, (obstacles, targets) in _CASES.items():
+        results += _compare_case(name, obstacles, targets, rounds, seed)
+    results.append(_compare_risk_filter(rounds, seed))
+    rows = [
+        [r["measure"], duration(r["scbf"]), duration(r["cbfpy"]), f"{r['cbfpy'] / r['scbf']:.3g}",
+         "-" if r["target"] is None else f"{r['target']}, {'met' if r['cbfpy'] >= r['target'] * r['scbf'] else 'MISSED'}"]
+        for r in results
+    ]  # fmt: skip
+    gap = max(r.get("difference", 0) for r in results)
+    title = f"Beside cbfpy, on {STATES:,} feasible states. The answers differ by at most {gap:.1g}."
+    output.table(title, ["", "scbf", "cbfpy", "times faster", "target"], rows)
+    return results
+
+
+def feasible_cases(shield: Filter, count: int, seed: int) -> tuple[Array, Array]:
+    """Safe states where the QP is feasible, each with a proposal drawn evenly within the limits."""
+    rng, problem = np.random.default_rng(seed), shield.problem
+    x = problem._draw_safe(rng, 20 * count)
+    u = rng.uniform(*problem._input_box, (len(x), len(problem.inputs)))
+    kept = np.flatnonzero(shield(x, u).feasible)[:count]
+    return x[kept], u[kept]
+
+
+def _compare_case(
+    name: str, obstacles: Any, targets: tuple[int, int, int], rounds: int, seed: int
+) -> list[dict[str, Any]]:
+    shield, (single, batched) = ours.make_filter(obstacles), theirs.make_filter(obstacles)
+    x, u = feasible_cases(shield, STATES, seed)
+    decision = shield(x, u)
+    answers = (
+        batched(x, u),
+        *([call(*pair) for pair in zip(x, u, strict=True)] for call in (single, lambda *a: shield(*a).action)),
+    )
+    if not (difference := float(np.abs(np.array(answers) - decision.action).max())) <= _AGREEMENT:
+        raise ScbfError(
+            f"On {name} the answers differ by {difference:.2g}, so they are not timed. Check cbfpy's version."
+        )
+    hardest = int(np.argmax(np.abs(decision.action - u).sum(axis=1)))
+    case = json.dumps([obstacles, x[hardest].tolist(), u[hardest].tolist()])
+    starts = seconds(
+        *(functools.partial(_first_answer, side, case) for side in (ours, theirs)), rounds=rounds // 5 or 1, warm=False
+    )
+    with tempfile.TemporaryDirectory() as empty:
+        (cold,) = seconds(lambda: _first_answer(ours, case, NUMBA_CACHE_DIR=empty), rounds=1, warm=False)
+    times = {
+        "one call": single_calls((shield, x, u), (single, x, u), rounds=rounds),
+        f"a batch of {STATES:,}": [
+            t / 10
+            for t in seconds(
+                lambda: [shield(x, u) for _ in range(10)], lambda: [batched(x, u) for _ in range(10)], rounds=rounds
+            )
+        ],
+        "start to first answer": starts,
+        "the same, once after installing": [cold, starts[1]],
+    }
+    shared = {"difference": difference, "intervened": float(decision.intervened.mean())}
+    return [
+        {"measure": f"{name}: {measure}", "scbf": pair[0], "cbfpy": pair[1], "target": target, **shared}
+        for (measure, pair), target in zip(times.items(), (*targets, None), strict=True)
+    ]
+
+
+def _compare_risk_filter(rounds: int, seed: int) -> dict[str, Any]:
+    """On the states that a full push really visits, where the filter works hardest."""
+    system = load_system("acc")
+    shield = RiskFilter(system.learn(30_000, seed), system.problem, 0.01, seed=seed)
+    visited = np.vstack([x for x, *_ in make_job(system.env(), shield, "push", 4, seed).steps(0)])
+    peer = (theirs.make_filter([])[0], *feasible_cases(ours.make_filter([]), STATES, seed))
+    pair = single_calls((shield, visited, np.ones((len(visited), 1))), peer, rounds=rounds)
+    return {"measure": "learned risk filter under full push: one call", "scbf": pair[0], "cbfpy": pair[1], "target": 1}
+
+
+def _first_answer(side: ModuleType, case: str, **settings: str) -> None:
+    command = [sys.executable, "-P", str(side.__file__), case]
+    subprocess.run(command, check=True, capture_output=True, env={**os.environ, **settings})

@@ -1,0 +1,43 @@
+"""Time calls against each other, in turns, so that a busy machine slows both alike."""
+
+import functools
+import statistics
+import time
+from collections.abc import Callable
+from typing import Any
+
+from scbf.core._checks import Array
+
+Call = Callable[[Array, Array], Any]
+
+
+def seconds(*calls: Callable[[], Any], rounds: int, warm: bool = True) -> list[float]:
+    """The median time of each call."""
+    times: list[list[float]] = [[] for _ in calls]
+    for _ in range(rounds + warm):
+        for call, record in zip(calls, times, strict=True):
+            began = time.perf_counter()
+            call()
+            record.append(time.perf_counter() - began)
+    return [statistics.median(record[warm:]) for record in times]
+
+
+def single_calls(*cases: tuple[Call, Array, Array], rounds: int) -> list[float]:
+    """For each (filter, states, proposals), the mean time of a call over the states."""
+
+    def loop(call: Call, pairs: list[tuple[Array, Array]]) -> None:
+        for x, u in pairs:
+            call(x, u)
+
+    loops = [functools.partial(loop, call, list(zip(x, u, strict=True))) for call, x, u in cases]
+    return [total / len(case[1]) for total, case in zip(seconds(*loops, rounds=rounds), cases, strict=True)]
+
+
+def duration(time_taken: float) -> str:
+    return (
+        f"{time_taken:.3g} s"
+        if time_taken >= 1
+        else f"{time_taken * 1e3:.3g} ms"
+        if time_taken >= 1e-3
+        else f"{time_taken * 1e6:.3g} us"
+    )

@@ -1,0 +1,58 @@
+"""What the risk filter costs PPO."""
+
+import functools
+from typing import Any
+
+from scbf.core._errors import require
+from scbf.filters import RiskFilter, SafetyWrapper, VectorSafetyWrapper
+from scbf.scripts._bench.timing import seconds
+from scbf.scripts._output import Output
+from scbf.scripts._system import load_system
+
+_ENVS = 8
+
+
+def throughput(output: Output, quick: bool, seed: int) -> list[dict[str, Any]]:
+    """PPO's defaults, but for rollouts of 2,048 steps in all, so that many short turns can alternate."""
+    require("stable_baselines3", "rl", "The training benchmark")
+    import torch
+    from stable_baselines3 import PPO
+    from stable_baselines3.common.logger import Logger
+    from stable_baselines3.common.vec_env import DummyVecEnv
+
+    from scbf.filters.sb3 import BatchedVecEnv
+
+    torch.set_num_threads(1)
+    system, steps, results = load_system("acc"), 256 if quick else 2048, []
+    shield = RiskFilter(system.learn(30_000, seed), system.problem, 0.01, seed=seed)
+    pairs = {
+        "BatchedVecEnv": (
+            BatchedVecEnv(system.envs(_ENVS)),
+            BatchedVecEnv(VectorSafetyWrapper(system.envs(_ENVS), shield)),
+        ),
+        "DummyVecEnv": (
+            DummyVecEnv([system.env] * _ENVS),
+            DummyVecEnv([lambda: SafetyWrapper(system.env(), shield)] * _ENVS),
+        ),
+    }
+    for name, pair in pairs.items():
+        learners = [PPO("MlpPolicy", env, n_steps=steps // _ENVS, seed=seed, device="cpu") for env in pair]
+        for learner in learners:
+            learner.set_logger(Logger(None, []))
+        turns = [functools.partial(learner.learn, steps, reset_num_timesteps=False) for learner in learners]
+        bare, filtered = (steps / taken for taken in seconds(*turns, rounds=1 if quick else 15))
+        results.append({"environments": name, "bare": bare, "filtered": filtered, "kept": filtered / bare})
+    rows = [
+        [
+            r["environments"],
+            f"{r['bare']:,.0f}",
+            f"{r['filtered']:,.0f}",
+            f"{r['kept']:.1%}",
+            f"90%, {'met' if r['kept'] >= 0.9 else 'MISSED'}",
+        ]
+        for r in results
+    ]
+    output.table(
+        f"PPO on {_ENVS} ACC environments, in steps a second:", ["", "no filter", "risk filter", "kept", "target"], rows
+    )
+    return results

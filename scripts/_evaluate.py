@@ -1,0 +1,126 @@
+"""Measure how often a policy fails behind a filter."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from scbf.core import ScbfError, _checks, _statistics
+from scbf.core._checks import Array
+from scbf.core._errors import quote
+from scbf.core._model import check_pair
+from scbf.core._progress import progress
+from scbf.core._spaces import check_environment
+from scbf.envs import SDEEnv
+from scbf.filters import Filter, SafetyWrapper
+from scbf.scripts._episodes import AnyPolicy, Job, run_chunk
+from scbf.scripts._spread import on_cluster, on_processes
+
+
+@dataclasses.dataclass(frozen=True)
+class Evaluation:
+    """What happened over many episodes.
+
+    Attributes:
+        episodes: How many were run.
+        failures: How many left the safe set.
+        failure_rate: Their share.
+        interval: Its two-sided 95% Clopper-Pearson interval.
+        upper_bound: Its one-sided 95% bound.
+        mean_return: The mean sum of an episode's rewards.
+        mean_reward: The mean reward of a step.
+        intervened, infeasible: The shares of steps that the filter changed, and could not make safe.
+        mean_state: ``{state: mean over all steps}``, in each state's units.
+    """
+
+    episodes: int
+    failures: int
+    failure_rate: float
+    interval: tuple[float, float]
+    upper_bound: float
+    mean_return: float
+    mean_reward: float
+    intervened: float
+    infeasible: float
+    mean_state: Mapping[str, float]
+
+
+def evaluate(
+    env: gym.Env[Any, Any],
+    shield: Filter | None = None,
+    policy: AnyPolicy = "push",
+    *,
+    episodes: int = 1000,
+    seed: int = 0,
+    jobs: int = 1,
+    cluster: Any = None,
+) -> Evaluation:
+    """Simulate episodes in batches. One seed gives the same result however the work is spread.
+
+    Args:
+        env: An ``SDEEnv``, such as one of the registered two. Wrappers around it take no part.
+        shield: Any filter, or none.
+        policy: What ``scripted_policy`` takes; ``"riskiest"``, the riskiest action that a risk filter allows; or a
+            function from states (batch, n) to actions (batch, m), which should keep no state of its own.
+        episodes: How many. They run in chunks of 1,000, each with its own seed, in constant memory.
+        seed: Fixes the starts, the noise and a scripted policy.
+        jobs: Local processes. With more than 1, a script needs ``if __name__ == "__main__":``.
+        cluster: A Dask scheduler's address, a cluster or a client. Needs the ``cluster`` extra.
+
+    Example:
+        >>> evaluate(gym.make("scbf.envs:scbf/ACC-v0"), policy="push", episodes=100).failures
+        100
+    """
+    job = make_job(env, shield, policy, episodes, seed)
+    jobs = _checks.count(jobs, "jobs", most=1024)
+    if cluster is not None and jobs > 1:
+        raise ScbfError("Both jobs and a cluster were given. Choose one.")
+    parts: Iterable[Array]
+    if cluster is not None:
+        parts = on_cluster(job, cluster)
+    elif min(jobs, job.chunks) > 1:
+        parts = on_processes(job, min(jobs, job.chunks))
+    else:
+        parts = (run_chunk(job, chunk) for chunk in range(job.chunks))
+    total = np.zeros(6 + len(job.plant.model.states))
+    with progress("Evaluating", job.episodes) as report:
+        for part in parts:
+            total += part
+            report(total[0])
+    runs, failures, steps, intervened, infeasible, reward, *states = total.tolist()
+    counts = int(failures), int(runs)
+    return Evaluation(
+        episodes=int(runs),
+        failures=int(failures),
+        failure_rate=failures / runs,
+        interval=_statistics.interval(*counts),
+        upper_bound=_statistics.upper_bound(*counts, 0.95),
+        mean_return=reward / runs,
+        mean_reward=reward / steps,
+        intervened=intervened / steps,
+        infeasible=infeasible / steps,
+        mean_state={name: value / steps for name, value in zip(job.plant.model.states, states, strict=True)},
+    )
+
+
+def make_job(env: gym.Env[Any, Any], shield: Filter | None, policy: AnyPolicy, episodes: int, seed: int) -> Job:
+    """Every mistake is reported here, before any worker starts."""
+    if not isinstance(base := getattr(env, "unwrapped", None), SDEEnv):
+        raise ScbfError(f"evaluate simulates an SDEEnv, got {quote(env)}. Make one with SDEEnv(model, problem).")
+    layer = env
+    while isinstance(layer, gym.Wrapper):
+        if isinstance(layer, SafetyWrapper) and layer.shield is not shield:
+            raise ScbfError(
+                "evaluate does not step wrappers, so this one's filter would be left out. Pass it as shield."
+            )
+        layer = layer.env
+    if shield is not None:
+        if not isinstance(shield, Filter):
+            raise ScbfError(f"shield must be a filter or None, got {quote(shield)}.")
+        check_pair(shield.model, base.problem)
+        check_environment(base, shield.problem, None)
+    job = Job(base._plant, shield, policy, _checks.count(episodes, "episodes"), _checks.count(seed, "seed", least=0))
+    job.proposer(np.random.default_rng(0))
+    return job

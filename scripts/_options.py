@@ -1,0 +1,79 @@
+"""Options that several commands share, and how a list is written."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from scbf.core import ScbfError
+from scbf.core._errors import quote
+from scbf.scripts._episodes import AnyPolicy
+
+RESULTS = Path("scbf-out")
+_LISTS = ("--states", "--inputs", "--angles", "--columns", "--basis", "--known", "--risks", "--gains", "--part")
+
+SystemName = Annotated[str, Argument(metavar="SYSTEM", help="acc, nonlinear, or a TOML problem file.")]
+Seed = Annotated[int, Option(min=0, help="Fixes every random choice.")]
+Json = Annotated[bool, Option("--json", help="Print JSON alone on standard output.")]
+Risk = Annotated[float, Option(help="The probability of failure allowed in an episode.")]
+Episodes = Annotated[int, Option(min=1, help="Episodes for each result.")]
+Steps = Annotated[int, Option(min=1, help="Transitions to learn from.")]
+Jobs = Annotated[int, Option(min=1, help="Local processes.")]
+Cluster = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to evaluate on.")]
+Folder = Annotated[Path | None, Option("--out", help="Folder for the results, by default under scbf-out.")]
+File = Annotated[Path | None, Option("--out", help="File for the result, by default under scbf-out.")]
+Quick = Annotated[bool, Option("--quick", help="A small form that only shows that everything runs.")]
+PolicyName = Annotated[
+    str | None, Option("--policy", help="zero, random, push, runup, cruise, riskiest, or formulas such as 'u=-2*x'.")
+]
+
+
+def repeat_lists(arguments: Sequence[str]) -> list[str]:
+    """``--states a b`` as ``--states a --states b``. A list ends at the next option, or at a log file."""
+    result: list[str] = []
+    option = None
+    for argument in arguments:
+        if option and result[-1] != option and not argument.startswith("--") and not _is_log(argument):
+            result.append(option)
+        elif not (option and result[-1] == option):
+            option = argument if argument in _LISTS else None
+        result.append(argument)
+    return result
+
+
+def _is_log(argument: str) -> bool:
+    return argument.casefold().endswith((".csv", ".tsv", ".txt", ".dat", ".log", ".npy", ".npz"))
+
+
+def items(values: Iterable[str] | None) -> list[str]:
+    """Split at each comma that is outside brackets."""
+    found = []
+    for value in values or ():
+        depth = start = 0
+        for i, character in enumerate(value):
+            depth += (character in "([") - (character in ")]")
+            if character == "," and depth == 0:
+                found.append(value[start:i])
+                start = i + 1
+        found.append(value[start:])
+    return [item.strip() for item in found if item.strip()]
+
+
+def numbers(values: Iterable[str] | None, option: str) -> list[float]:
+    try:
+        return [float(item) for item in items(values)]
+    except ValueError:
+        raise ScbfError(f"{option} takes numbers, got {quote(items(values))}.") from None
+
+
+def formulas(values: Iterable[str] | None, option: str) -> dict[str, str]:
+    """``name=formula`` pairs."""
+    pairs = [item.partition("=") for item in items(values)]
+    if any(not sign for _, sign, _ in pairs):
+        raise ScbfError(f"{option} takes name=formula, such as 'position=velocity', got {quote(items(values))}.")
+    return {name.strip().rstrip("'"): formula for name, _, formula in pairs}
+
+
+def chosen_policy(text: str | None, default: AnyPolicy) -> AnyPolicy:
+    return default if text is None else formulas([text], "--policy") if "=" in text else text

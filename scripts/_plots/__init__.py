@@ -1,0 +1,1 @@
+"""Figures. Commands import these late, since matplotlib is slow to load."""

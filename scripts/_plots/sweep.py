@@ -1,0 +1,45 @@
+"""Risk asked against risk measured, and performance against risk."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from scbf.core._plane import FILTERED, PATH
+from scbf.scripts._evaluate import Evaluation
+from scbf.scripts._plots.canvas import label_as_percent, panels
+
+
+def plot_sweep(
+    path: Path, name: str, measured: Mapping[float, Mapping[str, Evaluation]], zeroing: Sequence[Evaluation]
+) -> None:
+    floor, asked = min(0.3 / zeroing[0].episodes, min(measured, default=1) / 3), np.array(sorted(measured))
+
+    def rates(results: Sequence[Evaluation]) -> list[float]:
+        return [max(result.failure_rate, floor) for result in results]
+
+    with panels(path, 1, 2, (4.8, 3.8)) as ((promise, price),):
+        promise.loglog([floor, 1], [floor, 1], color="black", lw=1, label="the promise")
+        for i, policy in enumerate(next(iter(measured.values()), ())):
+            results = [measured[risk][policy] for risk in asked]
+            bars = np.abs(np.maximum([result.interval for result in results], floor).T - rates(results))
+            promise.errorbar(asked * 1.07 ** (i - 1.5), rates(results), bars, fmt="o", ms=4, lw=1, label=policy)
+        promise.set(
+            xlabel="risk asked", ylabel="failed (none is drawn at the bottom)", title=f"{name}: risk asked and measured"
+        )
+        promise.set_xlim(min(asked, default=floor) / 2, min(2 * max(asked, default=1), 1))
+        useful = [result for result in zeroing if result.failure_rate < 0.5]
+        price.semilogx(
+            rates(useful), [result.mean_reward for result in useful], "s", color=PATH, ms=4, label="zeroing barriers"
+        )
+        pushed = [measured[risk]["push"] for risk in asked]
+        price.semilogx(
+            rates(pushed), [result.mean_reward for result in pushed], "o-", color=FILTERED, label="risk filter"
+        )
+        price.set(
+            xlabel="failed (none is drawn at the left)", ylabel="reward a step", title="performance under full push"
+        )
+        for axis in (promise.xaxis, promise.yaxis, price.xaxis):
+            label_as_percent(axis)
+        promise.legend(loc="upper left")
+        price.legend(loc="lower right")

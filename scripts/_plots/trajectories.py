@@ -1,0 +1,62 @@
+"""Episodes against the safe set and the risk map."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import LogNorm
+
+from scbf.core._checks import Array
+from scbf.core._plane import FAILED, PATH, Plane
+from scbf.filters import RiskFilter
+from scbf.filters._certificate import percent
+from scbf.filters._computed import TableFilter
+from scbf.scripts._episodes import Job
+from scbf.scripts._evaluate import Evaluation
+from scbf.scripts._plots.canvas import label_as_percent, panels
+
+
+def plot_trajectories(path: Path, jobs: Mapping[str, Job], results: Mapping[str, Evaluation]) -> None:
+    """A column for each job: paths in the plane, and below, how far they are from the edge over time."""
+    problem = next(iter(jobs.values())).plant.problem
+    episodes = {label: _paths(job) for label, job in jobs.items()}
+    plane = Plane(problem)
+    plane.zoom(np.vstack([states for paths in episodes.values() for states in paths]))
+    with panels(path, 2, len(jobs), (4.2, 2.9), sharey="row", height_ratios=[1.7, 1]) as axes:
+        for (label, job), top, bottom in zip(jobs.items(), *axes, strict=True):
+            if isinstance(job.shield, RiskFilter) and isinstance(job.shield._engine, TableFilter):
+                _draw_risk_map(top, plane, job.shield)
+            plane.draw(top)
+            for states in episodes[label]:
+                clearance = problem._h(states).min(axis=1)
+                for panel, (x, y) in (
+                    (top, plane.project(states)),
+                    (bottom, (problem.dt * np.arange(len(states)), clearance)),
+                ):
+                    panel.plot(x, y, color=PATH, lw=0.5, alpha=0.45)
+                    if not clearance[-1] >= 0:
+                        panel.plot(x[-1], y[-1], "x", color=FAILED, ms=5, zorder=3)
+            top.set_title(
+                f"{label}\n{percent(results[label].failure_rate)} of {results[label].episodes:,} episodes failed"
+            )
+            bottom.axhline(0, color="black", lw=1)
+            bottom.set(xlabel="time (s)", ylabel="h (safe above 0)", xlim=(0, problem.dt * problem.horizon))
+
+
+def _paths(job: Job) -> list[Array]:
+    """Each episode's states, up to the one in which it failed."""
+    records = list(job.steps(0))
+    states = np.stack([records[0][0], *(step.x_next for *_, step in records)], axis=1)
+    lengths = np.sum([step.running for *_, step in records], axis=0)
+    return [episode[: length + 1] for episode, length in zip(states, lengths, strict=True)]
+
+
+def _draw_risk_map(axes: Any, plane: Plane, shield: RiskFilter) -> None:
+    across, up, states = plane.mesh()
+    floor = shield.certificate.risk / 1e4
+    risks = np.maximum(shield.risk_at(states), floor)
+    image = axes.pcolormesh(across, up, risks, norm=LogNorm(floor, 1), cmap="Oranges", alpha=0.8, zorder=1)
+    sliced = ", other states at the start" if len(shield.model.states) > 2 else ""
+    bar = axes.figure.colorbar(image, ax=axes, label=f"least risk from here{sliced}")
+    label_as_percent(bar.ax.yaxis)

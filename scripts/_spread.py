@@ -1,0 +1,116 @@
+"""Spread a job's chunks over local processes or a Dask cluster, and yield their sums in order."""
+
+import collections
+import contextlib
+import multiprocessing
+import pickle
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from typing import Any
+
+import cloudpickle
+
+from scbf.core import ScbfError
+from scbf.core._checks import Array
+from scbf.core._errors import quote, require
+from scbf.scripts._episodes import Job, run_chunk
+
+_PATIENCE = 5
+"""Seconds that a scheduler has to answer, and a third of those that it has to find a worker."""
+_received: list[Job] = []
+"""In a local worker, its job."""
+
+
+def on_processes(job: Job, jobs: int) -> Iterator[Array]:
+    context = multiprocessing.get_context("spawn")
+    pool = ProcessPoolExecutor(jobs, context, initializer=_receive, initargs=(_pack(job),))
+    try:
+        yield from _in_order(lambda chunk: pool.submit(_run_received, chunk), job.chunks, lambda: 4 * jobs)
+    except (BrokenProcessPool, BrokenPipeError) as error:
+        raise ScbfError(
+            "A worker process ended early. In a script, call evaluate under `if __name__ == '__main__':`, or use 1 job."
+        ) from error
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def on_cluster(job: Job, cluster: Any) -> Iterator[Array]:
+    """The scheduler runs a lost worker's chunks again, and each chunk's sums are taken once."""
+    with _connect(cluster) as client:
+        from distributed import CancelledError, KilledWorker
+
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Sending large graph")
+                # A task can be run again if its worker is lost, which scattered data cannot.
+                shared = client.submit(pickle.loads, _pack(job), pure=False)
+            shared.result()
+            yield from _in_order(
+                lambda chunk: client.submit(run_chunk, shared, chunk, pure=False),
+                job.chunks,
+                lambda: 16 + 4 * sum(client.nthreads().values()),
+            )
+        except (ImportError, OSError, KilledWorker, CancelledError) as error:
+            raise ScbfError(
+                f"The cluster could not finish ({quote(error, 120)}). Check that it is up and has this scbf installed."
+            ) from error
+
+
+def check_cluster(cluster: Any) -> None:
+    """Connect once, so that a wrong address is reported before any long work."""
+    if cluster is not None:
+        with _connect(cluster):
+            pass
+
+
+@contextlib.contextmanager
+def _connect(cluster: Any) -> Iterator[Any]:
+    distributed = require("distributed", "cluster", "Evaluating on a cluster")
+    with contextlib.ExitStack() as stack:
+        client = cluster
+        if not isinstance(cluster, distributed.Client):
+            if not cluster:  # Dask would start a cluster of its own
+                raise ScbfError("The cluster's address is empty. Give one such as tcp://127.0.0.1:8786.")
+            try:
+                client = stack.enter_context(distributed.Client(cluster, timeout=_PATIENCE, set_as_default=False))
+            except (OSError, ValueError, TypeError, RuntimeError, AssertionError) as error:
+                raise ScbfError(
+                    f"No Dask scheduler answers at {quote(cluster)}. Start one with `dask scheduler`, and give its "
+                    "address, such as tcp://127.0.0.1:8786."
+                ) from error
+        try:
+            client.wait_for_workers(1, timeout=3 * _PATIENCE)
+        except TimeoutError as error:
+            raise ScbfError("The cluster has no workers. Start one with `dask worker ADDRESS`.") from error
+        yield client
+
+
+def _in_order(submit: Callable[[int], Any], chunks: int, window: Callable[[], int]) -> Iterator[Array]:
+    """Only a window of chunks is in flight, so memory does not grow with their number."""
+    pending: collections.deque[Any] = collections.deque()
+    size = 0
+    for chunk in range(chunks):
+        size = window() if chunk % 64 == 0 else size
+        pending.append(submit(chunk))
+        while len(pending) >= size:
+            yield pending.popleft().result()
+    while pending:
+        yield pending.popleft().result()
+
+
+def _pack(job: Job) -> bytes:
+    try:
+        packed: bytes = cloudpickle.dumps(job)
+    except (pickle.PicklingError, TypeError) as error:
+        raise ScbfError(f"The policy or the reward cannot be sent to a worker ({error}). Use 1 job.") from error
+    return packed
+
+
+def _receive(packed: bytes) -> None:
+    _received.append(pickle.loads(packed))
+
+
+def _run_received(chunk: int) -> Array:
+    return run_chunk(_received[0], chunk)

@@ -1,0 +1,62 @@
+"""Train one Stable-Baselines3 agent, and keep each episode's outcome. Importing this needs the ``rl`` extra."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3 import PPO, SAC
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
+
+from scbf.core._checks import Array
+from scbf.core._progress import progress
+from scbf.filters import Filter, VectorSafetyWrapper
+from scbf.filters.sb3 import BatchedVecEnv
+from scbf.scripts._system import System
+
+
+@dataclasses.dataclass(frozen=True)
+class Training:
+    learner: Any
+    mean: Array
+    spread: Array
+    """With ``mean``, how observations were normalised at the end."""
+    episodes: Array
+    """A row of (steps so far, return, length, failed) for each."""
+
+
+def train_agent(
+    system: System, shield: Filter | None, algorithm: str, steps: int, envs: int, penalty: float, seed: int
+) -> Training:
+    torch.set_num_threads(1)  # these networks are too small to share out
+    batch = system.envs(envs)
+    guarded = VectorSafetyWrapper(batch, shield, penalty=penalty) if shield else batch
+    env = VecNormalize(VecMonitor(BatchedVecEnv(guarded)), clip_obs=np.inf)
+    if algorithm == "ppo":
+        learner: Any = PPO("MlpPolicy", env, n_steps=max(2048 // envs, 2), seed=seed, device="cpu")
+    else:
+        learner = SAC("MlpPolicy", env, gradient_steps=max(envs // 4, 1), seed=seed, device="cpu")
+    learner.set_logger(Logger(None, []))
+    with progress(f"Training {algorithm.upper()}", steps) as report:
+        learner.learn(steps, callback=(recorder := _Recorder(report)))
+    moments: Any = env.obs_rms
+    return Training(
+        learner, moments.mean, np.sqrt(moments.var + env.epsilon), np.array(recorder.episodes).reshape(-1, 4)
+    )
+
+
+class _Recorder(BaseCallback):
+    def __init__(self, report: Callable[[float], None]) -> None:
+        super().__init__()
+        self.report = report
+        self.episodes: list[tuple[float, ...]] = []
+
+    def _on_step(self) -> bool:
+        for info in self.locals["infos"]:
+            if episode := info.get("episode"):
+                self.episodes.append((self.num_timesteps, episode["r"], episode["l"], not info["TimeLimit.truncated"]))
+        self.report(self.num_timesteps)
+        return True

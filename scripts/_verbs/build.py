@@ -1,0 +1,32 @@
+"""``scbf build``."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from scbf.core import Model
+from scbf.filters import RiskFilter
+from scbf.scripts import _options as o
+from scbf.scripts._output import Output, check_target
+from scbf.scripts._system import load_system
+
+
+def build(
+    model: Annotated[Path, Argument(help="A model that `scbf identify` saved.")],
+    problem: Annotated[str, Argument(help="A TOML problem file, acc or nonlinear.")],
+    risk: o.Risk = 0.01,
+    confidence: Annotated[float, Option(help="Of the model's credible region.")] = 0.95,
+    method: Annotated[str | None, Option(help="computed or simulated. By default the problem decides.")] = None,
+    out: o.File = None,
+    seed: o.Seed = 0,
+    as_json: o.Json = False,
+) -> None:
+    """Build a risk filter from a saved model and a problem, and save it."""
+    learned, system, output = Model.load(model), load_system(problem), Output(as_json)
+    path = check_target(out or o.RESULTS / system.name / "filter.npz", False, model, problem)
+    shield = RiskFilter(learned, system.problem, risk, confidence=confidence, method=method, seed=seed)
+    shield.save(path)
+    output.say(shield.certificate)
+    output.wrote(path)
+    output.finish({"certificate": shield.certificate})

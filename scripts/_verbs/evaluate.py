@@ -1,0 +1,96 @@
+"""``scbf evaluate``."""
+
+import dataclasses
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from scbf import scripts
+from scbf.core import Model, ScbfError, _checks
+from scbf.core._errors import unknown
+from scbf.core._problem_file import ProblemFile
+from scbf.filters import Filter, ReciprocalFilter, RiskFilter, SCBFFilter, ZeroingFilter
+from scbf.filters._certificate import percent
+from scbf.scripts import _options as o
+from scbf.scripts._agent import load_agent
+from scbf.scripts._output import Output
+from scbf.scripts._spread import check_cluster
+from scbf.scripts._system import System, load_system
+
+
+def evaluate(
+    name: Annotated[str, Argument(metavar="SYSTEM", help="acc, nonlinear, a TOML problem file, or a saved filter.")],
+    kind: Annotated[
+        str | None, Option("--filter", help="A saved filter, or none, scbf, zeroing, reciprocal or risk (the default).")
+    ] = None,
+    model: Annotated[
+        Path | None, Option(help="A saved model to build the filter from. By default one is learned.")
+    ] = None,
+    policy: o.PolicyName = None,
+    agent: Annotated[Path | None, Option(help="An agent that `scbf train` saved, as the policy.")] = None,
+    risk: o.Risk = 0.01,
+    gains: Annotated[list[str] | None, Option(help="Of a zeroing or a reciprocal filter.")] = None,
+    episodes: o.Episodes = 1000,
+    steps: o.Steps = 30_000,
+    jobs: o.Jobs = 1,
+    cluster: o.Cluster = None,
+    seed: o.Seed = 0,
+    as_json: o.Json = False,
+) -> None:
+    """Count how often a policy fails behind a filter."""
+    output, risk = Output(as_json), _checks.probability(risk, "--risk")
+    if policy and agent:
+        raise ScbfError("Both --policy and --agent were given. Choose one.")
+    if name.casefold().endswith(".npz"):
+        system, kind = System(Path(name).stem, ProblemFile(RiskFilter.load(name).problem), "push"), kind or name
+    else:
+        system, kind = load_system(name), kind or "risk"
+    proposer = load_agent(agent, system.problem) if agent else o.chosen_policy(policy, system.policy)
+    saved = Model.load(model) if model else None
+    check_cluster(cluster)
+    shield = _shield(kind, system, lambda: saved or system.learn(steps, seed), risk, o.numbers(gains, "--gains"), seed)
+
+    plant = "the true system"
+    if system.file.model is None:
+        stand_in = saved or (shield.model if shield else RiskFilter.load(name).model if name.endswith(".npz") else None)
+        system = dataclasses.replace(system, file=dataclasses.replace(system.file, model=stand_in))
+        plant = "the model itself, which tests the filter and not the model"
+    result = scripts.evaluate(system.env(), shield, proposer, episodes=episodes, seed=seed, jobs=jobs, cluster=cluster)
+    said = str(agent) if agent else proposer if isinstance(proposer, str) else "formula"
+    output.evaluations(f"{episodes:,} episodes under the {said} policy, on {plant}:", "filter", {kind: result})
+    certificate = shield.certificate if isinstance(shield, RiskFilter) else None
+    output.say(
+        f"With 95% confidence, at most {percent(result.upper_bound)} of such episodes fail."
+        + (f" The certificate promises {percent(certificate.risk)}." if certificate else ""),
+        "Mean state: " + ", ".join(f"{state} = {value:.4g}" for state, value in result.mean_state.items()),
+    )
+    output.finish(
+        {
+            "system": system.name,
+            "filter": kind,
+            "policy": said,
+            "plant": plant,
+            **vars(result),
+            "certificate": certificate,
+        }
+    )
+
+
+def _shield(
+    kind: str, system: System, model: Callable[[], Model], risk: float, gains: list[float], seed: int
+) -> Filter | None:
+    rates = gains if len(gains) > 1 else gains[0] if gains else 1.0
+    makers: dict[str, Callable[[], Filter | None]] = {
+        "none": lambda: None,
+        "scbf": lambda: SCBFFilter(model(), system.paper_problem),
+        "zeroing": lambda: ZeroingFilter(model(), system.problem, rates),
+        "reciprocal": lambda: ReciprocalFilter(model(), system.problem, rates),
+        "risk": lambda: RiskFilter(model(), system.problem, risk, seed=seed),
+    }
+    if kind in makers:
+        return makers[kind]()
+    if not (Path(kind).suffix or Path(kind).exists()):
+        raise unknown("filter", kind, [*makers, "the path of a saved filter"])
+    return RiskFilter.load(kind)

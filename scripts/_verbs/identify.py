@@ -1,0 +1,119 @@
+"""``scbf identify``: from logs to a model, with a report on how far to trust it."""
+
+import dataclasses
+import zipfile
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+from typer import Argument, Option
+
+from scbf import identification
+from scbf.core import Model, ScbfError
+from scbf.core._model import check_pair
+from scbf.identification import Transitions
+from scbf.scripts import _options as o
+from scbf.scripts._output import Output, check_target, model_summary
+from scbf.scripts._system import load_system
+
+Names = list[str] | None
+
+
+def identify(
+    logs: Annotated[
+        list[Path], Argument(metavar="LOG...", help="CSV, TSV or NumPy logs, or what `scbf collect` saved.")
+    ],
+    states: Annotated[Names, Option(help="Columns of the states.")] = None,
+    inputs: Annotated[Names, Option(help="Columns of the inputs.")] = None,
+    time: Annotated[str | None, Option(help="Column of seconds, or of dates and times.")] = None,
+    dt: Annotated[float | None, Option(help="Seconds between rows, if there is no time column.")] = None,
+    episode: Annotated[str | None, Option(help="Column that tells runs apart.")] = None,
+    angles: Annotated[Names, Option(help="States that are angles, in radians.")] = None,
+    basis: Annotated[
+        Names, Option(help="Terms, such as '1, v, sign(v)'. By default, polynomials up to degree 3.")
+    ] = None,
+    known: Annotated[Names, Option(help="Equations that need no learning, such as position=velocity.")] = None,
+    sparse: Annotated[bool, Option("--sparse/--dense", help="Keep only the terms that the data demand.")] = True,
+    problem: Annotated[
+        str | None, Option(help="A problem file: gives names and a basis, and a domain to cover.")
+    ] = None,
+    test: Annotated[list[Path] | None, Option(help="A log to check on. By default a fifth is held out.")] = None,
+    columns: Annotated[Names, Option(help="Names for a log that has no header.")] = None,
+    decimal: Annotated[str | None, Option(help="'.' or ',', where the numbers leave it open.")] = None,
+    time_unit: Annotated[str | None, Option(help="s, ms, us, ns, min, h or d.")] = None,
+    out: o.File = None,
+    seed: Annotated[int, Option(min=0, help="Identification draws nothing at random, so this changes nothing.")] = 0,
+    as_json: o.Json = False,
+) -> None:
+    """Learn a model from logs, and report how far it can be trusted."""
+    from scbf.scripts._plots.fit import plot_fit
+
+    output, sources = Output(as_json), [*logs, *(test or ()), *([problem] if problem else ())]
+    path = check_target(out or o.RESULTS / logs[0].stem / "model.json", False, *sources)
+    figure = check_target(path.with_name(f"{path.stem}-report.png"), False, *sources)
+    file = load_system(problem).file if problem else None
+    names = (
+        o.items(states) or list(file.problem.states if file else ()),
+        o.items(inputs) or list(file.problem.inputs if file else ()),
+    )
+
+    def read(paths: Sequence[Path]) -> Transitions:
+        if any(map(_is_saved, paths)):
+            return _join([Transitions.load(each) for each in paths], *names)
+        if not all(names):
+            raise ScbfError("Name the log's columns with --states and --inputs, or give them in --problem.")
+        data = identification.read_log(
+            list(paths), states=names[0], inputs=names[1], time=time, dt=dt, episode=episode, angles=o.items(angles),
+            columns=o.items(columns) or None, decimal=decimal, time_unit=time_unit,
+        )  # fmt: skip
+        if file is None:
+            return data
+        check_pair(Model.from_equations(dict.fromkeys(data.states, 0), data.inputs), file.problem)
+        periods = {name: float(np.ptp(file.problem.states[name])) for name in file.problem.periodic}
+        return dataclasses.replace(data, periods={**data.periods, **periods})
+
+    def learn(data: Transitions) -> Model:
+        terms = o.items(basis) or (file.basis if file else None)
+        return identification.identify(data, basis=terms, known=o.formulas(known, "--known"), sparse=sparse)
+
+    data = read(logs)
+    model = learn(data)
+    checked, held, title = (model, read(test), "the test logs") if test else _hold_out(model, data, learn)
+    report = identification.assess(checked, held, file.problem if file else None)
+    output.say(model)
+    output.say(f"Checked on {len(held):,} transitions: {title}.", report)
+    plot_fit(figure, checked, data, held, report)
+    model.save(path)
+    output.wrote(path, figure)
+    checks = {key: value for key, value in vars(report).items() if key != "residuals"}
+    output.finish({"transitions": len(data), "model": model_summary(model), "checked_on": title, "report": checks})
+
+
+def _hold_out(model: Model, data: Transitions, learn: Callable[[Transitions], Model]) -> tuple[Model, Transitions, str]:
+    training, held = data.split()
+    try:
+        return learn(training), held, "a fifth of the data, held out of a second fit"
+    except ScbfError:
+        return model, data, "the very data that were fitted, as they are too few to split, so the checks flatter"
+
+
+def _is_saved(path: Path) -> bool:
+    """Whether a file is this library's own, and no log."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return "header.npy" in archive.namelist()
+    except (OSError, zipfile.BadZipFile, ValueError, NotImplementedError):
+        return False
+
+
+def _join(parts: Sequence[Transitions], states: Sequence[str], inputs: Sequence[str]) -> Transitions:
+    wanted = tuple(states) or parts[0].states, tuple(inputs) or parts[0].inputs
+    for part in parts:
+        if (part.states, part.inputs) != wanted:
+            raise ScbfError(
+                f"Saved transitions of ({', '.join(part.states + part.inputs)}) are not of "
+                f"({', '.join(wanted[0] + wanted[1])}). Give files of one system, and leave out --states and --inputs."
+            )
+    x, u, x_next, dt = (np.concatenate([getattr(part, name) for part in parts]) for name in ("x", "u", "x_next", "dt"))
+    return dataclasses.replace(parts[0], x=x, u=u, x_next=x_next, dt=dt)

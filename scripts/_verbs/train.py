@@ -1,0 +1,83 @@
+"""``scbf train``."""
+
+from typing import Annotated, Any
+
+from typer import Option
+
+from scbf.core import _checks, _statistics
+from scbf.core._checks import Array
+from scbf.core._errors import require, unknown
+from scbf.filters import RiskFilter
+from scbf.scripts import _options as o
+from scbf.scripts._agent import save_agent
+from scbf.scripts._output import Output, check_target, share
+from scbf.scripts._system import load_system
+
+
+def train(
+    name: o.SystemName,
+    algo: Annotated[str, Option(help="ppo or sac.")] = "ppo",
+    steps: Annotated[int, Option(min=1, help="Steps of training.")] = 150_000,
+    filtered: Annotated[bool, Option("--filter/--no-filter", help="Train behind a learned risk filter.")] = True,
+    compare: Annotated[bool, Option("--compare", help="Train both with and without it.")] = False,
+    risk: o.Risk = 0.01,
+    penalty: Annotated[float, Option(min=0, help="Times the squared correction, taken off the reward.")] = 0.0,
+    envs: Annotated[int, Option(min=1, max=1024, help="Environments in the batch.")] = 8,
+    seeds: Annotated[int, Option(min=1, help="How many runs, from --seed up.")] = 1,
+    transitions: o.Steps = 30_000,
+    out: o.Folder = None,
+    seed: o.Seed = 0,
+    as_json: o.Json = False,
+) -> None:
+    """Train an agent with Stable-Baselines3, save it, and plot its return and failures."""
+    system, output, risk = load_system(name), Output(as_json), _checks.probability(risk, "--risk")
+    if (algo := algo.casefold()) not in ("ppo", "sac"):
+        raise unknown("algorithm", algo, ("ppo", "sac"))
+    _checks.count(seed + seeds, "--seed", most=2**32)
+    require("stable_baselines3", "rl", "scbf train")
+    from scbf.scripts._plots.training import plot_training
+    from scbf.scripts._training import train_agent
+
+    folder = check_target(out or o.RESULTS / system.name, folder=True)
+    modes = ("filtered", "unfiltered") if compare else ("filtered" if filtered else "unfiltered",)
+    curves: dict[str, list[Array]] = {mode: [] for mode in modes}
+    runs = []
+    for each in range(seed, seed + seeds):
+        for mode in modes:
+            shield = (
+                RiskFilter(system.learn(transitions, each), system.problem, risk, seed=each)
+                if mode == "filtered"
+                else None
+            )
+            result = train_agent(system, shield, algo, steps, envs, penalty, each)
+            path = folder / f"{algo}-{mode}-{each}.zip"
+            save_agent(path, result.learner, result.mean, result.spread)
+            output.wrote(path)
+            if shield:
+                shield.save(path.with_suffix(".npz"))
+                output.wrote(path.with_suffix(".npz"))
+            curves[mode].append(result.episodes)
+            runs.append({"mode": mode, "seed": each, "agent": str(path), **_summary(result.episodes, steps)})
+    rows = [
+        [f"{r['mode']}, seed {r['seed']}", r["episodes"], r["failures"], share(r["failure_rate"], r["interval"]),
+         f"{r['final_return']:.4g}", f"{r['final_reward']:.3f}"]
+        for r in runs
+    ]  # fmt: skip
+    header = ["run", "episodes", "failed", "rate (95% interval)", "return", "reward a step"]
+    output.table(f"{algo.upper()} for {steps:,} steps. Return and reward are those of the last tenth.", header, rows)
+    plot_training(figure := folder / f"{algo}-{'-'.join(modes)}.png", f"{algo.upper()} on {system.name}", curves)
+    output.wrote(figure)
+    output.finish({"system": system.name, "algo": algo, "steps": steps, "runs": runs})
+
+
+def _summary(episodes: Array, steps: int) -> dict[str, Any]:
+    count, failures = len(episodes), int(episodes[:, 3].sum())
+    last = episodes[episodes[:, 0] >= min(0.9 * steps, episodes[:, 0].max(initial=0))]
+    return {
+        "episodes": count,
+        "failures": failures,
+        "failure_rate": failures / max(count, 1),
+        "interval": _statistics.interval(failures, count),
+        "final_return": float(last[:, 1].mean()) if count else float("nan"),
+        "final_reward": float(last[:, 1].sum() / last[:, 2].sum()) if count else float("nan"),
+    }
