@@ -135,7 +135,10 @@ def _episode(problem: Problem, risk: float) -> str:
 
 
 def _text(model: Model, problem: Problem, promise: str, assumptions: list[str]) -> str:
-    start = ", ".join(f"{name} = {value}" for name, value in problem.start.items())
+    start = ", ".join(
+        f"{name} = {low:g}" + (f" to {high:g}" if high > low else "")
+        for name, low, high in zip(problem.states, *problem._start_box, strict=True)
+    )
     assumptions = [
         f"The episode starts at {start}, and every action passes through the filter.",
         f"The plant moves as one Euler step of the model every {problem.dt:g} s, with Gaussian noise. Its state is "

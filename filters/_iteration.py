@@ -54,7 +54,7 @@ def solve(
     value, least, points = np.ones(len(x)), np.zeros(len(live)), np.empty((len(live), 3))
     _update(value, live, share, least, 0.0)
     best: Solution | None = None
-    record, record_sweep = np.inf, 0
+    record, record_sweep, last_start = np.inf, 0, 0.0
     for sweep in range(sweeps):
         table = blur(value)
         table[rim] = 1.0
@@ -78,7 +78,10 @@ def solve(
             record, record_sweep = bound, sweep
         # Past the risk that was asked for, only the figure in the refusal is still at stake.
         hopeless = start > 2 * risk and sweep > 1.5 * record_sweep + 50
-        if settled or hopeless or (start > 0.5 and sweep > 50):
+        # Reusing stale actions overshoots, and a table that is still coming down has a small leak but is not done.
+        falling = rise.min(initial=0.0) < -0.01 or 0.01 * risk < start < 0.95 * last_start
+        last_start = start
+        if not falling and (settled or hopeless or (start > 0.5 and sweep > 50)):
             break
         report(max(sweep / sweeps, np.log(leak) / np.log(min(0.02 * risk / problem.horizon, 0.5))))
         _update(value, live, share, least, floor)
