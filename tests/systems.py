@@ -1,10 +1,34 @@
-"""Systems unlike the two that are built in. Each function returns (model, problem)."""
+"""Systems unlike the two that are built in, each a function that returns (model, problem), and what is learned of them."""
 
+import functools
 import math
 
 import gymnasium as gym
 
 from scbf.core import Model, Problem
+from scbf.envs import SDEVectorEnv
+from scbf.filters import RiskFilter
+from scbf.identification import collect, identify
+
+
+def named(name):
+    return built_in(name) if name[0].isupper() else globals()[name]()
+
+
+def transitions(system, steps=30_000, seed=0):
+    return collect(SDEVectorEnv(*system, num_envs=max(steps // 150, 1)), steps=steps, seed=seed)
+
+
+@functools.cache
+def learned(name):
+    system = named(name)
+    return *system, identify(transitions(system))
+
+
+@functools.cache
+def risk_filter(name, risk):
+    _, problem, model = learned(name)
+    return RiskFilter(model, problem, risk)
 
 
 def built_in(name, **settings):

@@ -1,0 +1,39 @@
+"""Settings for every test, and the fixtures that many of them share."""
+
+import hashlib
+import os
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+# numba notices a change in a kernel's own file only, and not in the helpers that it takes from others.
+_sources = b"".join(
+    path.read_bytes()
+    for folder in ("core", "filters", "identification")
+    for path in sorted((ROOT / folder).glob("*.py"))
+)
+os.environ.setdefault("NUMBA_CACHE_DIR", str(ROOT / ".numba_cache" / hashlib.sha256(_sources).hexdigest()[:12]))
+os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", SDL_VIDEODRIVER="dummy")
+
+
+@pytest.fixture(scope="session")
+def acc_filter():
+    import systems
+
+    return systems.risk_filter("ACC", 0.01)
+
+
+@pytest.fixture
+def scbf(capsys, tmp_path, monkeypatch):
+    """Run the command in an empty folder. Gives its status, standard output and standard error."""
+    from scbf.scripts._cli import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def call(*arguments):
+        with pytest.raises(SystemExit) as ended:
+            main([str(argument) for argument in arguments])
+        return (ended.value.code, *capsys.readouterr())
+
+    return call

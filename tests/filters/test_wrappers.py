@@ -1,0 +1,139 @@
+import dataclasses
+import warnings
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.vector import AutoresetMode
+
+import systems
+from scbf.core import ScbfError, ScbfWarning
+from scbf.envs import SDEEnv, SDEVectorEnv
+from scbf.filters import SafetyWrapper, VectorSafetyWrapper, ZeroingFilter
+
+ACC, PUSH = "scbf.envs:scbf/ACC-v0", np.float32([1])
+
+
+@pytest.fixture(scope="module")
+def zeroing():
+    return ZeroingFilter(*systems.built_in("ACC"))
+
+
+def test_info_reports_the_step_and_the_agents_buffer_is_untouched(zeroing):
+    env, proposal = SafetyWrapper(gym.make(ACC, start=(24, 10.1)), zeroing, penalty=0.5), PUSH.copy()
+    env.reset(seed=0)
+    x, reward, terminated, _, info = env.step(proposal)
+    assert proposal == 1 and terminated
+    assert info == {
+        "proposed_action": 1,
+        "applied_action": -1,
+        "intervened": True,
+        "feasible": False,
+        "cost": 1.0,
+        "model_mismatch": False,
+    }
+    assert reward == pytest.approx(1 - ((x[0] - 22) / 22) ** 2 - 0.5 * 2**2)
+
+
+def test_the_applied_action_is_in_the_space_even_where_a_limit_is_no_float32():
+    model, problem = systems.cart()
+    problem = dataclasses.replace(problem, inputs={"u": (-0.1, 0.3)})
+    env = SafetyWrapper(SDEEnv(model, problem), ZeroingFilter(model, problem, 5))
+    env.reset(seed=0)
+    assert not env.step(env.action_space.high)[-1]["intervened"]
+    for proposal in np.random.default_rng(0).uniform(-1, 1, (100, 1)):
+        assert env.action_space.contains(env.step(proposal)[-1]["applied_action"])
+
+
+def test_the_spec_makes_the_same_wrapped_environment(acc_filter):
+    env = SafetyWrapper(gym.make(ACC), acc_filter, penalty=0.1)
+    paths = []
+    for each in (env, gym.make(env.spec)):
+        each.reset(seed=3)
+        paths.append([each.step(PUSH)[1] for _ in range(100)])
+        assert isinstance(each, SafetyWrapper)
+    assert paths[0] == paths[1]
+
+
+def test_wrappers_that_change_units_must_go_outside(zeroing):
+    with pytest.raises(ScbfError, match="Put it outside"):
+        SafetyWrapper(gym.wrappers.NormalizeObservation(gym.make(ACC)), zeroing)
+    with pytest.raises(ScbfError, match="Put it outside"):
+        SafetyWrapper(gym.wrappers.RescaleAction(gym.make(ACC), np.float32(-2), np.float32(2)), zeroing)
+    env = gym.wrappers.NormalizeObservation(SafetyWrapper(gym.make(ACC, noise=0), zeroing))
+    env.reset(seed=0)
+    assert not any(env.step(PUSH)[2] for _ in range(299))
+
+
+def test_an_action_space_that_cannot_be_filtered_is_named(zeroing):
+    with pytest.raises(ScbfError, match="only a Box"):
+        SafetyWrapper(gym.make("CartPole-v1"), zeroing)
+
+
+def test_a_filter_works_in_spawned_processes(acc_filter):
+    envs = gym.vector.AsyncVectorEnv([lambda: SafetyWrapper(gym.make(ACC), acc_filter)] * 2, context="spawn")
+    try:
+        envs.reset(seed=0)
+        infos = [envs.step(np.ones((2, 1), np.float32))[-1] for _ in range(80)]
+    finally:
+        envs.close()
+    assert sum(info["intervened"].sum() for info in infos) > 20
+    assert {info["cost"].dtype for info in infos} == {np.dtype(float)}
+
+
+@pytest.mark.filterwarnings("error::scbf.core.ScbfWarning")
+@pytest.mark.parametrize("mode", AutoresetMode)
+@pytest.mark.parametrize("native", [True, False])
+def test_the_vector_wrapper_counts_each_failure_once_in_every_autoreset_mode(mode, native, zeroing):
+    options = (
+        {"autoreset_mode": mode}
+        if native
+        else {"vectorization_mode": "sync", "vector_kwargs": {"autoreset_mode": mode}}
+    )
+    envs = VectorSafetyWrapper(gym.make_vec(ACC, 4, start=(18, 12), **options), zeroing, state=None if native else list)
+    envs.reset(seed=0)
+    failures = 0
+    for _ in range(100):
+        *_, terminated, truncated, info = envs.step(np.ones((4, 1), np.float32))
+        assert np.array_equal(info["cost"], terminated)
+        assert [info[key].dtype for key in ("cost", "intervened", "feasible", "applied_action")] == [
+            float,
+            bool,
+            bool,
+            np.float32,
+        ]
+        failures += terminated.sum()
+        if mode is AutoresetMode.DISABLED and (terminated | truncated).any():
+            envs.reset(options={"reset_mask": terminated | truncated})
+    assert failures > 10
+
+
+def flagged_after(shield, plant, count, steps):
+    """The step on which each plant was flagged, or infinity, and the warnings given."""
+    envs, rng = VectorSafetyWrapper(SDEVectorEnv(*plant, num_envs=count), shield), np.random.default_rng(0)
+    envs.reset(seed=0)
+    first = np.full(count, np.inf)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for step in range(steps):
+            flags = envs.step(rng.uniform(-0.5, 1, (count, 1)))[-1]["model_mismatch"]
+            assert flags[first < step].all()
+            first[flags] = np.minimum(first[flags], step)
+    return first, caught
+
+
+@pytest.mark.parametrize(
+    ("change", "cause", "within"),
+    [({"mass": 3300}, "v ", 300), ({"noise": 1.0}, "noise", 60), ({"lead_speed": 12}, "z drifts", 100)],
+)
+def test_the_watch_flags_a_changed_plant_soon_and_warns_once(change, cause, within, acc_filter):
+    first, caught = flagged_after(acc_filter, systems.built_in("ACC", **change), 100, 2 * within)
+    assert np.isfinite(first).all() and np.median(first) < within
+    assert [warning.category for warning in caught] == [ScbfWarning]
+    assert cause in str(caught[0].message)
+
+
+@pytest.mark.parametrize("name", ["ACC", "Nonlinear", "stormy", "swing"])
+def test_the_watch_gives_no_false_alarm_in_a_million_steps(name):
+    first, caught = flagged_after(systems.risk_filter(name, 0.01), systems.named(name), 200, 5000)
+    assert not np.isfinite(first).any() and not caught

@@ -1,0 +1,152 @@
+"""The files in ``fixtures`` were written by format version 1. Every later release must open them: never remake them."""
+
+import contextlib
+import io
+import json
+import zipfile
+
+import numpy as np
+import pytest
+
+import systems
+from conftest import ROOT
+from scbf.core import Model, Problem, ScbfError, _storage
+from scbf.filters import RiskFilter
+from scbf.identification import Transitions
+
+FIXTURES = ROOT / "tests" / "fixtures"
+EXPECTED = json.loads((FIXTURES / "expected.json").read_text())
+LOADERS = {
+    "model.json": Model.load,
+    "problem.toml": Problem.load,
+    "transitions.npz": Transitions.load,
+    "table-filter.npz": RiskFilter.load,
+    "margin-filter.npz": RiskFilter.load,
+}
+
+
+def test_a_stored_model_opens_whole():
+    model, expected = Model.load(FIXTURES / "model.json"), EXPECTED["model"]
+    for name in ("drift", "drift_std"):
+        assert np.allclose(getattr(model, name)(expected["x"], expected["u"]), expected[name], rtol=1e-9)
+    assert np.allclose(model.noise(expected["x"]), expected["noise"], rtol=1e-9)
+
+
+def test_stored_transitions_and_a_problem_open_whole():
+    data = Transitions.load(FIXTURES / "transitions.npz")
+    assert np.allclose([data.x.sum(), data.u.sum(), data.x_next.sum(), data.dt.sum()], EXPECTED["transitions"])
+    assert (data.states, data.inputs, list(data.periods)) == (("angle", "speed"), ("u",), ["angle"])
+    assert Problem.load(FIXTURES / "problem.toml") == Problem(
+        {"angle": (-3.1416, 3.1416), "speed": (-8, 8)}, {"u": (-2, 2)}, ["speed <= 6"], {"angle": (2.5, 3), "speed": 0},
+        0.02, 300, open_edges={"speed": "low"}, periodic=["angle"],
+    )  # fmt: skip
+
+
+@pytest.mark.parametrize("name", ["table-filter.npz", "margin-filter.npz"])
+def test_a_stored_filter_decides_as_it_did(name):
+    shield, expected = RiskFilter.load(FIXTURES / name), EXPECTED[name]
+    assert np.allclose(shield(expected["x"], [1.0]).action, expected["action"], atol=1e-4)
+    assert (shield.certificate.risk, shield.certificate.kind) == (0.05, expected["kind"])
+
+
+def test_a_saved_model_is_the_same_model(tmp_path):
+    model = systems.learned("stormy")[2]
+    model.save(tmp_path / "m.json")
+    again, x = Model.load(tmp_path / "m.json"), [[0.3, -1.0]]
+    assert str(again) == str(model)
+    assert np.array_equal(again.drift_std(x, [1]), model.drift_std(x, [1]))
+    assert np.array_equal(again.noise(x), model.noise(x))
+
+
+@pytest.mark.parametrize("name", LOADERS)
+def test_a_truncated_or_missing_file_is_named(name, tmp_path):
+    with pytest.raises(ScbfError, match="missing"):
+        LOADERS[name](tmp_path / name)
+    (tmp_path / name).write_bytes((FIXTURES / name).read_bytes()[:100])
+    with pytest.raises(ScbfError, match=name):
+        LOADERS[name](tmp_path / name)
+
+
+def test_a_newer_format_and_a_file_of_another_kind_are_refused(tmp_path):
+    (tmp_path / "m.json").write_text((FIXTURES / "model.json").read_text().replace('"version": 1', '"version": 2'))
+    with pytest.raises(ScbfError, match="Upgrade scbf"):
+        Model.load(tmp_path / "m.json")
+    with pytest.raises(ScbfError, match="a filter file is needed"):
+        RiskFilter.load(FIXTURES / "transitions.npz")
+
+
+def test_pickles_and_false_shapes_are_never_loaded(tmp_path):
+    np.savez(tmp_path / "a.npz", header=np.array([{}], dtype=object))
+    with pytest.raises(ScbfError, match="pickled"):
+        Transitions.load(tmp_path / "a.npz")
+    header = io.BytesIO()
+    np.lib.format.write_array_header_1_0(header, {"descr": "<f8", "fortran_order": False, "shape": (10**12,)})
+    with zipfile.ZipFile(tmp_path / "b.npz", "w") as archive:
+        archive.writestr("x.npy", header.getvalue())
+    with pytest.raises(ScbfError, match="shorter than"):
+        Transitions.load(tmp_path / "b.npz")
+
+
+def test_an_oversized_file_is_refused_unread(tmp_path):
+    with (tmp_path / "p.toml").open("wb") as file:
+        file.truncate(2**21)
+    with pytest.raises(ScbfError, match="limit is 1 MiB"):
+        Problem.load(tmp_path / "p.toml")
+
+
+def test_an_interrupted_write_spoils_nothing(tmp_path):
+    (path := tmp_path / "result").write_text("earlier")
+    with pytest.raises(KeyboardInterrupt), _storage.writing(path) as file:
+        file.write(b"half")
+        raise KeyboardInterrupt
+    assert list(tmp_path.iterdir()) == [path]
+    assert path.read_text() == "earlier"
+
+
+def refused(load, path):
+    """Anything but an answer or a ScbfError fails the test."""
+    with contextlib.suppress(ScbfError):
+        if isinstance(loaded := load(path), RiskFilter):
+            assert np.isfinite(loaded(loaded.problem._start_box[0], loaded.problem._input_box[1]).action).all()
+        return False
+    return True
+
+
+@pytest.mark.parametrize("name", LOADERS)
+def test_damaged_bytes_give_an_answer_or_a_clear_error(name, tmp_path):
+    rng, whole, refusals = np.random.default_rng(0), np.fromfile(FIXTURES / name, np.uint8), 0
+    for _ in range(150):
+        damaged = whole.copy()
+        damaged[rng.integers(len(whole), size=2)] = rng.integers(256, size=2)
+        damaged.tofile(tmp_path / name)
+        refusals += refused(LOADERS[name], tmp_path / name)
+    assert refusals > 50
+
+
+def spoil(value, rng):
+    """Replace one part of a JSON document, at any depth."""
+    if isinstance(value, dict | list) and value and rng.random() < 0.85:
+        key = list(value)[rng.integers(len(value))] if isinstance(value, dict) else int(rng.integers(len(value)))
+        value[key] = spoil(value[key], rng)
+        return value
+    return [None, -1, 1e308, float("nan"), "x", "", [], {}, [[]], True, 10**400][rng.integers(11)]
+
+
+@pytest.mark.parametrize("name", [name for name in LOADERS if name != "problem.toml"])
+def test_wrong_content_gives_an_answer_or_a_clear_error(name, tmp_path):
+    rng, path, refusals = np.random.default_rng(0), tmp_path / name, 0
+    for _ in range(120):
+        if name.endswith(".json"):
+            path.write_text(json.dumps(spoil(json.loads((FIXTURES / name).read_text()), rng)))
+        else:
+            arrays = dict(np.load(FIXTURES / name))
+            if (key := rng.choice([*arrays, *["header"] * len(arrays)])) == "header":
+                arrays[key] = np.frombuffer(
+                    json.dumps(spoil(json.loads(arrays[key].tobytes()), rng)).encode(), np.uint8
+                )
+            else:
+                old = arrays[key]
+                arrays[key] = [old[:1], old[..., :0], old.T[None], old * np.nan, -old, old.astype(str)][rng.integers(6)]
+            np.savez(path, **arrays)
+        refusals += refused(LOADERS[name], path)
+    assert refusals > 50
