@@ -5,7 +5,7 @@ import math
 import numbers
 import unicodedata
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -22,7 +22,7 @@ def number(value: object, what: str) -> float:
     """A finite real number."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
-    if isinstance(value, numbers.Real) and not isinstance(value, bool) and abs(value) < 10**300:
+    if isinstance(value, numbers.Real) and not isinstance(value, bool) and -(10**300) < cast(float, value) < 10**300:
         return float(value)
     raise ScbfError(f"{what} must be a finite number, got {quote(value)}.")
 

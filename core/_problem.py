@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -90,8 +90,8 @@ class Problem:
 
     def is_safe(self, x: ArrayLike) -> Flags:
         """Whether every constraint holds at states ``x`` of shape (..., n). Returns shape (...)."""
-        safe: Flags = (self._h(self._wrap(_checks.vectors(x, tuple(self.states), "The state"))) >= 0).all(axis=-1)
-        return safe
+        safe: Any = (self._h(self._wrap(_checks.vectors(x, tuple(self.states), "The state"))) >= 0).all(axis=-1)
+        return cast(Flags, safe)
 
     @cached_property
     def _constraints(self) -> list[tuple[str, Expr]]:
@@ -148,14 +148,14 @@ class Problem:
         return trusted
 
     def _draw_starts(self, rng: np.random.Generator, count: int) -> Array:
-        return rng.uniform(*self._start_box, size=(count, len(self.states)))
+        return draw_in(self._start_box, rng, count)
 
     def _draw_safe(self, rng: np.random.Generator, count: int) -> Array:
         """States spread evenly over the safe part of the box, or around the start if that part is tiny."""
         found = np.empty((0, len(self.states)))
         for shrink in np.r_[np.ones(8), 0.7 ** np.arange(1, 60), 0.0]:
             starts = self._draw_starts(rng, 2 * count)
-            x = starts + shrink * (rng.uniform(*self._box, size=starts.shape) - starts)
+            x = starts + shrink * (draw_in(self._box, rng, len(starts)) - starts)
             found = np.concatenate([found, x[self.is_safe(x)]])
             if len(found) >= count:
                 break
@@ -188,6 +188,11 @@ class Problem:
 
     def _to_dict(self) -> dict[str, Any]:
         return dataclasses.asdict(self)
+
+
+def draw_in(box: Array, rng: np.random.Generator, count: int) -> Array:
+    """Points spread evenly over a box of shape (2, size)."""
+    return rng.uniform(box[0], box[1], (count, box.shape[1]))
 
 
 def _pair(value: Any, what: str) -> tuple[float, float]:

@@ -35,7 +35,7 @@ class Tape(NamedTuple):
 
     def __call__(self, values: Array) -> Array:
         """Evaluate at ``values`` of shape (..., variables). Returns shape (..., outputs)."""
-        flat = np.require(values.reshape(-1, values.shape[-1]), np.float64, "CW")
+        flat = np.require(values.reshape(-1, values.shape[-1]), np.float64, ["C", "W"])
         result = np.empty((len(flat), len(self.outputs)))
         _evaluate(self.steps, self.registers, self.outputs, flat, result)
         return result.reshape(*values.shape[:-1], len(self.outputs))

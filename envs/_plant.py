@@ -32,7 +32,7 @@ class Plant:
         text = as_text(1 if reward is None or callable(reward) else reward, "reward")
         self.formula = compile_tape([parse(text, names)], symbols(names))
 
-    def spaces(self) -> tuple[gym.spaces.Box, gym.spaces.Box]:
+    def spaces(self) -> tuple[gym.Space[Any], gym.Space[Any]]:
         """Observation and action spaces. Noise can carry a state anywhere, so observations are all but unbounded."""
         observations = gym.spaces.Box(-_FAR, _FAR, (len(self.model.states),), np.float64)
         return observations, gym.spaces.Box(self.low.astype(np.float32), self.high.astype(np.float32))

@@ -44,7 +44,7 @@ def scripted_policy(
             raise ScbfError(f"The policy must give one formula for each input: {', '.join(problem.inputs)}.")
         states = tuple(problem.states)
         formulas = [parse(as_text(name[key], f"The policy for {key}"), states) for key in problem.inputs]
-        rule: Callable[[Array], Array] = compile_tape(formulas, symbols(states))
+        rule: Callable[[Array], Array] = compile_tape(formulas, symbols(states)).__call__
     elif name in POLICIES:
         rule = rules[name]
     else:

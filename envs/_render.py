@@ -1,6 +1,6 @@
 """Draw an episode: the safe set, the path so far, and where the filter stepped in."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -20,7 +20,7 @@ class Renderer:
         self.problem, self.fps, self.plane = problem, fps, Plane(problem)
         figure = Figure(figsize=(4.8, 4.0), dpi=100)
         figure.subplots_adjust(left=0.15, right=0.96, bottom=0.13, top=0.9)
-        self.canvas: Any = FigureCanvasAgg(figure)
+        self.canvas = cast(Any, FigureCanvasAgg(figure))
         self.axes = figure.add_subplot()
         self.plane.draw(self.axes)
         (self.path,) = self.axes.plot([], [], color=PATH, lw=1, label="path")

@@ -68,7 +68,7 @@ def _best_diagonal(first: float, second: float, shared: float) -> tuple[int, int
         over = max(shared * p / q - first, 0) / (first + 0.05) + max(shared * q / p - second, 0) / (second + 0.05)
         return over + 0.01 * (p + q)
 
-    return min(itertools.product(range(1, 5), repeat=2), key=excess)
+    return min(itertools.product(range(1, 5), range(1, 5)), key=excess)
 
 
 def _make_pass(direction: Indices, variance: Array, size: int) -> _Pass:

@@ -9,6 +9,7 @@ import numpy as np
 from scbf.core import Problem
 from scbf.core._checks import Array
 from scbf.core._expressions import Expr, symbols
+from scbf.core._problem import draw_in
 from scbf.core._tape import compile_tape
 from scbf.filters._chain import Chain
 from scbf.filters._qp_filter import QPFilter
@@ -89,7 +90,7 @@ def _supremum(problem: Problem, level: Expr, within_safe_set: bool, rng: np.rand
     tops, x = [], problem._start_points
     for size in (1e0, 1e2, 1e4, 1e6):
         box = middle + size * np.array([-half, half])
-        x = _climb(height, np.vstack([x, rng.uniform(*box, (_SAMPLES, len(half)))]), box, rng)
+        x = _climb(height, np.vstack([x, draw_in(box, rng, _SAMPLES)]), box, rng)
         tops.append(float(height(x).max()))
     growing = tops[3] - tops[2] > max(1e-3 * abs(tops[2]), 0.5 * (tops[2] - tops[1]))
     return math.inf if growing or tops[3] == math.inf else tops[3]

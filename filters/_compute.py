@@ -39,8 +39,8 @@ def compute(
     shield = _filter(model, problem, solution, radius, risk)
     if solution.least_risk > LOST * risk:
         error = _refuse(shield, solution, risk, rng)
-        if error.cause == "data" and not strict and (found := _average(shield, risk, confidence, rng)):
-            return found
+        if error.cause == "data" and not strict and (averaged := _average(shield, risk, confidence, rng)):
+            return averaged
         raise error
 
     episodes = int(np.clip(_CHECK_STEPS / problem.horizon, 100, 5000))

@@ -36,7 +36,7 @@ class TableFilter(Filter):
         )  # fmt: skip
 
     def _solve(self, x: Array, u: Array, status: Status) -> int:
-        return search(*self.arguments, self.allowance, x, u, status)  # type: ignore[call-arg]
+        return search(*self.arguments, self.allowance, x, u, status)
 
     def risks(self, x: Array, actions: Array) -> Array:
         """``Q`` at states (batch, n) for actions (batch or 1, actions, m). It is 1 where a state has failed."""

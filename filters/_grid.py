@@ -9,6 +9,7 @@ import numpy as np
 
 from scbf.core import Model, Problem, ScbfError
 from scbf.core._checks import Array, Flags
+from scbf.core._problem import draw_in
 
 _PADDING = 1.5
 """Cells beyond a closed edge. They put the edge between two nodes, with two more outside it."""
@@ -49,7 +50,7 @@ def safe_bounds(problem: Problem) -> tuple[Array, Flags]:
     n, box = len(problem.states), problem._box
     bounds = box.copy()
     for _ in range(3):  # each round looks more finely at what the last one found
-        lines = np.linspace(*bounds, {1: 4001, 2: 301, 3: 61}[n]).T
+        lines = np.linspace(bounds[0], bounds[1], {1: 4001, 2: 301, 3: 61}[n]).T
         x = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, n)
         inside = np.vstack([x[problem.is_safe(x)], np.clip(problem._wrap(problem._start_points), *box)])
         cell = lines[:, 1] - lines[:, 0]
@@ -62,7 +63,7 @@ def check_open_edges(problem: Problem) -> None:
     """Refuse an edge that is marked open although a constraint fails beyond it."""
     rng = np.random.default_rng(0)
     for side, i in np.argwhere(~problem._closed & ~problem._wraps):
-        x = rng.uniform(*problem._box, (2000, len(problem.states)))
+        x = draw_in(problem._box, rng, 2000)
         x[:, i] = problem._box[side, i]
         x = x[problem.is_safe(x)]
         x[:, i] += (2 * side - 1) * np.ptp(problem._box[:, i]) * 10 ** rng.uniform(-2, 1, len(x))
@@ -79,7 +80,7 @@ def choose_grid(model: Model, problem: Problem, budget: int) -> Grid:
     width = bounds[1] - bounds[0]
     rng = np.random.default_rng(0)
     x = problem._draw_safe(rng, 1000)
-    u = rng.uniform(*problem._input_box, (len(x), len(problem.inputs)))
+    u = draw_in(problem._input_box, rng, len(x))
     move = np.quantile(np.abs(np.nan_to_num(model.drift(x, u))), 0.6, axis=0) * problem.dt / width
     levels = np.nan_to_num(np.linalg.norm(model.noise(x), axis=-1)) * np.sqrt(problem.dt) / width
     noise, loudest = np.quantile(levels, [0.25, 1.0], axis=0)
@@ -90,7 +91,8 @@ def choose_grid(model: Model, problem: Problem, budget: int) -> Grid:
         extra: Array = np.sqrt(noise**2 + move * h * h / (h + 6 * move)) - noise + 0.05 * h
         return extra
 
-    finest = np.clip(np.minimum(3 / np.maximum(noise, 1e-9), 20 / np.maximum(loudest, 1e-9)), 60, 4000)
+    per_sigma = 10 if len(width) == 1 else 3  # cells. With one state they cost next to nothing
+    finest = np.clip(np.minimum(per_sigma / np.maximum(noise, 1e-9), 20 / np.maximum(loudest, 1e-9)), 60, 4000)
     cells = np.full(len(width), 12.0)
     while (cells + 4).prod() * 1.05 <= budget and (room := cells < finest).any():
         cells[np.argmax(np.where(room, harm(cells) - harm(1.05 * cells), -1))] *= 1.05
@@ -102,7 +104,7 @@ def unsafe_share(problem: Problem, grid: Grid) -> Array:
     from scipy import ndimage
 
     nodes, n = grid.nodes(), len(grid.shape)
-    share = 1.0 - allowed(problem, nodes)
+    share = 1 - allowed(problem, nodes).astype(np.float64)
     modes = ["wrap" if wraps else "nearest" for wraps in grid.wraps]
     table = share.reshape(grid.shape)
     mixed = (ndimage.maximum_filter(table, 3, mode=modes) != ndimage.minimum_filter(table, 3, mode=modes)).ravel()

@@ -1,6 +1,7 @@
 """What the single and the vector wrapper share: fit actions to the space, price corrections, and watch the plant."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -39,7 +40,7 @@ class Guard:
         limits = self.problem._input_box
         self.exact = bool(np.all(limits == np.clip(limits.astype(self.space.dtype), self.low, self.high)))
 
-    def fit(self, actions: Array, proposals: Array, intervened: Flags) -> tuple[NDArray[np.floating], Flags]:
+    def fit(self, actions: Array, proposals: Array, intervened: Flags) -> tuple[NDArray[Any], Flags]:
         """Actions that the space contains. Where a limit is not one of its floats, rounding is no intervention."""
         applied = actions.astype(self.space.dtype)
         if self.exact:

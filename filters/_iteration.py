@@ -118,7 +118,8 @@ def _step_covariance(model: Model, problem: Problem, grid: Grid, x: Array, radiu
 
     def at(points: Array) -> Array:
         sigma = np.nan_to_num(model.noise(points) * noise_factor(model, points, radius)[..., None], posinf=0, neginf=0)
-        return sigma * np.sqrt(problem.dt) / grid.spacing[:, None]
+        in_cells: Array = sigma * np.sqrt(problem.dt) / grid.spacing[:, None]
+        return in_cells
 
     if not any(entry.free_symbols for row in model._sigma for entry in row):
         sigma = at(problem._start_points[:1])

@@ -5,7 +5,6 @@ import functools
 import warnings
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from scbf.core import Model, Problem, ScbfError, ScbfWarning, _checks, _storage
@@ -50,6 +49,8 @@ class RiskFilter(Filter):
         >>> shield([0.0], [1.0]).intervened, shield([0.8], [1.0]).intervened
         (False, True)
     """
+
+    _engine: TableFilter | MarginFilter
 
     def __init__(
         self,

@@ -133,7 +133,7 @@ def _nearest_allowed(
 def _back_off(
     table: Array, axes: Array, motion: Array, sign: float, limit: float, action: Array, anchor: Array, probe: Array
 ) -> None:
-    """Move ``action`` toward the allowed ``anchor`` until it passes: in strides, as Q need not be convex, then halving."""
+    """Move ``action`` toward the allowed ``anchor`` until it passes: in strides (Q may not be convex), then halving."""
     refused, passed = 0.0, 1.0
     while passed - refused > 3e-5:
         t = min(refused + 0.25, (refused + passed) / 2)

@@ -25,8 +25,7 @@ class Trials(NamedTuple):
 
     @property
     def failed(self) -> Flags:
-        failed: Flags = ~(self.lowest >= 0).all(axis=1)
-        return failed
+        return np.asarray(~(self.lowest >= 0).all(axis=1))
 
 
 class Arena:

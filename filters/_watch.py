@@ -56,7 +56,7 @@ class Watch:
 
     def __call__(self, x: Array, u: Array, x_next: Array, real: Flags) -> int:
         """Take in one step of each plant for which ``real`` holds. Returns one that has just been flagged, or -1."""
-        return _update(*self.arguments, self.scores, self.flagged, x, u, x_next, real)  # type: ignore[call-arg]
+        return _update(*self.arguments, self.scores, self.flagged, x, u, x_next, real)
 
     def finding(self, plant: int) -> str:
         """What is off about a flagged plant."""

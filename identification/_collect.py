@@ -24,8 +24,8 @@ def collect(
 ) -> Transitions:
     """Excite an environment and record what it does. **Nothing keeps it safe meanwhile**, unless you wrap it.
 
-    This library's environments are started all over the safe set and just beyond it. Any other is reset in its own way and driven
-    outward. Behind a safety wrapper, the action that was applied is the one recorded.
+    This library's environments are started all over the safe set and just beyond it. Any other is reset in its own
+    way and driven outward. Behind a safety wrapper, the action that was applied is the one recorded.
 
     Args:
         env: A Gymnasium environment, single or vector, whose actions are a ``Box``.

@@ -69,7 +69,7 @@ class Equation:
         return changed
 
     def cleaned(self) -> Array:
-        """The Kalman estimate of the state at the start of each step. Terms taken there are not biased by the sensor."""
+        """The Kalman estimate of the state at the start of each step. The sensor does not bias terms taken there."""
         estimate: Array = self.data.x[:, self.index] - self.windows.carry * np.roll(
             self.windows.sums(self.residuals), 1
         )

@@ -102,8 +102,9 @@ def _written(data: Transitions, known: Mapping[str, str] | None) -> Model:
 
 def _check_rows(data: Transitions, terms: int) -> None:
     if len(data) < (needed := max(terms, 1) + _SPARE_ROWS) and (terms or len(data) < 2):
+        basis = f"a basis of {terms} terms" if terms else "any basis"
         raise ScbfError(
-            f"There are too few rows: {len(data)} transitions, and {f'a basis of {terms} terms' if terms else 'any basis'} "
+            f"There are too few rows: {len(data)} transitions, and {basis} "
             f"needs at least {needed}. Collect more data, or give a smaller basis."
         )
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, cast
 
 import numpy as np
 
@@ -27,11 +28,10 @@ def evaluate(fit: Fit, names: tuple[str, ...], points: Array) -> Array:
 
 def triangle(tables: Iterable[Array]) -> Array:
     """``R`` of the QR factorisation of the stacked tables. It holds all that least squares needs of them."""
-    result = None
+    result: Any = None
     for table in tables:
         result = np.linalg.qr(table if result is None else np.vstack([result, table]), mode="r")
-    assert result is not None
-    return result
+    return cast(Array, result)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -84,7 +84,7 @@ def assess(model: Model, data: Transitions, problem: Problem | None = None) -> R
     checks = {
         name: {
             "error": float(np.sqrt(np.mean(misses[:, i] ** 2))),
-            "explained": float(1 - np.mean(misses[:, i] ** 2) / max(np.mean(data._increments[:, i] ** 2), 1e-300)),
+            "explained": float(1 - np.mean(misses[:, i] ** 2) / (np.mean(data._increments[:, i] ** 2) + 1e-300)),
             "coverage": float(np.mean(np.abs(z) <= 1.96)),
             "error_ahead": float(ahead[0, i]),
             "coverage_ahead": float(ahead[1, i]),

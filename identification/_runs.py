@@ -21,7 +21,7 @@ def cut(table: Table, dt: float | None, counts: Counter[str]) -> tuple[Array, Ar
     values, episodes = table.values, _number_episodes(table)
     order = np.argsort(episodes, kind="stable")
     values, episodes = values[order], episodes[order]
-    complete = np.isfinite(values).all(axis=1)
+    complete = np.asarray(np.isfinite(values).all(axis=1))
     keep = (episodes[1:] == episodes[:-1]) & complete[1:] & complete[:-1]
     steps = np.full(len(keep), dt) if dt else np.diff(np.where(complete, values[:, -1], 0.0))
     if not dt and keep.any():

@@ -23,7 +23,7 @@ def find_angles(data: Transitions) -> Transitions:
             if name not in periods and wraps.any() and span < 1.05 * period and not (jumps[~wraps] > period / 4).any():
                 periods[name] = period
                 notes.append(f"{name} jumps by {period:.4g} on {wraps.sum():,} steps, so it is taken for an angle.")
-    return data if periods == data.periods else dataclasses.replace(data, periods=periods, notes=notes)
+    return data if periods == data.periods else dataclasses.replace(data, periods=periods, notes=tuple(notes))
 
 
 def drop_saturated(data: Transitions) -> Transitions:
@@ -35,7 +35,7 @@ def drop_saturated(data: Transitions) -> Transitions:
             if counts[end] >= 3 * counts[inner].max():  # a coarse sensor repeats its other values too
                 keep &= ends != values[end]
                 notes.append(f"{name} sticks at {values[end]:.6g} on {counts[end]:,} steps, which are left out.")
-    return data if keep.all() else dataclasses.replace(data._take(keep), notes=notes)
+    return data if keep.all() else dataclasses.replace(data._take(keep), notes=tuple(notes))
 
 
 def check_excitation(data: Transitions, basis: Basis) -> list[str]:

@@ -128,7 +128,7 @@ class _Search:
 
     def explore(self, start: Terms, price: Array, rounds: int) -> Terms:
         """Best-first search over adding, dropping and swapping one term. Returns the best set that it met."""
-        scores, opened, budget = {start: self.score(start, price)}, set(), 400
+        scores, opened, budget = {start: self.score(start, price)}, set[Terms](), 400
         for _ in range(rounds + len(start)):
             terms = max(scores.keys() - opened, key=lambda t: (scores[t], sorted(t)), default=None)
             if terms is None or budget < 0 or scores[terms] < max(scores.values()) - 6:

@@ -74,7 +74,7 @@ def save_agent(path: Path, learner: Any, mean: Array, spread: Array) -> None:
             if isinstance(layer, torch.nn.Linear) and name.endswith(".0"):
                 weight = layer.weight[:, : len(mean)]
                 weight /= torch.as_tensor(spread, dtype=weight.dtype)
-                layer.bias -= weight @ torch.as_tensor(mean, dtype=weight.dtype)
+                layer.bias.sub_(weight @ torch.as_tensor(mean, dtype=weight.dtype))
     packed = io.BytesIO()
     learner.save(packed)
     with _storage.writing(path) as file:

@@ -89,7 +89,5 @@ def run_chunk(job: Job, chunk: int) -> Array:
 def _as_actions(values: ArrayLike, count: int, inputs: int) -> Array:
     actions = _checks.floats(values, "The policy's answer")
     if actions.shape not in ((count, inputs), (count * inputs,)) or (actions.ndim == 1 and min(count, inputs) > 1):
-        raise ScbfError(
-            f"For {count} states the policy gave shape {actions.shape}. It must take a batch and give ({count}, {inputs})."
-        )
+        raise ScbfError(f"For {count} states the policy gave shape {actions.shape}. It must give ({count}, {inputs}).")
     return actions.reshape(count, inputs)

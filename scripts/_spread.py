@@ -1,12 +1,13 @@
 """Spread a job's chunks over local processes or a Dask cluster, and yield their sums in order."""
 
+import asyncio
 import collections
 import contextlib
 import multiprocessing
 import pickle
 import warnings
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from typing import Any
 
@@ -74,8 +75,13 @@ def _connect(cluster: Any) -> Iterator[Any]:
             if not cluster:  # Dask would start a cluster of its own
                 raise ScbfError("The cluster's address is empty. Give one such as tcp://127.0.0.1:8786.")
             try:
+                if isinstance(cluster, str):
+                    with ThreadPoolExecutor(
+                        1
+                    ) as thread:  # this one may already run an event loop, as a notebook's does
+                        thread.submit(asyncio.run, asyncio.wait_for(_greet(distributed, cluster), _PATIENCE)).result()
                 client = stack.enter_context(distributed.Client(cluster, timeout=_PATIENCE, set_as_default=False))
-            except (OSError, ValueError, TypeError, RuntimeError, AssertionError) as error:
+            except Exception as error:  # whatever else listens there can make Dask raise anything
                 raise ScbfError(
                     f"No Dask scheduler answers at {quote(cluster)}. Start one with `dask scheduler`, and give its "
                     "address, such as tcp://127.0.0.1:8786."
@@ -85,6 +91,14 @@ def _connect(cluster: Any) -> Iterator[Any]:
         except TimeoutError as error:
             raise ScbfError("The cluster has no workers. Start one with `dask worker ADDRESS`.") from error
         yield client
+
+
+async def _greet(distributed: Any, address: str) -> None:
+    """Dask's own timeout does not cover a port that accepts a connection and then says nothing."""
+    security = distributed.Security().get_connection_args("client")
+    async with distributed.rpc(address, connection_args=security, timeout=_PATIENCE) as scheduler:
+        if (await scheduler.identity()).get("type") != "Scheduler":
+            raise ValueError("not a scheduler")
 
 
 def _in_order(submit: Callable[[int], Any], chunks: int, window: Callable[[], int]) -> Iterator[Array]:

@@ -1,6 +1,7 @@
 """What a command's SYSTEM argument names: a built-in system or a problem file."""
 
 import dataclasses
+from collections.abc import Callable
 from pathlib import Path
 
 from scbf.core import Model, Problem, ScbfError
@@ -10,7 +11,10 @@ from scbf.envs import SDEEnv, SDEVectorEnv, _systems
 from scbf.identification import Transitions, collect, identify
 from scbf.scripts._episodes import AnyPolicy
 
-_BUILT_IN = {"acc": (_systems.acc, "cruise"), "nonlinear": (_systems.nonlinear, "zero")}
+_BUILT_IN: dict[str, tuple[Callable[[], _systems.System], str]] = {
+    "acc": (_systems.acc, "cruise"),
+    "nonlinear": (_systems.nonlinear, "zero"),
+}
 """Each with the policy that the paper runs on it."""
 
 

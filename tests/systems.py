@@ -1,4 +1,4 @@
-"""Systems unlike the two that are built in, each a function that returns (model, problem), and what is learned of them."""
+"""Systems unlike the two built in, each a function that returns (model, problem), and what is learned of them."""
 
 import functools
 import math

@@ -7,9 +7,9 @@ import zipfile
 
 import numpy as np
 import pytest
+from conftest import ROOT
 
 import systems
-from conftest import ROOT
 from scbf.core import Model, Problem, ScbfError, _storage
 from scbf.filters import RiskFilter
 from scbf.identification import Transitions

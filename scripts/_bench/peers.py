@@ -14,9 +14,10 @@ import numpy as np
 from scbf.core import ScbfError
 from scbf.core._checks import Array
 from scbf.core._errors import require
+from scbf.core._problem import draw_in
 from scbf.filters import Filter, RiskFilter
 from scbf.scripts._bench import ours, theirs
-from scbf.scripts._bench.timing import duration, seconds, single_calls
+from scbf.scripts._bench.timing import duration, seconds, single_calls, verdict
 from scbf.scripts._evaluate import make_job
 from scbf.scripts._output import Output
 from scbf.scripts._system import load_system
@@ -42,7 +43,7 @@ def compare(output: Output, quick: bool, seed: int) -> list[dict[str, Any]]:
     results.append(_compare_risk_filter(rounds, seed))
     rows = [
         [r["measure"], duration(r["scbf"]), duration(r["cbfpy"]), f"{r['cbfpy'] / r['scbf']:.3g}",
-         "-" if r["target"] is None else f"{r['target']}, {'met' if r['cbfpy'] >= r['target'] * r['scbf'] else 'MISSED'}"]
+         verdict(r["cbfpy"] / r["scbf"], r["target"])]
         for r in results
     ]  # fmt: skip
     gap = max(r.get("difference", 0) for r in results)
@@ -55,7 +56,7 @@ def feasible_cases(shield: Filter, count: int, seed: int) -> tuple[Array, Array]
     """Safe states where the QP is feasible, each with a proposal drawn evenly within the limits."""
     rng, problem = np.random.default_rng(seed), shield.problem
     x = problem._draw_safe(rng, 20 * count)
-    u = rng.uniform(*problem._input_box, (len(x), len(problem.inputs)))
+    u = draw_in(problem._input_box, rng, len(x))
     kept = np.flatnonzero(shield(x, u).feasible)[:count]
     return x[kept], u[kept]
 

@@ -44,7 +44,8 @@ def scaling(output: Output, quick: bool, seed: int) -> list[dict[str, Any]]:
         "grid nodes, a barrier": ((160_000, 480_000, 1_600_000), table),
         "rows of data, identify": ((100_000, 300_000, 1_000_000), learning),
     }
-    results, rows = [], []
+    results: list[dict[str, Any]] = []
+    rows = []
     for name, (sizes, make) in sweeps.items():
         for size in (max(sizes[0] // 10, 2), max(sizes[0] // 5, 4)) if quick else sizes:
             call = make(size)

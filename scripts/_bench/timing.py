@@ -33,11 +33,10 @@ def single_calls(*cases: tuple[Call, Array, Array], rounds: int) -> list[float]:
     return [total / len(case[1]) for total, case in zip(seconds(*loops, rounds=rounds), cases, strict=True)]
 
 
-def duration(time_taken: float) -> str:
-    return (
-        f"{time_taken:.3g} s"
-        if time_taken >= 1
-        else f"{time_taken * 1e3:.3g} ms"
-        if time_taken >= 1e-3
-        else f"{time_taken * 1e6:.3g} us"
-    )
+def duration(taken: float) -> str:
+    scale, unit = (1, "s") if taken >= 1 else (1e3, "ms") if taken >= 1e-3 else (1e6, "us")
+    return f"{taken * scale:.3g} {unit}"
+
+
+def verdict(ratio: float, target: float | None) -> str:
+    return "-" if target is None else f"{target}, {'met' if ratio >= target else 'MISSED'}"

@@ -5,7 +5,7 @@ from typing import Any
 
 from scbf.core._errors import require
 from scbf.filters import RiskFilter, SafetyWrapper, VectorSafetyWrapper
-from scbf.scripts._bench.timing import seconds
+from scbf.scripts._bench.timing import seconds, verdict
 from scbf.scripts._output import Output
 from scbf.scripts._system import load_system
 
@@ -23,7 +23,8 @@ def throughput(output: Output, quick: bool, seed: int) -> list[dict[str, Any]]:
     from scbf.filters.sb3 import BatchedVecEnv
 
     torch.set_num_threads(1)
-    system, steps, results = load_system("acc"), 256 if quick else 2048, []
+    system, steps = load_system("acc"), 256 if quick else 2048
+    results: list[dict[str, Any]] = []
     shield = RiskFilter(system.learn(30_000, seed), system.problem, 0.01, seed=seed)
     pairs = {
         "BatchedVecEnv": (
@@ -47,8 +48,8 @@ def throughput(output: Output, quick: bool, seed: int) -> list[dict[str, Any]]:
             r["environments"],
             f"{r['bare']:,.0f}",
             f"{r['filtered']:,.0f}",
-            f"{r['kept']:.1%}",
-            f"90%, {'met' if r['kept'] >= 0.9 else 'MISSED'}",
+            f"{r['kept']:.3f}",
+            verdict(r["kept"], 0.9),
         ]
         for r in results
     ]

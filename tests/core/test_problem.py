@@ -2,9 +2,9 @@ import dataclasses
 
 import numpy as np
 import pytest
+from conftest import ROOT
 
 import systems
-from conftest import ROOT
 from scbf.core import Model, Problem, ScbfError
 from scbf.filters import SCBFFilter
 

@@ -56,17 +56,15 @@ def test_any_installed_back_end_gives_the_same_action(solver):
 @pytest.mark.parametrize("lie", [0.0, np.nan, 1e3])
 def test_a_solver_that_lies_is_not_believed(lie, monkeypatch):
     shield, x, proposals, actions, feasible = random_qps(3, 4, 100, seed=0, solver="clarabel")
-    honest, calls = qpsolvers.solve_problem, []
+    honest, calls = qpsolvers.solve_qp, []
 
-    def lying(problem, solver, **options):
-        if solver != "clarabel":
-            return honest(problem, solver, **options)
+    def lying(*problem, solver):
         calls.append(solver)
-        return qpsolvers.Solution(problem, found=True, x=np.full(3, lie), z=np.zeros(len(problem.h)), z_box=np.zeros(3))
+        return np.full(3, lie) if solver == "clarabel" else honest(*problem, solver=solver)
 
-    monkeypatch.setattr(qpsolvers, "solve_problem", lying)
+    monkeypatch.setattr(qpsolvers, "solve_qp", lying)
     decision = shield(x, proposals)
-    assert calls
+    assert "clarabel" in calls
     assert np.abs(decision.action - actions).max() < 1e-6
     assert np.array_equal(decision.feasible, feasible)
 
@@ -211,7 +209,8 @@ def test_the_neural_baseline_learns_the_diffusions_part(name, safe):
     from scbf.filters import DDSCBFFilter
 
     model, problem = systems.built_in(name, noise=1.0, dt=0.02)
-    problem = dataclasses.replace(problem, safe=[safe])
+    near = {"states": {"v": (12, 16), "z": (10, 15)}, "start": {"v": 14, "z": 12}} if name == "ACC" else {}
+    problem = dataclasses.replace(problem, safe=[safe], **near)  # far from the edge, the diffusion hardly matters
     blind = systems.built_in(name, noise=0)[0]
     neural = DDSCBFFilter(
         blind, problem, SDEVectorEnv(model, problem, num_envs=20_000), points=200, replicates=5000, seed=0

@@ -52,7 +52,7 @@ def test_it_does_not_hide_and_beats_any_zeroing_barrier_within_the_risk():
 
 
 def test_the_risk_map_matches_a_closed_form():
-    """Braking hard is best, so the least risk is that of a drifting random walk: exp(-2 mu (d + 0.5826 s) / sigma**2)."""
+    """Braking is best, so the least risk is a drifting random walk's: exp(-2 mu (d + 0.5826 s) / sigma**2)."""
     model = Model.from_equations({"x": "u"}, ["u"], 1.0)
     problem = Problem({"x": (-10, 0.5)}, {"u": (-1, 1)}, ["x <= 0"], {"x": -5}, 0.02, 500, open_edges={"x": "low"})
     shield, distance = RiskFilter(model, problem, 0.01), np.array([0.5, 1, 2])

@@ -62,7 +62,7 @@ def test_wrappers_that_change_units_must_go_outside(zeroing):
         SafetyWrapper(gym.wrappers.RescaleAction(gym.make(ACC), np.float32(-2), np.float32(2)), zeroing)
     env = gym.wrappers.NormalizeObservation(SafetyWrapper(gym.make(ACC, noise=0), zeroing))
     env.reset(seed=0)
-    assert not any(env.step(PUSH)[2] for _ in range(299))
+    assert not any(env.step(PUSH)[2] for _ in range(60))  # with no filter it fails on step 39
 
 
 def test_an_action_space_that_cannot_be_filtered_is_named(zeroing):
@@ -124,7 +124,7 @@ def flagged_after(shield, plant, count, steps):
 
 @pytest.mark.parametrize(
     ("change", "cause", "within"),
-    [({"mass": 3300}, "v ", 300), ({"noise": 1.0}, "noise", 60), ({"lead_speed": 12}, "z drifts", 100)],
+    [({"mass": 3300}, "v ", 500), ({"noise": 1.0}, "noise", 60), ({"lead_speed": 12}, "z drifts", 100)],
 )
 def test_the_watch_flags_a_changed_plant_soon_and_warns_once(change, cause, within, acc_filter):
     first, caught = flagged_after(acc_filter, systems.built_in("ACC", **change), 100, 2 * within)

@@ -4,8 +4,8 @@ import os
 from pathlib import Path
 
 import pytest
-
 from conftest import ROOT
+
 from scbf.identification import identify, read_log
 
 DATA = Path(os.environ.get("SCBF_LOGS", ROOT.parent / "shared" / "data"))

@@ -4,10 +4,10 @@ import sys
 
 import numpy as np
 import pytest
+from conftest import ROOT
 from PIL import Image
 
 import systems
-from conftest import ROOT
 from oracles import within_risk
 
 BOILER = ROOT / "examples" / "boiler.toml"

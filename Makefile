@@ -1,0 +1,40 @@
+# `make demo` and `make test` set up what they need in .venv.
+PYTHON ?= python3
+TORCH ?= torch==2.13.0
+BIN := .venv/bin
+
+.PHONY: demo test lint floors
+
+demo: .venv/.base
+	$(BIN)/scbf run acc
+
+test: .venv/.dev
+	$(BIN)/pytest -n 2 --dist worksteal -q
+
+# mypy and import-linter do not follow the mapping in pyproject.toml, so they get a temporary scbf/ of links.
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	links=$$(mktemp -d) && trap 'rm -r "$$links"' EXIT && mkdir "$$links/scbf" && \
+	ln -s $(foreach folder,core envs identification filters scripts,"$(CURDIR)/$(folder)") "$$links/scbf" && \
+	MYPYPATH="$$links" $(BIN)/mypy -p scbf && PYTHONPATH="$$links" $(BIN)/lint-imports --no-cache
+
+# The tests, with each dependency at the lowest version that pyproject.toml allows.
+floors:
+	$(PYTHON) -m venv --clear .venv-floors
+	$(PYTHON) .ci/floors.py > .venv-floors/floors.txt
+	.venv-floors/bin/pip install -q '$(TORCH)'
+	.venv-floors/bin/pip install -q -c .venv-floors/floors.txt -e '.[dev,rl,render,cluster]'
+	NUMBA_CACHE_DIR=.venv-floors/numba .venv-floors/bin/pytest -n 2 --dist worksteal -q
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+.venv/.base: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q -e .
+	touch $@
+
+.venv/.dev: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q --no-compile '$(TORCH)'
+	$(BIN)/pip install -q --no-compile -e '.[dev,rl,render,cluster]'
+	touch $@ .venv/.base
