@@ -2,6 +2,8 @@
 PYTHON ?= python3
 TORCH ?= torch==2.13.0
 BIN := .venv/bin
+# Packages are installed uncompiled, which is quicker, so what is imported must be allowed to cache itself.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint floors
 

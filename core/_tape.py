@@ -127,6 +127,25 @@ def run(steps: Indices, registers: Array) -> None:
 
 
 @helper
+def run_block(steps: Indices, registers: Array, lanes: int) -> None:
+    """Run a tape on many points at once, so that the cost of reading a step is shared and the arithmetic is SIMD.
+
+    ``registers`` has a row for each register, of which the first ``lanes`` columns are in use.
+    """
+    for i in range(steps.shape[0]):
+        opcode, a, b, to = steps[i, 0], np.uint64(steps[i, 1]), np.uint64(steps[i, 2]), np.uint64(steps[i, 3])
+        if opcode == MUL:
+            for k in range(np.uint64(lanes)):
+                registers[to, k] = registers[a, k] * registers[b, k]
+        elif opcode == ADD:
+            for k in range(np.uint64(lanes)):
+                registers[to, k] = registers[a, k] + registers[b, k]
+        else:
+            for k in range(np.uint64(lanes)):
+                registers[to, k] = _apply(opcode, registers[a, k], registers[b, k])
+
+
+@helper
 def _apply(opcode: int, a: float, b: float) -> float:
     if opcode == DIV:
         return a / b

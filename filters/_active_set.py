@@ -10,6 +10,7 @@ import numpy as np
 
 from scbf.core._checks import Array, Indices
 from scbf.core._jit import kernel
+from scbf.core._tape import run
 from scbf.filters._closed_form import read_rows
 from scbf.filters._filter import INFEASIBLE, UNSOLVED, Status, load, store
 
@@ -28,7 +29,8 @@ def solve_general(
     for index in range(len(status)):
         if status[index] & UNSOLVED:
             load(x, u, index, n, m, limits, registers, proposal)
-            read_rows(steps, registers, outputs, rows)
+            run(steps, registers)
+            read_rows(registers, outputs, rows)
             action = proposal.copy()
             outcome = _project(rows, limits, action, 0.0)
             if outcome == _EMPTY:

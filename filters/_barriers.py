@@ -1,8 +1,10 @@
 """The paper's three barrier conditions."""
 
 import abc
+import functools
 import numbers
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +15,7 @@ from scbf.core._functions import Abs, Max, Sign
 from scbf.core._model import check_pair
 from scbf.filters._bounds import Bound, worst_case_bound
 from scbf.filters._chain import Chain, Chains
+from scbf.filters._closed_form import solve_simple
 from scbf.filters._lyapunov import Lyapunov, goal_row
 from scbf.filters._qp_filter import QPFilter, compile_rows
 
@@ -33,6 +36,12 @@ class BarrierFilter(QPFilter):
         ]
         tape = compile_rows(model, [*rows, goal_row(goal, chains)] if goal else rows)
         super().__init__(model, problem, tape, slack=goal is not None, solver=solver)
+        self.__setstate__({})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if not self.problem.periodic:
+            self._shortcut = functools.partial(solve_simple, *self._rows, self._limits, self._n)
 
     @property
     def relative_degrees(self) -> tuple[int, ...]:

@@ -8,10 +8,11 @@ import numpy as np
 
 from scbf.core._checks import Array, Indices
 from scbf.core._jit import helper, kernel
-from scbf.core._tape import run
+from scbf.core._tape import run_block
 from scbf.filters._filter import BAD_STATE, INFEASIBLE, UNSOLVED, Status, load, store
 
 ROUNDING = 1e-12
+_LANES = 64
 
 
 @kernel
@@ -19,31 +20,63 @@ def solve_simple(
     steps: Indices, initial: Array, outputs: Indices, limits: Array, n: int, x: Array, u: Array, status: Status
 ) -> int:
     """Solve what has a closed form, and mark the rest ``UNSOLVED``. Variables past the inputs are slacks."""
-    size, m = limits.shape[1], len(u) // max(len(status), 1)
-    registers, rows = initial.copy(), np.empty((len(outputs) // (size + 1), size + 1))
-    proposal, action = np.zeros(size), np.empty(size)
+    size, m, width = limits.shape[1], len(u) // max(len(status), 1), min(max(len(status), 1), _LANES)
+    registers, rows = np.empty((len(initial), width)), np.empty((len(outputs) // (size + 1), size + 1))
+    work = np.zeros(n + 2 * size)
+    state, proposal, action = work[:n], work[n : n + size], work[n + size :]
+    for i in range(len(initial)):
+        for lane in range(width):
+            registers[i, lane] = initial[i]
     union = 0
-    for index in range(len(status)):
-        found = load(x, u, index, n, m, limits, registers, proposal)
-        if not found & BAD_STATE:
-            found |= read_rows(steps, registers, outputs, rows)
-            for j in range(size):
-                action[j] = min(max(proposal[j], limits[0, j]), limits[1, j])
-            worst = most_violated(rows, action, len(rows))
-            if worst >= 0:
-                met = meet_row(rows[worst], limits, proposal, action)
-                found |= UNSOLVED if most_violated(rows, action, worst) >= 0 else 0 if met else INFEASIBLE
-            if not found & UNSOLVED:
-                found |= store(u, index, m, action)
-        status[index] = found
-        union |= found
+    for first in range(0, len(status), width):
+        lanes = min(width, len(status) - first)
+        for i in range(n):
+            for lane in range(lanes):
+                registers[i, lane] = x[np.uint64((first + lane) * n + i)]
+        run_block(steps, registers, lanes)
+        for lane in range(lanes):
+            found = load(x, u, first + lane, n, m, limits, state, proposal)
+            if not found & BAD_STATE:
+                found |= read_rows(registers[:, lane], outputs, rows)
+                found |= _solve_one(rows, limits, proposal, action)
+                if not found & UNSOLVED:
+                    found |= store(u, first + lane, m, action)
+            status[first + lane] = found
+            union |= found
     return union
 
 
 @helper
-def read_rows(steps: Indices, registers: Array, outputs: Indices, rows: Array) -> int:
-    """Evaluate the rows. One that is undefined at this state is cleared, and makes the answer infeasible."""
-    run(steps, registers)
+def _solve_one(rows: Array, limits: Array, proposal: Array, action: Array) -> int:
+    if len(action) == 1 and _meet_interval(rows, limits, proposal, action):
+        return 0
+    for j in range(len(action)):
+        action[j] = min(max(proposal[j], limits[0, j]), limits[1, j])
+    worst = most_violated(rows, action, len(rows))
+    if worst < 0:
+        return 0
+    met = meet_row(rows[worst], limits, proposal, action)
+    return UNSOLVED if most_violated(rows, action, worst) >= 0 else 0 if met else INFEASIBLE
+
+
+@helper
+def _meet_interval(rows: Array, limits: Array, proposal: Array, action: Array) -> bool:
+    """With one input the rows leave an interval. Returns whether it is not empty."""
+    low, high = limits[0, 0], limits[1, 0]
+    for i in range(rows.shape[0]):
+        a, b = rows[i, 0], rows[i, 1]
+        met = a * proposal[0] + b >= -ROUNDING * abs(b)
+        edge = -b / a if a != 0 else np.inf if b < 0 else -np.inf
+        # A row that the proposal meets but for rounding must not move it.
+        low = max(low, min(edge, proposal[0]) if met else edge) if a >= 0 else low
+        high = min(high, max(edge, proposal[0]) if met else edge) if a < 0 else high
+    action[0] = min(max(proposal[0], low), high)
+    return bool(low <= high)
+
+
+@helper
+def read_rows(registers: Array, outputs: Indices, rows: Array) -> int:
+    """Copy the rows off a tape that has been run. An undefined one is cleared, and makes the answer infeasible."""
     found, width = 0, rows.shape[1]
     for i in range(rows.shape[0]):
         total = 0.0

@@ -2,6 +2,7 @@
 
 import abc
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from scbf.core._model import check_pair
 Status = NDArray[np.uint8]
 INTERVENED, INFEASIBLE, BAD_PROPOSAL, BAD_STATE, UNSOLVED = 1, 2, 4, 8, 16
 """The bits of a status."""
+_FLOAT, _UNREAD = np.dtype(np.float64), np.empty(1, np.uint8)
 
 
 class Decision(NamedTuple):
@@ -41,31 +43,42 @@ class Filter(abc.ABC):
 
     _knows_noise = True
     """Whether the model's noise is the plant's, so that a wrapper can watch it."""
+    _shortcut: Callable[[Array, Array, Status], int] | None = None
+    """A kernel that does ``_solve``'s work for one state, or leaves it ``UNSOLVED``. It spares the frames between."""
 
     def __init__(self, model: Model, problem: Problem) -> None:
         check_pair(model, problem)
         self.model, self.problem = model, problem
         self._n, self._m = len(model.states), len(model.inputs)
-        self._single = (self._n,), (self._m,)
+        self._state_shape, self._action_shape = (self._n,), (self._m,)
         self._warned = False
 
     def __call__(self, x: ArrayLike, proposal: ArrayLike) -> Decision:
         """Filter ``proposal``, (m,) or (batch, m), at ``x``, (n,) or (batch, n). Neither is written to."""
-        x, u = _checks.floats(x, "The state"), _checks.floats(proposal, "The proposal")
-        if (x.shape, u.shape) != self._single:
+        try:
+            x, u = np.array(x, _FLOAT, order="C"), np.array(proposal, _FLOAT, order="C")
+        except (TypeError, ValueError, OverflowError):  # the same again, slower, with a message
+            x, u = _checks.floats(x, "The state"), _checks.floats(proposal, "The proposal")
+        if x.shape != self._state_shape or u.shape != self._action_shape:
             x, u = self._align(x, u)
             if x.ndim == 2:
                 status = np.empty(len(x), np.uint8)
                 self._report(self._solve(x.ravel(), u.ravel(), status), x)
                 return Decision(u, status & INTERVENED != 0, status & INFEASIBLE == 0)
-        found = self._solve(x, u, np.empty(1, np.uint8))
+        found = self._shortcut(x, u, _UNREAD) if self._shortcut else UNSOLVED
         if found >= BAD_PROPOSAL:
+            if found & UNSOLVED:
+                found = self._solve(x, u, np.empty(1, np.uint8))
             self._report(found, x)
-        return Decision(u, found & INTERVENED != 0, found & INFEASIBLE == 0)
+        return tuple.__new__(Decision, (u, found & INTERVENED != 0, found & INFEASIBLE == 0))  # skips a Python frame
 
     def __deepcopy__(self, memo: object) -> "Filter":
         """A filter never changes, so the copies that Gymnasium makes of a spec can share it."""
         return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickled kernel would be compiled again."""
+        return {name: value for name, value in vars(self).items() if name != "_shortcut"}
 
     @abc.abstractmethod
     def _solve(self, x: Array, u: Array, status: Status) -> int:

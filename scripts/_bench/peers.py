@@ -1,11 +1,11 @@
 """scbf beside cbfpy: the same QP, the same states, and the answers compared before any timing."""
 
-import functools
 import json
 import os
 import subprocess
 import sys
 import tempfile
+import time
 from types import ModuleType
 from typing import Any
 
@@ -37,7 +37,7 @@ _AGREEMENT = 1e-4
 def compare(output: Output, quick: bool, seed: int) -> list[dict[str, Any]]:
     os.environ.update(theirs.SETTINGS)
     require("cbfpy", "bench", "The comparison with cbfpy")
-    rounds, results = 2 if quick else 15, []
+    rounds, results = 2 if quick else 30, []
     for name, (obstacles, targets) in _CASES.items():
         results += _compare_case(name, obstacles, targets, rounds, seed)
     results.append(_compare_risk_filter(rounds, seed))
@@ -77,19 +77,13 @@ def _compare_case(
         )
     hardest = int(np.argmax(np.abs(decision.action - u).sum(axis=1)))
     case = json.dumps([obstacles, x[hardest].tolist(), u[hardest].tolist()])
-    starts = seconds(
-        *(functools.partial(_first_answer, side, case) for side in (ours, theirs)), rounds=rounds // 5 or 1, warm=False
-    )
+    turns = [[_first_answer(side, case) for side in (ours, theirs)] for _ in range(rounds // 6 or 1)]
+    starts = np.median(turns, axis=0).tolist()
     with tempfile.TemporaryDirectory() as empty:
-        (cold,) = seconds(lambda: _first_answer(ours, case, NUMBA_CACHE_DIR=empty), rounds=1, warm=False)
+        cold = _first_answer(ours, case, NUMBA_CACHE_DIR=empty)
     times = {
         "one call": single_calls((shield, x, u), (single, x, u), rounds=rounds),
-        f"a batch of {STATES:,}": [
-            t / 10
-            for t in seconds(
-                lambda: [shield(x, u) for _ in range(10)], lambda: [batched(x, u) for _ in range(10)], rounds=rounds
-            )
-        ],
+        f"a batch of {STATES:,}": seconds(lambda: shield(x, u), lambda: batched(x, u), rounds=rounds),
         "start to first answer": starts,
         "the same, once after installing": [cold, starts[1]],
     }
@@ -110,6 +104,11 @@ def _compare_risk_filter(rounds: int, seed: int) -> dict[str, Any]:
     return {"measure": "learned risk filter under full push: one call", "scbf": pair[0], "cbfpy": pair[1], "target": 1}
 
 
-def _first_answer(side: ModuleType, case: str, **settings: str) -> None:
-    command = [sys.executable, "-P", str(side.__file__), case]
-    subprocess.run(command, check=True, capture_output=True, env={**os.environ, **settings})
+def _first_answer(side: ModuleType, case: str, **settings: str) -> float:
+    """Seconds from starting a process to reading its answer. How long it then takes to exit does not count."""
+    command, began = [sys.executable, "-P", "-u", str(side.__file__), case], time.perf_counter()
+    with subprocess.Popen(command, stdout=subprocess.PIPE, env={**os.environ, **settings}) as process:
+        arrivals = [time.perf_counter() for line in process.stdout or () if line.startswith(b"[")]
+    if not arrivals:
+        raise ScbfError(f"{side.__name__} gave no answer in a new process. See its message above.")
+    return arrivals[0] - began

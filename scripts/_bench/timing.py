@@ -9,17 +9,20 @@ from typing import Any
 from scbf.core._checks import Array
 
 Call = Callable[[Array, Array], Any]
+_TURN = 0.05
 
 
-def seconds(*calls: Callable[[], Any], rounds: int, warm: bool = True) -> list[float]:
-    """The median time of each call."""
+def seconds(*calls: Callable[[], Any], rounds: int) -> list[float]:
+    """The median time of each call. A short one is repeated to fill its turn, so that all turns are about as long."""
     times: list[list[float]] = [[] for _ in calls]
-    for _ in range(rounds + warm):
+    for _ in range(rounds + 1):  # the first round warms up
         for call, record in zip(calls, times, strict=True):
-            began = time.perf_counter()
-            call()
-            record.append(time.perf_counter() - began)
-    return [statistics.median(record[warm:]) for record in times]
+            began, count = time.perf_counter(), 0
+            while (taken := time.perf_counter() - began) < _TURN:
+                call()
+                count += 1
+            record.append(taken / count)
+    return [statistics.median(record[1:]) for record in times]
 
 
 def single_calls(*cases: tuple[Call, Array, Array], rounds: int) -> list[float]:
