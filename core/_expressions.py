@@ -68,7 +68,7 @@ def _tree(text: str) -> ast.expr:
         raise ScbfError(f"The formula {quote(text)} is over {_limits.EXPRESSION_CHARACTERS:,} characters. Shorten it.")
     if "#" in text:  # Python would drop the rest without a word
         raise ScbfError(f"The formula {quote(text)} holds '#'. Remove the comment.")
-    plain = text.translate({0x2212: "-", 0x2264: "<=", 0x2265: ">=", 0xD7: "*"}).strip()
+    plain = text.translate({0x2212: "-", 0x2013: "-", 0x2264: "<=", 0x2265: ">=", 0xD7: "*"}).strip()
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

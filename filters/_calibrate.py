@@ -23,7 +23,7 @@ _SPREADS = (1.0, 8.0)
 """Its fastest gain over its slowest."""
 _ATTEMPTS = 4
 _MOST_EPISODES = 100_000
-_LARGEST_MARGIN = 0.6
+LARGEST_MARGIN = 0.6
 
 
 class _Result(NamedTuple):
@@ -54,7 +54,7 @@ def calibrate(
     raise refusal(risk, result.bound, _cause(result.shield, family, arena, risk), detail)
 
 
-def _gains(family: Family, pace: float, spread: float) -> Array:
+def natural_gains(family: Family, pace: float, spread: float) -> Array:
     """Settings with no margin. A constraint that the input reaches at once can be held with a much faster gain."""
     settings = np.zeros((len(family.chains), family.degrees.max() + 1))
     for row, chain, span in zip(settings, family.chains, family.spans, strict=False):
@@ -89,14 +89,14 @@ def _adjust(family: Family, settings: Array, trials: Trials, risk: float, relax:
     """New margins. Only the share ``relax`` of a surplus is given back."""
     shortfall, settings = _shortfall(family, trials, risk), settings.copy()
     change = np.where(shortfall > 0, np.minimum(shortfall, 0.2), relax * shortfall)
-    settings[:, 0] = np.clip(settings[:, 0] + change, 0, _LARGEST_MARGIN)
+    settings[:, 0] = np.clip(settings[:, 0] + change, 0, LARGEST_MARGIN)
     return settings
 
 
 def _rank(family: Family, arena: Arena, risk: float) -> list[Array]:
     """Settings from the most promising down: those that hold, by how near the edge they let policies come."""
     policies = _policies(family, max(300, 4 * len(KINDS) * min(len(family.chains), 40)))
-    candidates = [_gains(family, pace, spread) for pace, spread in itertools.product(_PACES, _SPREADS)]
+    candidates = [natural_gains(family, pace, spread) for pace, spread in itertools.product(_PACES, _SPREADS)]
     with progress("Searching gains and margins", len(candidates) + 1) as report:
         tried = []
         for settings in candidates:

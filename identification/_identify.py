@@ -147,6 +147,11 @@ def _findings(equation: Equation) -> list[str]:
     if equation.is_rounding(1e-6):
         return []
     name, notes = equation.name, []
+    if equation.basis and not equation.drift.values.any():
+        notes.append(
+            f"No term of the basis explains how {name} moves, so its drift is taken as 0. If that is wrong, "
+            "collect more data, give a basis that fits, or name the states that are angles."
+        )
     if equation.sensor:
         steps = 1 / (1 - np.median(equation.windows.carry[equation.data._follows]))
         notes.append(

@@ -88,7 +88,7 @@ def assess(model: Model, data: Transitions, problem: Problem | None = None) -> R
             "coverage": float(np.mean(np.abs(z) <= 1.96)),
             "error_ahead": float(ahead[0, i]),
             "coverage_ahead": float(ahead[1, i]),
-            "autocorrelation": _windows.correlation(z, data._follows, 1)[0],
+            "autocorrelation": float(np.clip(_windows.correlation(z, data._follows, 1)[0], -1, 1)),
             "kurtosis": float(np.mean(z**4) / max(np.mean(z**2) ** 2, 1e-300)),
         }
         for i, (name, z) in enumerate(zip(model.states, white, strict=True))

@@ -11,7 +11,11 @@ from scbf.scripts._plots.canvas import label_as_percent, panels
 
 
 def plot_sweep(
-    path: Path, name: str, measured: Mapping[float, Mapping[str, Evaluation]], zeroing: Sequence[Evaluation]
+    path: Path,
+    name: str,
+    reward: str,
+    measured: Mapping[float, Mapping[str, Evaluation]],
+    zeroing: Sequence[Evaluation],
 ) -> None:
     floor, asked = min(0.3 / zeroing[0].episodes, min(measured, default=1) / 3), np.array(sorted(measured))
 
@@ -37,8 +41,14 @@ def plot_sweep(
             rates(pushed), [result.mean_reward for result in pushed], "o-", color=FILTERED, label="risk filter"
         )
         price.set(
-            xlabel="failed (none is drawn at the left)", ylabel="reward a step", title="performance under full push"
+            xlabel="failed (none is drawn at the left)",
+            ylabel=f"{reward}, mean over steps",
+            title="performance under full push",
         )
+        if pushed:  # barriers that hide far from the edge would squeeze the rest into a line
+            rewards = [result.mean_reward for result in (*pushed, *useful)]
+            low, high = min(np.quantile(rewards, 0.35), *rewards[: len(pushed)]), max(rewards)
+            price.set_ylim(low - 0.05 * (high - low) - 1e-9, high + 0.05 * (high - low) + 1e-9)
         for axis in (promise.xaxis, promise.yaxis, price.xaxis):
             label_as_percent(axis)
         promise.legend(loc="upper left")

@@ -38,17 +38,21 @@ def test_it_holds_its_risk_on_systems_unlike_the_built_in_ones(name):
     assert_holds(systems.named(name), shield)
 
 
-def test_it_does_not_hide_and_beats_any_zeroing_barrier_within_the_risk():
-    for name, reward, floor, gains in (
-        ("ACC", "-z", -12.3, [(1, 1), (1, 4), (2, 2), (0.7, 8), (1.4, 1.4)]),
-        ("Nonlinear", "x2**2", 0.39, [1, 2, 4, 6, 8, 12]),
-    ):
-        model, problem = systems.named(name)
-        env = SDEEnv(model, problem, reward)
-        ours = evaluate(env, systems.risk_filter(name, 0.01), episodes=2000).mean_reward
-        rivals = [evaluate(env, ZeroingFilter(model, problem, k), episodes=2000) for k in gains]
-        assert ours >= floor
-        assert all(ours > rival.mean_reward for rival in rivals if rival.failure_rate <= 0.01)
+@pytest.mark.parametrize(
+    ("name", "reward", "floor", "rivals"),
+    [
+        ("ACC", "-z", -12.3, [("z >= 12.6", (1, 4)), ("z >= 12.6", (1, 1)), ("z >= 12.2", (2, 7))]),
+        ("Nonlinear", "x2**2", 0.39, [(f"x1**2 + x2**2 <= {r}", k) for r in (0.5, 0.55, 0.6) for k in (10, 50)]),
+    ],
+)
+def test_it_does_not_hide_and_beats_zeroing_barriers_within_the_risk(name, reward, floor, rivals):
+    model, problem = systems.named(name)
+    env = SDEEnv(model, problem, reward)
+    ours = evaluate(env, systems.risk_filter(name, 0.01), episodes=2000).mean_reward
+    narrowed = [ZeroingFilter(model, dataclasses.replace(problem, safe=[safe]), gains) for safe, gains in rivals]
+    theirs = [evaluate(env, shield, episodes=2000) for shield in narrowed]
+    assert ours >= floor
+    assert ours > max(result.mean_reward for result in theirs if result.failure_rate <= 0.01)
 
 
 def test_the_risk_map_matches_a_closed_form():

@@ -1,0 +1,41 @@
+"""Tune the zeroing barrier ``(A + k_r) ... (A + k_1)(h - margin) >= 0`` as a careful user would, to compare with."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from scbf.core import Model, Problem
+from scbf.core._progress import progress
+from scbf.filters import Filter
+from scbf.filters._calibrate import LARGEST_MARGIN, natural_gains
+from scbf.filters._calibrated import Family, MarginFilter
+from scbf.scripts._evaluate import Evaluation
+
+_PACES, _SPREADS, _HALVINGS = (0.5, 1, 2, 4, 8), (1, 8), 8
+
+
+class Rival(NamedTuple):
+    gains: tuple[float, ...]
+    margin: float
+    """With ``gains``, of the first constraint, in the units of its ``h``."""
+    result: Evaluation
+
+
+def tune_zeroing(
+    model: Model, problem: Problem, risks: Sequence[float], measure: Callable[[Filter], Evaluation]
+) -> list[Rival]:
+    """Every setting tried while halving, for each set of gains and each risk, toward the least margin that holds."""
+    family = Family(model, problem)
+    tried: dict[bytes, Rival] = {}
+    searches = list(itertools.product(_PACES, _SPREADS, risks))
+    with progress("Tuning zeroing barriers", len(searches)) as report:
+        for done, (pace, spread, risk) in enumerate(searches):
+            settings, low, high = natural_gains(family, pace, spread), 0.0, LARGEST_MARGIN
+            for halving in range(_HALVINGS + 1):
+                settings[:, 0] = margin = (low + high) / 2 if halving else 0.0
+                if (key := settings.tobytes()) not in tried:
+                    gains = tuple(settings[0, 1 : family.degrees[0] + 1].tolist())
+                    tried[key] = Rival(gains, margin * family.spans[0], measure(MarginFilter(family, settings.copy())))
+                low, high = (low, margin) if tried[key].result.failure_rate <= risk else (margin, high)
+            report(done)
+    return list(tried.values())
