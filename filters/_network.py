@@ -1,11 +1,25 @@
 """A small neural network for DDSCBF, fitted to noisy targets whose errors are known. Importing this needs torch."""
 
+import contextlib
+from collections.abc import Iterator
+
 import numpy as np
 import torch
 
 from scbf.core._checks import Array
 
 _WIDTH, _STEPS, _DECAY = 32, 1500, 1e-3
+
+
+@contextlib.contextmanager
+def _one_thread() -> Iterator[None]:
+    """Threads gain nothing on a network this small, and on a busy machine they wait for each other."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
 
 
 class Network:
@@ -25,6 +39,7 @@ class Network:
             torch.tensor(x), torch.tensor(targets), torch.tensor(np.hypot(errors, 1e-3 * targets) + 1e-9 * self.unit)
         )
 
+    @_one_thread()
     def __call__(self, x: Array) -> Array:
         """Values at states (batch, n). Shape (batch,)."""
         with torch.no_grad():
@@ -32,6 +47,7 @@ class Network:
                 [self._forward(torch.tensor(x[i : i + 8192])).numpy() for i in range(0, len(x), 8192)]
             )
 
+    @_one_thread()
     def gradient(self, x: Array) -> Array:
         """Shape (batch, n)."""
         with torch.enable_grad():  # type: ignore[no-untyped-call, unused-ignore]
@@ -42,6 +58,7 @@ class Network:
     def _forward(self, x: torch.Tensor) -> torch.Tensor:
         return self.unit * torch.sinh(self.offset + self.gain * self.layers((x - self.middle) / self.spread)[:, 0])
 
+    @_one_thread()
     def _train(self, x: torch.Tensor, targets: torch.Tensor, errors: torch.Tensor) -> None:
         optimiser = torch.optim.Adam(self.layers.parameters(), lr=0.02, weight_decay=_DECAY)
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, _STEPS)

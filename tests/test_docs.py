@@ -1,0 +1,76 @@
+"""The manual's examples run, its commands exist, and its links lead somewhere."""
+
+import doctest
+import importlib
+import inspect
+import re
+import shlex
+import subprocess
+import sys
+
+import pytest
+import typer
+
+from conftest import ROOT
+from scbf.scripts._cli import app
+from scbf.scripts._options import repeat_lists
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PACKAGES = ["scbf.core", "scbf.envs", "scbf.identification", "scbf.filters", "scbf.scripts"]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+def commands(page):
+    lines = "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines()
+    return [shlex.split(line, comments=True) for line in lines if line.startswith(("scbf ", "python examples"))]
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+def test_the_python_on_a_page_runs_as_written(page, tmp_path):
+    program = "\n".join(blocks(page, "python"))
+    if "stable_baselines3" in program:
+        pytest.importorskip("stable_baselines3")
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    done = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+
+
+def test_the_walk_from_a_log_to_a_filter_runs_as_written(scbf, tmp_path):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    (_, *script), *steps = commands(ROOT / "docs" / "logs.md")[:4]
+    subprocess.run([sys.executable, *script], check=True)
+    results = [scbf(*step[1:]) for step in steps]
+    assert [status for status, *_ in results] == [0, 0, 0]
+    assert "The certificate promises 1%" in results[-1][1]
+
+
+def test_every_command_in_the_manual_is_one_that_scbf_takes():
+    verbs = typer.main.get_command(app).commands
+    found = [command[1:] for page in PAGES for command in commands(page) if command[0] == "scbf"]
+    for verb, *arguments in found:
+        verbs[verb].make_context(verb, repeat_lists(arguments))
+    assert {verb for verb, *_ in found} == set(verbs)
+
+
+def test_every_link_leads_to_a_file():
+    links = [page.parent / link for page in PAGES for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text())]
+    assert [link for link in links if not link.exists()] == []
+    assert set(PAGES[1:]) <= set(links)
+
+
+@pytest.mark.parametrize("package", PACKAGES)
+def test_each_public_name_has_a_docstring_whose_examples_hold(package):
+    module, runner = importlib.import_module(package), doctest.DocTestRunner()
+    for name in module.__all__:
+        assert (value := getattr(module, name)).__doc__, name
+        for test in doctest.DocTestFinder().find(value, name, globs=dict(vars(inspect.getmodule(value)))):
+            runner.run(test)
+    assert runner.failures == 0
+
+
+def test_the_pendulum_example_holds_a_pumping_policy_to_its_limit():
+    done = subprocess.run([sys.executable, ROOT / "examples" / "pendulum.py"], capture_output=True, text=True, check=True)
+    assert re.findall(r"(\d+) of 100 episodes over 6", done.stdout) == ["100", "0"]
