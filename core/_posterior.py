@@ -12,6 +12,9 @@ from scbf.core._errors import ScbfError
 from scbf.core._expressions import as_text, parse, symbols
 from scbf.core._tape import Tape, compile_tape
 
+POOR_BASIS = "the basis may lack a term"
+"""Part of each note that casts doubt on the basis. A certificate repeats those."""
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Fit:

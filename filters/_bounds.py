@@ -47,7 +47,7 @@ def worst_case_bound(shield: QPFilter, chains: Sequence[Chain], rate: float) -> 
     problem, rng = shield.problem, np.random.default_rng(0)
     state = _counterexample(shield, len(chains), rng)
     verdict = (
-        "A search of the safe set found no state where the condition fails."
+        "A search of the safe set, within the box in states, found no state where the condition fails."
         if state is None
         else f"The condition fails at {problem._describe(state)}: no action within the limits meets it."
     )
@@ -57,7 +57,9 @@ def worst_case_bound(shield: QPFilter, chains: Sequence[Chain], rate: float) -> 
         return Bound(None, state is None, state, f"There is no bound: {reason}. {verdict}")
     value = max(0.0, 1 - float(np.max(sum(1 - each for each in safe))))
     claim = (
-        "Safe with probability at least {:.1%}." if state is None else "The formula gives {:.1%}, but is no guarantee."
+        "In continuous time, and not always with a sample time, safe with probability at least {:.1%}."
+        if state is None
+        else "The formula gives {:.1%}, but is no guarantee."
     )
     return Bound(value, state is None, state, f"{claim.format(value)} {verdict}")
 

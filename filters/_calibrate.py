@@ -2,17 +2,19 @@
 
 import itertools
 import math
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 
-from scbf.core import Model, Problem
+from scbf.core import Model, Problem, ScbfWarning
 from scbf.core._checks import Array, Indices
 from scbf.core._progress import progress
 from scbf.core._statistics import upper_bound
 from scbf.filters._calibrated import Family, MarginFilter
 from scbf.filters._certificate import Certificate, refusal, simulated_certificate
 from scbf.filters._credible import credible_radius
+from scbf.filters._ellipsoid import find_ellipsoid
 from scbf.filters._grid import check_open_edges
 from scbf.filters._hostile import ATTACK, KINDS, RUN_UP, SLIDE
 from scbf.filters._trials import Arena, Trials
@@ -24,6 +26,8 @@ _SPREADS = (1.0, 8.0)
 _ATTEMPTS = 4
 _MOST_EPISODES = 100_000
 LARGEST_MARGIN = 0.6
+_OVERRIDING = 0.5
+"""From this share of infeasible steps up, a filter hardly listens to the policy."""
 
 
 class _Result(NamedTuple):
@@ -31,27 +35,40 @@ class _Result(NamedTuple):
     bound: float
     failures: int
     episodes: int
+    infeasible: float
 
 
 def calibrate(
     model: Model, problem: Problem, risk: float, confidence: float, rng: np.random.Generator
 ) -> tuple[MarginFilter, Certificate]:
     check_open_edges(problem)
-    level = 1 - (1 - confidence) / _ATTEMPTS  # each attempt at the final test spends its share of the doubt
+    level = 1 - (1 - confidence) / (2 * _ATTEMPTS)  # each attempt at the final test spends its share of the doubt
     # Enough episodes that one failure in them still passes.
     episodes = max(math.ceil((2.5 - math.log(1 - level)) / risk), 1000)
     if episodes > _MOST_EPISODES:
         raise refusal(risk, (2.5 - math.log(1 - level)) / _MOST_EPISODES, "simulation")
     family = Family(model, problem)
     arena = Arena(model, problem, credible_radius(model, problem, confidence), rng)
-    ranked = _rank(family, arena, risk)
-    result = _prove(family, arena, ranked, risk, episodes, level)
-    if result.bound <= risk:
-        return result.shield, simulated_certificate(model, problem, risk, confidence, *result[1:])
-    detail = (
-        "Past three states this is the best that a search of zeroing barriers found, and another filter may do better."
-    )
-    raise refusal(risk, result.bound, _cause(result.shield, family, arena, risk), detail)
+    result = _prove(family, arena, _rank(family, arena, risk), risk, episodes, level)
+    if (result.bound > risk or result.infeasible > _OVERRIDING) and (guard := find_ellipsoid(model, problem)):
+        inner = Family(model, problem, guard)
+        second = _prove(inner, arena, _rank(inner, arena, risk), risk, episodes, level)
+        if (max(second.bound, risk), second.infeasible) < (max(result.bound, risk), result.infeasible):
+            family, result = inner, second
+    if result.bound > risk:
+        detail = "Or the search is: past three states this is the best barrier found, and another may do better."
+        raise refusal(risk, result.bound, _cause(result.shield, family, arena, risk), detail)
+    caveat = ""
+    if result.infeasible > _OVERRIDING:
+        caveat = (
+            "You accept a filter that all but replaces the policy: it could not meet its own conditions on "
+            f"{result.infeasible:.0%} of the steps tried."
+        )
+        warnings.warn(f"The risk is held, but crudely. {caveat}", ScbfWarning, stacklevel=3)
+    elif family.guard:
+        caveat = "You accept being kept within an ellipsoid around an equilibrium, which is only part of the safe set."
+    found = result.bound, result.failures, result.episodes, caveat
+    return result.shield, simulated_certificate(model, problem, risk, confidence, *found)
 
 
 def natural_gains(family: Family, pace: float, spread: float) -> Array:
@@ -141,7 +158,7 @@ def _prove(family: Family, arena: Arena, ranked: list[Array], risk: float, episo
                 _test(family, arena, settings, _worst(policies, trials), 1000 if hopeless else episodes, level)
             )
             report(attempt + 1)
-            if results[-1].bound <= risk:
+            if results[-1].bound <= risk or results[-1].bound > 0.5:
                 break
     return min(results, key=lambda result: result.bound)
 
@@ -163,8 +180,9 @@ def _test(
     """The mixture of all policies and the worst few must each pass, which needs no correction for their number."""
     shield = MarginFilter(family, settings)
     groups = [_policies(family, episodes), *((np.full(episodes, k), np.full(episodes, t)) for k, t in worst)]
-    failures = max(int(arena.run(shield, *group).failed.sum()) for group in groups)
-    return _Result(shield, upper_bound(failures, episodes, level), failures, episodes)
+    trials = [arena.run(shield, *group) for group in groups]
+    failures = max(int(each.failed.sum()) for each in trials)
+    return _Result(shield, upper_bound(failures, episodes, level), failures, episodes, trials[0].infeasible.mean())
 
 
 def _cause(shield: MarginFilter, family: Family, arena: Arena, risk: float) -> str:

@@ -1,5 +1,6 @@
 """The risk filter past three states: the zeroing condition with a margin on each constraint and closed edge."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -21,13 +22,18 @@ from scbf.filters._qp_filter import QPFilter, compile_rows
 class Family:
     """The conditions ``(A + k_r) ... (A + k_1)(h - margin) >= 0``, derived once for any gains and margins.
 
+    Args:
+        guard: A constraint to hold in place of the problem's own, which then only judge failure.
+
     Attributes:
         chains: The constraints and edges that an input reaches.
         clearance: A tape of each one's ``h``, and then that of the others, as shares of their spans.
     """
 
-    def __init__(self, model: Model, problem: Problem) -> None:
-        self.model, self.problem = model, problem
+    def __init__(self, model: Model, problem: Problem, guard: str | None = None) -> None:
+        self.model, self.problem, self.guard = model, problem, guard
+        others = [h for _, h in problem._constraints] if guard else []
+        problem = dataclasses.replace(problem, safe=[guard]) if guard else problem
         chains, x = Chains(model, problem), symbols(model.states)
         walls = [
             (h, f"The constraint {quote(text)}") for text, whole in problem._constraints for h in smooth_pieces(whole)
@@ -38,7 +44,6 @@ class Family:
             if problem.is_safe(on_edge + (2 * side - 1) * 1e-9 * np.eye(len(x))[i] * np.ptp(problem._box[:, i])).any():
                 walls.append((int(1 - 2 * side) * (x[i] - float(problem._box[side, i])), f"The edge of {x[i]}"))
         self.chains: list[Chain] = []
-        others = []
         for h, label in walls:
             try:
                 self.chains.append(chains.derive(h, label))
@@ -65,7 +70,7 @@ class MarginFilter(QPFilter):
 
     def __init__(self, family: Family, settings: Array) -> None:
         super().__init__(family.model, family.problem, family.rows.bind(len(family.model.states), settings.ravel()))
-        self.settings, self.clearance = settings, family.clearance
+        self.settings, self.clearance, self.guard = settings, family.clearance, family.guard
 
     def _solve(self, x: Array, u: Array, status: Status) -> int:
         found = super()._solve(x, u, status)
@@ -82,12 +87,14 @@ class MarginFilter(QPFilter):
         return scale_to_limits(self.problem, against(self.problem, self._rows_at(x)[np.arange(len(x)), nearest, :-1]))
 
     def export(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        return {}, {"settings": self.settings}
+        return {"guard": self.guard}, {"settings": self.settings}
 
     @classmethod
-    def restore(cls, model: Model, problem: Problem, _: Mapping[str, Any], arrays: Mapping[str, Any]) -> "MarginFilter":
+    def restore(
+        cls, model: Model, problem: Problem, stored: Mapping[str, Any], arrays: Mapping[str, Any]
+    ) -> "MarginFilter":
         family, settings = (
-            Family(model, problem),
+            Family(model, problem, stored["guard"]),
             _checks.finite(_checks.floats(arrays["settings"], "settings"), "settings"),
         )
         if settings.shape != (len(family.chains), family.degrees.max() + 1):

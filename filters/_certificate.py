@@ -7,6 +7,7 @@ import textwrap
 import numpy as np
 
 from scbf.core import Model, Problem, RiskUnreachable
+from scbf.core._posterior import POOR_BASIS
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,7 +67,7 @@ def computed_certificate(
     promise = f"Whatever the policy, {_episode(problem, risk)}."
     assumptions = [
         f"A grid of {' x '.join(map(str, shape))} nodes is fine enough. As a check, {failures} of {episodes:,} "
-        "episodes of the model failed under the riskiest allowed actions."
+        "episodes of the model failed under the worst of four hostile policies."
     ]
     if model._posterior:
         assumptions.append(
@@ -86,7 +87,7 @@ def simulated_certificate(
     bound: float,
     failures: int,
     episodes: int,
-    few_data: bool = False,
+    caveat: str = "",
 ) -> Certificate:
     promise = (
         f"For the hostile policies that were tried, {_episode(problem, risk)}, with {percent(confidence)} confidence."
@@ -101,11 +102,7 @@ def simulated_certificate(
             f"The true system is like the posterior samples of the model learned from {model._posterior.rows:,} "
             "transitions, over which the risk is averaged, with noise no louder than its upper credible bound."
         )
-    if few_data:
-        assumptions.append(
-            "An average over the posterior is enough for you. The data are too few for a promise about every "
-            "policy and every system that they allow. More data would give one."
-        )
+    assumptions += [caveat] if caveat else []
     return Certificate(
         risk, "simulated", confidence, problem.horizon, bound, _text(model, problem, promise, assumptions)
     )
@@ -125,6 +122,11 @@ def unvisited(model: Model, problem: Problem) -> list[str]:
         for i, name in enumerate(model.states + model.inputs)
         if covered[i] < 0.7 * (needed[1, i] - needed[0, i])
     ]
+
+
+def misfits(model: Model) -> list[str]:
+    """The signs, in the model's own data, that its basis cannot express the system."""
+    return [note for note in model._posterior.notes if POOR_BASIS in note] if model._posterior else []
 
 
 def _episode(problem: Problem, risk: float) -> str:
@@ -149,6 +151,8 @@ def _text(model: Model, problem: Problem, promise: str, assumptions: list[str]) 
         assumptions.append(f"Beyond an open edge ({edges}) is no riskier than on it.")
     if gaps := unvisited(model, problem):
         assumptions.append(f"The model holds beyond its data, which cover only part of {' and '.join(gaps)}.")
+    if notes := misfits(model):
+        assumptions.append(f"Wider error bars make up for a poor fit, which they may not. {' '.join(notes)}")
     if model._posterior and model._posterior.sensor.any():
         assumptions.append("The filter is given a clean state. The logs had sensor noise, which the risk leaves out.")
     lines = [textwrap.fill(f"Promise: {promise}", 100, subsequent_indent="  "), "Assumes:"]

@@ -99,36 +99,22 @@ def choose_grid(model: Model, problem: Problem, budget: int) -> Grid:
     return Grid.over(bounds, closed, problem._wraps, np.round(cells + 4).astype(int).tolist())
 
 
-def unsafe_share(problem: Problem, grid: Grid) -> Array:
-    """The share of each node's cell that is a failure. Cells near an edge are sampled finely."""
-    from scipy import ndimage
-
-    nodes, n = grid.nodes(), len(grid.shape)
-    share = 1 - allowed(problem, nodes).astype(np.float64)
-    modes = ["wrap" if wraps else "nearest" for wraps in grid.wraps]
-    table = share.reshape(grid.shape)
-    mixed = (ndimage.maximum_filter(table, 3, mode=modes) != ndimage.minimum_filter(table, 3, mode=modes)).ravel()
-    for corner in itertools.product((-0.49, 0.49), repeat=n):  # an obstacle may lie between nodes
-        mixed |= allowed(problem, nodes + corner * grid.spacing) == share
-    parts = {1: 64, 2: 12, 3: 5}[n]
-    offsets = np.array(list(itertools.product((np.arange(parts) + 0.5) / parts - 0.5, repeat=n))) * grid.spacing
-    edge = nodes[mixed]
-    share[mixed] = 1 - sum(allowed(problem, edge + offset).astype(float) for offset in offsets) / len(offsets)
-    return share
-
-
-def action_lattice(model: Model, problem: Problem, grid: Grid) -> Array:
+def action_lattice(model: Model, problem: Problem, grid: Grid, fine: bool = False) -> Array:
     """The actions over which the least risk is taken, shape (actions, m), mildest first.
 
     Where a step moves the state little, the best action is at a limit. A stronger input needs values in between.
+    A ``fine`` lattice has enough of them, as far as time allows, to place a step about as finely as its noise does.
     """
     low, high = problem._input_box
     x, m = problem._draw_safe(np.random.default_rng(0), 200), len(low)
+    grain = 2 * np.maximum(np.nan_to_num(np.linalg.norm(model.noise(x), axis=-1)) * problem.dt**0.5, grid.spacing)
+    affordable = min(int(min(1e7 / np.prod(grid.shape), 1500) ** (1 / m)), 65)
     lines = []
     for j, span in enumerate(np.diag(high - low)):
         reach = np.abs(np.nan_to_num(model.drift(x, low + span) - model.drift(x, low))) * problem.dt
         share = float((reach / (grid.spacing * grid.shape)).max())
         levels = min(3 + 2 * int(10 * share), {1: 33, 2: 7, 3: 3}.get(m, 2))
+        levels = max(levels, int(min(1 + (reach / grain).max(), affordable))) if fine else levels
         lines.append(np.linspace(low[j], high[j], levels) if share else [(low[j] + high[j]) / 2])
     actions = np.array([(low + high) / 2, *itertools.product(*lines)])
     actions = np.unique(actions, axis=0)

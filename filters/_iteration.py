@@ -10,7 +10,8 @@ from scbf.core._checks import Array, Indices
 from scbf.core._jit import kernel
 from scbf.filters._blur import TAIL, Blur
 from scbf.filters._credible import noise_factor
-from scbf.filters._grid import Grid, action_lattice, unsafe_share
+from scbf.filters._edges import unsafe_share
+from scbf.filters._grid import Grid
 from scbf.filters._lookup import compile_dynamics, follow, improve, motions, q_values
 
 _REUSE = 7
@@ -33,7 +34,14 @@ class Solution:
 
 
 def solve(
-    model: Model, problem: Problem, grid: Grid, radius: float, risk: float, sweeps: int, report: Callable[[float], None]
+    model: Model,
+    problem: Problem,
+    grid: Grid,
+    actions: Array,
+    radius: float,
+    risk: float,
+    sweeps: int,
+    report: Callable[[float], None],
 ) -> Solution:
     """Iterate until the leak is small against the risk, or stops falling, or ``sweeps`` are spent.
 
@@ -44,9 +52,8 @@ def solve(
     live = np.flatnonzero(share < 1)
     share, sign = share[live], float(np.sign(radius))
     x = np.clip(grid.nodes(), *problem._box)
-    blur = Blur(grid, _step_covariance(model, problem, grid, x, radius))
+    blur = Blur(grid, _step_covariance(model, problem, grid, x, actions, radius))
     rim = _closed_rim(grid, live)
-    actions = action_lattice(model, problem, grid)
     tape, factor = compile_dynamics(model, problem.dt, radius, [])
     starts = np.clip(problem._wrap(problem._start_points), *problem._box)
     motion, at_start = (motions(*tape, factor, grid.axes, points, actions.shape[1]) for points in (x[live], starts))
@@ -113,7 +120,7 @@ def _closed_rim(grid: Grid, live: Indices) -> Indices:
     return np.flatnonzero(rim)
 
 
-def _step_covariance(model: Model, problem: Problem, grid: Grid, x: Array, radius: float) -> Array:
+def _step_covariance(model: Model, problem: Problem, grid: Grid, x: Array, actions: Array, radius: float) -> Array:
     """The covariance, in cells squared, of a step that lands at each node. One for all if it is constant."""
 
     def at(points: Array) -> Array:
@@ -128,7 +135,7 @@ def _step_covariance(model: Model, problem: Problem, grid: Grid, x: Array, radiu
         sigma = at(x)
         levels = np.linalg.norm(sigma, axis=-1)
         loudest = levels
-        for u in problem._input_box:
+        for u in actions:
             origins = np.clip(problem._wrap(x - np.nan_to_num(model.drift(x, u)) * problem.dt), *problem._box)
             loudest = np.maximum(loudest, np.linalg.norm(at(origins), axis=-1))
         extra = np.sqrt(loudest**2 - levels**2)[..., None] * np.eye(len(grid.shape))

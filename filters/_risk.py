@@ -12,7 +12,7 @@ from scbf.core._checks import Array
 from scbf.core._errors import quote, unknown
 from scbf.filters._calibrate import calibrate
 from scbf.filters._calibrated import MarginFilter
-from scbf.filters._certificate import Certificate, refusal, unvisited
+from scbf.filters._certificate import Certificate, misfits, refusal, unvisited
 from scbf.filters._chain import InputNeverReaches, reaches
 from scbf.filters._compute import compute
 from scbf.filters._computed import TableFilter
@@ -86,6 +86,9 @@ class RiskFilter(Filter):
             raise refusal(risk, 1.0, "data", "So far they show no input that reaches the constraints.") from None
         if gaps := unvisited(model, problem):
             message = f"The data cover only part of {' and '.join(gaps)}. The certificate trusts the model beyond them."
+            warnings.warn(message, ScbfWarning, stacklevel=2)
+        if notes := misfits(model):
+            message = f"The model fits its data poorly, which weakens the certificate. {notes[0]}"
             warnings.warn(message, ScbfWarning, stacklevel=2)
 
     def risk_at(self, x: ArrayLike, u: ArrayLike | None = None) -> Array:

@@ -22,6 +22,8 @@ class Trials(NamedTuple):
     """The least clearance of each constraint in each episode, shape (episodes, constraints)."""
     usual: Array
     """The mean clearance, in the same shape: how far the filter keeps each policy from each edge."""
+    infeasible: Array
+    """The share of each episode's steps on which the filter could not meet its conditions."""
 
     @property
     def failed(self) -> Flags:
@@ -41,7 +43,7 @@ class Arena:
         jobs = [(shield, kinds[c], targets[c], rng) for c, rng in zip(chunks, self.rng.spawn(len(chunks)), strict=True)]
         with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
             results = list(pool.map(lambda job: self._run(*job), jobs))
-        return Trials(np.vstack([r.lowest for r in results]), np.vstack([r.usual for r in results]))
+        return Trials(*(np.concatenate(parts) for parts in zip(*results, strict=True)))
 
     def _run(self, shield: MarginFilter, kinds: Indices, targets: Indices, rng: np.random.Generator) -> Trials:
         problem, guarded = self.problem, len(shield.settings)
@@ -50,12 +52,14 @@ class Arena:
         x = problem._wrap(problem._draw_starts(rng, len(kinds)))
         clearances = shield.clearance(x)
         lowest, usual = np.full(clearances.shape, np.inf), np.zeros(clearances.shape)
+        infeasible = np.zeros(len(kinds))
         for step in range(problem.horizon):
-            u = shield(x, attackers(step, shield._rows_at(x), clearances[:, :guarded])).action
+            u, _, feasible = shield(x, attackers(step, shield._rows_at(x), clearances[:, :guarded]))
+            infeasible += ~feasible / problem.horizon
             x_next = advance(x, u)
             clearances = np.fmax(shield.clearance(x_next), _ESCAPED)
             clearances[~np.isfinite(x_next).all(axis=1)] = _ESCAPED
             np.minimum(lowest, clearances, out=lowest)
             usual += np.maximum(clearances, 0) / problem.horizon
             x = np.where((clearances.min(axis=1) > _ESCAPED)[:, None], x_next, x)
-        return Trials(lowest, usual)
+        return Trials(lowest, usual, infeasible)

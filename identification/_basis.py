@@ -42,6 +42,11 @@ class Basis:
     def tape(self) -> Tape:
         return compile_tape([parse(term, self.names) for term in self.terms], symbols(self.names))
 
+    def plus(self, terms: Iterable[str]) -> "Basis":
+        """With more terms, each more elaborate than any polynomial, as far as the limit on its size allows."""
+        wider = {**dict.fromkeys(self.orders, 0), **dict.fromkeys(terms, 5), **self.orders}
+        return Basis(wider, self.names) if len(wider) <= _limits.BASIS_TERMS else self
+
     def __call__(self, points: Array) -> Array:
         """Shape (rows, terms)."""
         values = self.tape(points)

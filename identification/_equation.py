@@ -8,6 +8,7 @@ from scbf.core._checks import Array
 from scbf.core._posterior import Fit
 from scbf.identification import _windows
 from scbf.identification._basis import Basis
+from scbf.identification._misfit import Misfit, find_misfits, local_terms, with_doubts
 from scbf.identification._noise_shape import Shape, fit_shape
 from scbf.identification._regression import Regression, blocks, evaluate, triangle
 from scbf.identification._selection import select
@@ -32,6 +33,7 @@ class Equation:
         self.windows = Windows.of(data.dt, 0.0, data._follows)
         self.drift = Fit.empty()
         self.varying: Shape | None = None
+        self.misfit: Misfit | None = None
         self.regression: Regression | None = None
 
     def fit(self, points: Array, regression: Regression | None = None) -> None:
@@ -74,6 +76,24 @@ class Equation:
             self.windows.sums(self.residuals), 1
         )
         return estimate
+
+    def misfits(self, points: Array) -> list[Misfit]:
+        """Where along a state the drift is wrong. A known equation is taken on trust."""
+        if self.basis is None or self.is_rounding(1e-6):
+            return []
+        return find_misfits(self.data, points, self.residuals, self.target)
+
+    def extend(self, points: Array) -> bool:
+        """Offer local terms along the state of the worst misfit. Returns whether any of them is new."""
+        if self.basis is None or not (misfits := self.misfits(points)):
+            return False
+        size = len(self.basis)
+        self.basis = self.basis.plus(local_terms(self.data, misfits[0]))
+        return len(self.basis) > size
+
+    def cover_misfits(self, points: Array) -> None:
+        if misfits := self.misfits(points):
+            self.drift, self.misfit = with_doubts(self.drift, self.data, misfits), misfits[0]
 
     def update_shape(self, basis: Basis, x: Array) -> bool:
         """Regress squared residuals on the state. Returns whether the noise depends on it."""

@@ -9,7 +9,7 @@ import numpy as np
 from scbf.core import Model, ScbfError
 from scbf.core._checks import Array
 from scbf.core._errors import quote, unknown
-from scbf.core._posterior import Posterior
+from scbf.core._posterior import POOR_BASIS, Posterior
 from scbf.core._progress import progress
 from scbf.identification import _coupling
 from scbf.identification._basis import Basis, drift_basis, state_basis
@@ -36,7 +36,8 @@ def identify(
     Args:
         data: From ``collect`` or ``read_log``.
         basis: Formulas in the states. Each may enter ``f``, and ``g`` times each input. A list that names an input
-            is taken as it stands. The default is the polynomials up to degree 3.
+            is taken as it stands. The default is the polynomials up to degree 3, and local bumps where those
+            plainly miss.
         known: ``{state: formula}`` for drifts that need no learning, such as ``{"position": "velocity"}``.
         sparse: Keep only the terms that the data demand. Doubtful ones stay in the posterior.
 
@@ -63,7 +64,7 @@ def identify(
         Equation(data, i, targets[:, i], None if name in (known or {}) else terms, sparse)
         for i, name in enumerate(data.states)
     ]
-    _fit(equations, data, terms, targets, of_state)
+    _fit(equations, data, terms, targets, of_state, extend=basis is None and sparse)
 
     drift = {e.name: e.drift.formula() if e.basis else text for e, text in zip(equations, written._drift, strict=True)}
     mean = Model.from_equations(drift, data.inputs)
@@ -109,7 +110,9 @@ def _check_rows(data: Transitions, terms: int) -> None:
         )
 
 
-def _fit(equations: Sequence[Equation], data: Transitions, basis: Basis, targets: Array, of_state: Basis) -> None:
+def _fit(
+    equations: Sequence[Equation], data: Transitions, basis: Basis, targets: Array, of_state: Basis, extend: bool
+) -> None:
     points, root = np.c_[data.x, data.u], np.sqrt(data.dt)[:, None]
     with progress("Identifying", 4) as report:
         # Until a sensor or a varying noise is found, all states weigh the rows alike and share one pass over them.
@@ -128,6 +131,10 @@ def _fit(equations: Sequence[Equation], data: Transitions, basis: Basis, targets
             )
             for equation in equations:
                 equation.fit(points)
+        for equation in equations:
+            for _ in range(2 * extend):
+                if equation.extend(points):
+                    equation.fit(points)
         report(2)
         for equation in equations:
             if equation.update_shape(of_state, points[:, : len(equations)]):
@@ -137,6 +144,7 @@ def _fit(equations: Sequence[Equation], data: Transitions, basis: Basis, targets
         for equation in equations:
             if equation.update_inflation():
                 equation.fit(points, equation.regression)
+            equation.cover_misfits(points)
 
 
 def _times(weight: float, level: str) -> str:
@@ -152,6 +160,11 @@ def _findings(equation: Equation) -> list[str]:
             f"No term of the basis explains how {name} moves, so its drift is taken as 0. If that is wrong, "
             "collect more data, give a basis that fits, or name the states that are angles."
         )
+    if misfit := equation.misfit:
+        notes.append(
+            f"The drift of {name} is off by {abs(misfit.bias):.2g} near {equation.data.states[misfit.state]} = "
+            f"{misfit.centre:.3g}, so {POOR_BASIS}. Its error bars are widened where that shows."
+        )
     if equation.sensor:
         steps = 1 / (1 - np.median(equation.windows.carry[equation.data._follows]))
         notes.append(
@@ -163,7 +176,7 @@ def _findings(equation: Equation) -> list[str]:
         notes.append(f"The noise of {name} depends on the state. Its sigma is held above {floor:.2g}.")
     if equation.inflation > 1:
         notes.append(
-            f"The residuals of {name} persist from step to step, so the basis may lack a term. "
+            f"The residuals of {name} persist from step to step, so {POOR_BASIS}. "
             f"Its error bars and sigma are widened {math.sqrt(equation.inflation):.1f} times."
         )
     return notes

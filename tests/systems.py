@@ -121,3 +121,26 @@ def masses():
     model = Model.from_equations(drift, ["u"], {"v": 0.05, "w": 0.1})
     box = {"p": (-2.2, 2.2), "v": (-5, 5), "q": (-5, 5), "w": (-5, 5)}
     return model, Problem(box, {"u": (-1, 1)}, ["abs(p) <= 2"], dict.fromkeys(box, 0), 0.05, 200)
+
+
+def suction():
+    """A pull near the edge, too narrow for any polynomial."""
+    model = Model.from_equations({"x": "u + 1.5*exp(-((x - 0.9)/0.08)**2)"}, ["u"], 0.1)
+    return model, Problem({"x": (-1.2, 1.2)}, {"u": (-1, 1)}, ["abs(x) <= 1"], {"x": 0}, 0.02, 300)
+
+
+def corridor():
+    """A narrow safe set in a wide box, which only an action between the limits can hold."""
+    model = Model.from_equations({"x": "3 + 10*u", "y": "-0.1*y"}, ["u"], 0.02)
+    return model, Problem(
+        {"x": (-6, 6), "y": (-6, 6)}, {"u": (-1, 1)}, ["abs(x - y) <= 0.15"], {"x": 0, "y": 0}, 0.05, 100
+    )
+
+
+def cart_pole():
+    """Four states and one input, which must serve two constraints at once."""
+    drift = {"p": "v", "v": "10*u - 0.7*t", "t": "w", "w": "15.8*sin(t) - 14.6*u*cos(t)"}
+    model = Model.from_equations(drift, ["u"], {"v": 0.05, "w": 0.05})
+    box = {"p": (-2.5, 2.5), "v": (-4, 4), "t": (-0.25, 0.25), "w": (-3, 3)}
+    safe = ["abs(p) <= 2.4", "abs(t) <= 0.21"]
+    return model, Problem(box, {"u": (-1, 1)}, safe, dict.fromkeys(box, (-0.05, 0.05)), 0.02, 200)

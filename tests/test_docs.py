@@ -10,8 +10,8 @@ import sys
 
 import pytest
 import typer
-
 from conftest import ROOT
+
 from scbf.scripts._cli import app
 from scbf.scripts._options import repeat_lists
 
@@ -65,12 +65,15 @@ def test_every_link_leads_to_a_file():
 def test_each_public_name_has_a_docstring_whose_examples_hold(package):
     module, runner = importlib.import_module(package), doctest.DocTestRunner()
     for name in module.__all__:
-        assert (value := getattr(module, name)).__doc__, name
+        value = getattr(module, name)
+        assert value.__doc__, name
         for test in doctest.DocTestFinder().find(value, name, globs=dict(vars(inspect.getmodule(value)))):
             runner.run(test)
     assert runner.failures == 0
 
 
 def test_the_pendulum_example_holds_a_pumping_policy_to_its_limit():
-    done = subprocess.run([sys.executable, ROOT / "examples" / "pendulum.py"], capture_output=True, text=True, check=True)
+    done = subprocess.run(
+        [sys.executable, ROOT / "examples" / "pendulum.py"], capture_output=True, text=True, check=True
+    )
     assert re.findall(r"(\d+) of 100 episodes over 6", done.stdout) == ["100", "0"]

@@ -8,7 +8,7 @@ import numpy as np
 
 from scbf.core import Model, Problem
 from scbf.filters import Filter, ZeroingFilter
-from scbf.filters._grid import Grid, safe_bounds
+from scbf.filters._grid import Grid, action_lattice, safe_bounds
 from scbf.filters._iteration import solve
 from scbf.identification import identify
 from scbf.scripts._bench import ours
@@ -31,7 +31,8 @@ def scaling(output: Output, quick: bool, seed: int) -> list[dict[str, Any]]:
 
     def table(nodes: int) -> Callable[[], Any]:
         grid = Grid.over(*safe_bounds(acc.problem), acc.problem._wraps, [round(nodes**0.5)] * 2)
-        return lambda: solve(acc.model, acc.problem, grid, 0.0, 0.01, 5000, lambda done: None)
+        actions = action_lattice(acc.model, acc.problem, grid)
+        return lambda: solve(acc.model, acc.problem, grid, actions, 0.0, 0.01, 5000, lambda done: None)
 
     def learning(rows: int) -> Callable[[], Any]:
         data = acc.collect(rows, seed)

@@ -31,7 +31,9 @@ def test_a_learned_filter_holds_its_risk_on_the_true_system(name, risk):
     assert_holds(systems.named(name), shield, episodes=2000)
 
 
-@pytest.mark.parametrize("name", ["scalar", "cart", "boiler", "balance", "jerk", "rover", "stormy", "swing", "drone"])
+@pytest.mark.parametrize(
+    "name", ["scalar", "cart", "boiler", "balance", "jerk", "rover", "stormy", "swing", "suction", "corridor", "drone"]
+)
 def test_it_holds_its_risk_on_systems_unlike_the_built_in_ones(name):
     shield = systems.risk_filter(name, 0.01)
     assert shield.certificate.kind == ("simulated" if name == "drone" else "computed")
@@ -105,6 +107,55 @@ def test_300_transitions_give_a_filter_that_holds_or_a_refusal_that_blames_the_d
         assert (shield.certificate.kind == "simulated") == ("too few" in " ".join(str(shield.certificate).split()))
         shield.save(tmp_path / "f.npz")
         assert_holds(system, RiskFilter.load(tmp_path / "f.npz"), policies=["push", "riskiest"])
+
+
+def test_a_basis_that_cannot_express_the_system_gives_a_warning_and_still_holds():
+    system = systems.suction()
+    model = identify(systems.transitions(system), basis=["1", "x", "u"])
+    with pytest.warns(ScbfWarning, match=r"The drift of x is off by 1.* near x = 0\.[89]"):
+        shield = RiskFilter(model, system[1])
+    assert "poor fit" in str(shield.certificate)
+    assert_holds(system, shield, policies=["push", "runup"])
+
+
+@pytest.mark.parametrize("place", [7.03, 7.16])
+def test_an_obstacle_smaller_than_a_cell_is_seen(place):
+    model = Model.from_equations({"x": "a", "y": "b"}, ["a", "b"], 0.01)
+    box, post = dict.fromkeys("xy", (-50, 50)), f"(x - {place})**2 + (y - 5.1)**2 >= 0.04**2"
+    problem = Problem(box, dict.fromkeys("ab", (-1, 1)), [post], {"x": 0, "y": 0}, 0.1, 150)
+    ram = {"a": f"{place} - x", "b": "5.1 - y"}
+    assert evaluate(SDEEnv(model, problem), None, ram, episodes=100).failures == 100
+    assert_holds((model, problem), RiskFilter(model, problem), episodes=200, policies=[ram])
+
+
+def test_varying_noise_is_charged_for_every_action_and_not_only_the_extremes():
+    drift, noise = {"p": "1.5*(a + b)", "w": "9*((a - b)/2 - w)"}, {"p": "0.02 + 0.1*(p + 1)*w**2", "w": 0.02}
+    model, box = Model.from_equations(drift, ["a", "b"], noise), {"p": (-1.2, 4.2), "w": (-1.2, 1.2)}
+    problem = Problem(box, dict.fromkeys("ab", (-1, 1)), ["-1 <= p <= 4"], {"p": 0, "w": 0}, 0.1, 100)
+    shield, rng = RiskFilter(model, problem, method="computed"), np.random.default_rng(0)
+    assert_holds((model, problem), shield, policies=[lambda x: np.c_[np.ones(len(x)), rng.choice([-1, 1], len(x))]])
+
+
+def test_a_bound_that_simulation_refutes_is_not_called_computed(monkeypatch):
+    honest = _compute._filter
+
+    def too_generous(*arguments):
+        shield = honest(*arguments)
+        shield.allowance *= 20
+        return shield
+
+    monkeypatch.setattr(_compute, "_filter", too_generous)
+    assert "failed its check" in " ".join(str(RiskFilter(*systems.scalar(), 0.05).certificate).split())
+    with pytest.raises(RiskUnreachable, match="The grid is the limit"):
+        RiskFilter(*systems.scalar(), 0.05, method="computed")
+
+
+def test_a_cart_pole_is_held_and_a_good_controller_left_alone(tmp_path):
+    system = systems.cart_pole()
+    RiskFilter(*system, 0.05).save(tmp_path / "f.npz")
+    shield = RiskFilter.load(tmp_path / "f.npz")
+    assert_holds(system, shield, episodes=300)
+    assert evaluate(SDEEnv(*system), shield, {"u": "0.1*p + 0.2*v + 3*t + 0.6*w"}, episodes=100).intervened < 0.05
 
 
 def test_too_few_data_are_refused_as_such():
