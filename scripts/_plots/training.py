@@ -22,3 +22,5 @@ def plot_training(path: Path, title: str, curves: Mapping[str, Sequence[Array]])
         returns.set(xlabel="steps", ylabel="return of an episode", title=title)
         failures.set(xlabel="steps", ylabel="failed episodes so far")
         failures.legend()
+        for axes in (returns, failures):
+            axes.locator_params("x", nbins=4)
