@@ -141,7 +141,7 @@ def test_a_bound_that_simulation_refutes_is_not_called_computed(monkeypatch):
 
     def too_generous(*arguments):
         shield = honest(*arguments)
-        shield.allowance *= 20
+        shield.allowance *= 8
         return shield
 
     monkeypatch.setattr(_compute, "_filter", too_generous)
