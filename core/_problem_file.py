@@ -39,6 +39,10 @@ def _interpret(document: dict[str, Any]) -> ProblemFile:
     for key in document:
         if key not in _REQUIRED + _OPTIONAL + _EXTRAS:
             raise unknown("key", key, _REQUIRED + _OPTIONAL + _EXTRAS)
+    for table, entries in document.items():
+        for key in {"reward", "basis", "periodic"} & set(entries if isinstance(entries, dict) else ()):
+            if not any(isinstance(names := document.get(kind), dict) and key in names for kind in ("states", "inputs")):
+                raise ScbfError(f"{key} stands under [{table}]. Move it above the first table.")
     if missing := [key for key in _REQUIRED if key not in document]:
         raise ScbfError(f"It lacks {', '.join(missing)}. Add each, with plain keys above the first [table].")
     problem = Problem(**{key: document[key] for key in _REQUIRED + _OPTIONAL if key in document})

@@ -38,7 +38,8 @@ def writing(path: PathLike) -> Iterator[IO[bytes]]:
     target = Path(path)
     draft = target.parent / f".scbf-{secrets.token_hex(6)}.part"
     try:
-        target.parent.mkdir(parents=True, exist_ok=True)
+        with contextlib.suppress(FileExistsError):  # a file in its place, which opening reports better
+            target.parent.mkdir(parents=True, exist_ok=True)
         with draft.open("xb") as file:
             yield file
             file.flush()
@@ -64,7 +65,9 @@ def readable(path: PathLike, most: int) -> Path:
     except OSError as error:
         raise ScbfError(f"Cannot read {file}: {error.strerror or error}. Check the path.") from error
     if size > most:
-        raise ScbfError(f"{file} has {size / 2**20:,.0f} MiB, and the limit is {most // 2**20:,} MiB. Split it.")
+        raise ScbfError(
+            f"{file} has {size:,} bytes, and the limit is {most // 2**20:,} MiB. Check the path, or split it."
+        )
     return file
 
 

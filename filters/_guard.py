@@ -11,6 +11,7 @@ from scbf.core._checks import Array, Flags
 from scbf.core._errors import quote
 from scbf.core._simulation import survives
 from scbf.filters._filter import Filter
+from scbf.filters._scope import warn_if_different
 from scbf.filters._watch import Watch
 
 
@@ -30,6 +31,12 @@ class Guard:
             raise ScbfError(f"shield must be a filter, such as RiskFilter(model, problem), got {quote(shield)}.")
         _spaces.check_environment(env, shield.problem, state)
         self.problem, self.space = shield.problem, _spaces.action_box(env)
+        self.judges = [self.problem]
+        if state is None and (own := _spaces.own_problem(env)):
+            warn_if_different(shield, own)
+            self.judges += (
+                [own] if own.safe != self.problem.safe and list(own.states) == list(self.problem.states) else []
+            )
         self.penalty = _checks.number(penalty, "penalty")
         if self.penalty < 0:
             raise ScbfError(f"penalty must be 0 or more, got {penalty:g}. It is taken off the reward.")
@@ -56,7 +63,7 @@ class Guard:
         return prices
 
     def review(self, x: Array, applied: Array, x_next: Array, real: Flags) -> Flags:
-        """Whether each step ended safe. Warns the first time that a plant is flagged."""
+        """Whether each step ended safe for the filter and the environment. Warns when a plant is first flagged."""
         if self.watch and (plant := self.watch(x, applied, x_next, real)) >= 0 and not self.warned:
             self.warned = True
             warnings.warn(
@@ -65,4 +72,5 @@ class Guard:
                 ScbfWarning,
                 stacklevel=3,
             )
-        return survives(self.problem, self.problem._wrap(x_next))
+        first, *others = (survives(problem, problem._wrap(x_next)) for problem in self.judges)
+        return first & others[0] if others else first

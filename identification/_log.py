@@ -49,7 +49,7 @@ def read_log(
     states, inputs, angles = _texts(states, "states"), _texts(inputs, "inputs"), _texts(angles, "angles")
     names = _checks.variables(map(identifier, states), map(identifier, inputs))
     if (time is None) == (dt is None):
-        raise ScbfError("Give either time, the name of the time column, or dt, the seconds between rows.")
+        raise ScbfError("Give either time (--time), the name of the time column, or dt (--dt), the seconds a row.")
     if decimal not in (None, ".", ","):
         raise unknown("decimal mark", decimal, ".,")
     _texts([name for name in (time, episode) if name is not None], "time and episode")

@@ -48,7 +48,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
             # The class of a usage error is click's or typer's own copy, by version.
             if not hasattr(error, "format_message"):
                 raise
-            _fail(f"{error.format_message()} See --help.")
+            _fail(f"{error.format_message().rstrip('.')}. See --help.")
     sys.exit(status or 0)
 
 

@@ -15,6 +15,7 @@ from scbf.core._progress import progress
 from scbf.core._spaces import check_environment
 from scbf.envs import SDEEnv
 from scbf.filters import Filter, SafetyWrapper
+from scbf.filters._scope import warn_if_different
 from scbf.scripts._episodes import AnyPolicy, Job, run_chunk
 from scbf.scripts._spread import on_cluster, on_processes
 
@@ -121,6 +122,7 @@ def make_job(env: gym.Env[Any, Any], shield: Filter | None, policy: AnyPolicy, e
             raise ScbfError(f"shield must be a filter or None, got {quote(shield)}.")
         check_pair(shield.model, base.problem)
         check_environment(base, shield.problem, None)
+        warn_if_different(shield, base.problem)
     job = Job(base._plant, shield, policy, _checks.count(episodes, "episodes"), _checks.count(seed, "seed", least=0))
     job.proposer(np.random.default_rng(0))
     return job

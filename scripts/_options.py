@@ -16,7 +16,7 @@ _LISTS = ("--states", "--inputs", "--angles", "--columns", "--basis", "--known",
 SystemName = Annotated[str, Argument(metavar="SYSTEM", help="acc, nonlinear, or a TOML problem file.")]
 Seed = Annotated[int, Option(min=0, help="Fixes every random choice.")]
 Json = Annotated[bool, Option("--json", help="Print JSON alone on standard output.")]
-Risk = Annotated[float, Option(help="The probability of failure allowed in an episode.")]
+Risk = Annotated[float, Option(help="The probability of failure allowed in an episode: 0.01 is 1%.")]
 Episodes = Annotated[int, Option(min=1, help="Episodes for each result.")]
 Steps = Annotated[int, Option(min=1, help="Transitions to learn from.")]
 Jobs = Annotated[int, Option(min=1, help="Local processes.")]

@@ -5,6 +5,8 @@ import collections
 import contextlib
 import multiprocessing
 import pickle
+import signal
+import sys
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -27,14 +29,29 @@ _received: list[Job] = []
 def on_processes(job: Job, jobs: int) -> Iterator[Array]:
     context = multiprocessing.get_context("spawn")
     pool = ProcessPoolExecutor(jobs, context, initializer=_receive, initargs=(_pack(job),))
+
+    def submit(chunk: int) -> Any:
+        with _interrupts_held():  # workers start here and inherit this, so Ctrl-C reaches only this process
+            return pool.submit(_run_received, chunk)
+
     try:
-        yield from _in_order(lambda chunk: pool.submit(_run_received, chunk), job.chunks, lambda: 4 * jobs)
+        yield from _in_order(submit, job.chunks, lambda: 4 * jobs)
     except (BrokenProcessPool, BrokenPipeError) as error:
         raise ScbfError(
             "A worker process ended early. In a script, call evaluate under `if __name__ == '__main__':`, or use 1 job."
         ) from error
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+@contextlib.contextmanager
+def _interrupts_held() -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        if sys.platform != "win32":
+            stack.callback(
+                signal.pthread_sigmask, signal.SIG_SETMASK, signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+            )
+        yield
 
 
 def on_cluster(job: Job, cluster: Any) -> Iterator[Array]:
@@ -83,8 +100,8 @@ def _connect(cluster: Any) -> Iterator[Any]:
                 client = stack.enter_context(distributed.Client(cluster, timeout=_PATIENCE, set_as_default=False))
             except Exception as error:  # whatever else listens there can make Dask raise anything
                 raise ScbfError(
-                    f"No Dask scheduler answers at {quote(cluster)}. Start one with `dask scheduler`, and give its "
-                    "address, such as tcp://127.0.0.1:8786."
+                    f"No Dask scheduler answers at {quote(cluster)}. Start one with `dask scheduler --host 127.0.0.1`, "
+                    "and give its address, such as tcp://127.0.0.1:8786."
                 ) from error
         try:
             client.wait_for_workers(1, timeout=3 * _PATIENCE)

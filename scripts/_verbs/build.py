@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from scbf.core import Model
+from scbf.core import Model, ScbfError
 from scbf.filters import RiskFilter
 from scbf.scripts import _options as o
 from scbf.scripts._output import Output, check_target
@@ -23,6 +23,8 @@ def build(
     as_json: o.Json = False,
 ) -> None:
     """Build a risk filter from a saved model and a problem, and save it."""
+    if model.suffix.casefold() == ".toml" and problem.casefold().endswith(".json"):
+        raise ScbfError("The arguments are swapped. Give the model first, then the problem.")
     learned, system, output = Model.load(model), load_system(problem), Output(as_json)
     path = check_target(out or o.RESULTS / system.name / "filter.npz", False, model, problem)
     shield = RiskFilter(learned, system.problem, risk, confidence=confidence, method=method, seed=seed)

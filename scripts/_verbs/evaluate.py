@@ -13,6 +13,7 @@ from scbf.core._errors import unknown
 from scbf.core._problem_file import ProblemFile
 from scbf.filters import Filter, ReciprocalFilter, RiskFilter, SCBFFilter, ZeroingFilter
 from scbf.filters._certificate import percent
+from scbf.filters._scope import differences
 from scbf.scripts import _options as o
 from scbf.scripts._agent import load_agent
 from scbf.scripts._output import Output
@@ -30,7 +31,7 @@ def evaluate(
     ] = None,
     policy: o.PolicyName = None,
     agent: Annotated[Path | None, Option(help="An agent that `scbf train` saved, as the policy.")] = None,
-    risk: o.Risk = 0.01,
+    risk: Annotated[float | None, Option(help="Of the risk filter that is built. By default 0.01.")] = None,
     gains: Annotated[list[str] | None, Option(help="Of a zeroing or a reciprocal filter.")] = None,
     episodes: o.Episodes = 1000,
     steps: o.Steps = 30_000,
@@ -40,13 +41,19 @@ def evaluate(
     as_json: o.Json = False,
 ) -> None:
     """Count how often a policy fails behind a filter."""
-    output, risk = Output(as_json), _checks.probability(risk, "--risk")
+    output = Output(as_json)
     if policy and agent:
         raise ScbfError("Both --policy and --agent were given. Choose one.")
     if name.casefold().endswith(".npz"):
         system, kind = System(Path(name).stem, ProblemFile(RiskFilter.load(name).problem), "push"), kind or name
     else:
         system, kind = load_system(name), kind or "risk"
+    for option, given, kinds in (("--risk", risk is not None, ["risk"]), ("--gains", gains, ["zeroing", "reciprocal"])):
+        if given and kind not in kinds:
+            raise ScbfError(
+                f"{option} applies only to --filter {' or '.join(kinds)}, and this is {kind}. Leave it out."
+            )
+    risk = _checks.probability(0.01 if risk is None else risk, "--risk")
     proposer = load_agent(agent, system.problem) if agent else o.chosen_policy(policy, system.policy)
     saved = Model.load(model) if model else None
     check_cluster(cluster)
@@ -60,7 +67,8 @@ def evaluate(
     result = scripts.evaluate(system.env(), shield, proposer, episodes=episodes, seed=seed, jobs=jobs, cluster=cluster)
     said = str(agent) if agent else proposer if isinstance(proposer, str) else "formula"
     output.evaluations(f"{episodes:,} episodes under the {said} policy, on {plant}:", "filter", {kind: result})
-    certificate = shield.certificate if isinstance(shield, RiskFilter) else None
+    applies = shield and shield.problem.dt == system.problem.dt and not differences(shield, system.problem)
+    certificate = shield.certificate if isinstance(shield, RiskFilter) and applies else None
     output.say(
         f"With 95% confidence, at most {percent(result.upper_bound)} of such episodes fail."
         + (f" The certificate promises {percent(certificate.risk)}." if certificate else ""),

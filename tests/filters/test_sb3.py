@@ -10,6 +10,7 @@ from stable_baselines3.common import env_checker, logger, vec_env  # noqa: E402
 from scbf.filters.sb3 import BatchedVecEnv, SafetyCallback  # noqa: E402
 
 ACC = "scbf.envs:scbf/ACC-v0"
+pytestmark = pytest.mark.filterwarnings("ignore:.*it starts elsewhere")  # these start near the edge, to be short
 
 
 def test_stable_baselines_checker_passes(acc_filter):

@@ -65,6 +65,18 @@ def test_wrappers_that_change_units_must_go_outside(zeroing):
     assert not any(env.step(PUSH)[2] for _ in range(60))  # with no filter it fails on step 39
 
 
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [({"min_gap": 14}, "tighter"), ({"horizon": 3000}, "3,000 steps"), ({"start": (20, 30)}, "elsewhere")],
+)
+def test_a_filter_built_for_another_problem_gets_a_warning_and_failures_still_cost(change, cause, acc_filter):
+    with pytest.warns(ScbfWarning, match=cause):
+        env = SafetyWrapper(gym.make(ACC, **change), acc_filter)
+    env.reset(seed=0)
+    steps = [env.step(PUSH) for _ in range(60)]
+    assert [step[4]["cost"] for step in steps] == [step[2] for step in steps]
+
+
 def test_an_action_space_that_cannot_be_filtered_is_named(zeroing):
     with pytest.raises(ScbfError, match="only a Box"):
         SafetyWrapper(gym.make("CartPole-v1"), zeroing)

@@ -1,3 +1,4 @@
+import importlib.util
 import json
 import subprocess
 import sys
@@ -91,6 +92,8 @@ def test_lists_can_be_written_in_any_usual_way(states, scbf, tmp_path):
         (["build", BOILER, "acc"], "not a model file"),
         (["evaluate", "acc", "--filter", "best"], "Unknown filter"),
         (["evaluate", "acc", "--filter", "none", "--policy", "riskiest"], "risk filter"),
+        (["evaluate", "acc", "--filter", "zeroing", "--risk", "0.1"], "applies only"),
+        (["build", BOILER, "model.json"], "swapped"),
         (["train", "acc", "--algo", "dqn"], "'ppo', 'sac'"),
         (["bench", "--part", "all"], "Unknown part"),
     ],
@@ -143,6 +146,14 @@ def test_the_quick_paper_makes_every_table_and_figure(scbf):
 def test_the_quick_benchmark_runs(part, needs, rows, scbf):
     pytest.importorskip(needs)
     assert len(result(scbf, "bench", "--quick", "--part", part)[part]) == rows
+
+
+def test_the_benchmark_agrees_with_cbfpy_before_it_times_it():
+    if not importlib.util.find_spec("cbfpy"):
+        pytest.skip("needs the bench extra")
+    command = [sys.executable, "-m", "scbf.scripts", "bench", "--quick", "--part", "peers", "--json"]
+    rows = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)["peers"]
+    assert len(rows) == 9 and rows[0]["difference"] < 1e-6
 
 
 @pytest.mark.parametrize(("algo", "steps"), [("ppo", 4000), ("sac", 400)])

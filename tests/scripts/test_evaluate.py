@@ -47,7 +47,7 @@ def test_one_seed_gives_one_result_on_any_number_of_processes(acc_filter):
 
 
 def test_a_killed_worker_loses_no_episode_and_counts_none_twice(tmp_path):
-    distributed = pytest.importorskip("distributed")
+    distributed, psutil = pytest.importorskip("distributed"), pytest.importorskip("psutil")
     env = SDEEnv(*systems.scalar(noise=0.8))
 
     def policy(x):
@@ -58,9 +58,19 @@ def test_a_killed_worker_loses_no_episode_and_counts_none_twice(tmp_path):
         time.sleep(0.002)
         return -x
 
-    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "worker_dashboard_address": "127.0.0.1:0",
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+    }
     with distributed.LocalCluster(2, threads_per_worker=1, **options) as cluster:
         ours, killed = {worker.pid for worker in cluster.workers.values()}, []
+
+        listeners = [
+            c for pid in {*ours, os.getpid()} for c in psutil.Process(pid).net_connections() if c.status == "LISTEN"
+        ]
+        assert {listener.laddr.ip for listener in listeners} == {"127.0.0.1"}
 
         def kill_a_busy_worker():
             deadline = time.monotonic() + 60
