@@ -37,6 +37,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
         sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.simplefilter("default", ScbfWarning)
+        warnings.simplefilter("ignore", DeprecationWarning)  # between libraries, and nothing that a user can act on
         warnings.showwarning = _show_warning
         try:
             status = app(arguments, prog_name="scbf", standalone_mode=False)
