@@ -32,11 +32,25 @@ def test_a_learned_filter_holds_its_risk_on_the_true_system(name, risk):
 
 
 @pytest.mark.parametrize(
-    "name", ["scalar", "cart", "boiler", "balance", "jerk", "rover", "stormy", "swing", "suction", "corridor", "drone"]
+    "name",
+    [
+        "scalar",
+        "cart",
+        "boiler",
+        "balance",
+        "jerk",
+        "rover",
+        "stormy",
+        "swing",
+        "suction",
+        "corridor",
+        "drone",
+        "masses",
+    ],
 )
 def test_it_holds_its_risk_on_systems_unlike_the_built_in_ones(name):
     shield = systems.risk_filter(name, 0.01)
-    assert shield.certificate.kind == ("simulated" if name == "drone" else "computed")
+    assert shield.certificate.kind == ("simulated" if name in ("drone", "masses") else "computed")
     assert_holds(systems.named(name), shield)
 
 
@@ -80,7 +94,7 @@ def test_every_applied_action_is_allowed_and_about_the_nearest_with_two_inputs()
 
 
 def test_with_no_noise_every_start_that_can_be_saved_is():
-    """The iteration once stopped while its table was still too high, and refused this."""
+    """Here the leak is tiny long before the table has come down."""
     model = Model.from_equations({"a": "w + 0.75*sin(a) + 0.15*u", "w": "15*sin(a) + 3*u"}, ["u"])
     circle = (-math.pi, math.pi)
     problem = Problem(

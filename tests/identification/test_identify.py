@@ -38,6 +38,7 @@ def test_acc_has_no_input_in_its_gap_equation():
     model = systems.learned("ACC")[2]
     assert chosen(model, "z") == pytest.approx({"1": 13.89, "v": -1}, rel=0.01)
     assert np.allclose(sigmas(model), 0.5, rtol=0.02)
+    assert np.allclose(model.noise_std([10, 15]), 0.5 / (2 * 30_000) ** 0.5, rtol=0.05)
 
 
 @pytest.mark.parametrize("name", ["ACC", "Nonlinear"])
