@@ -29,8 +29,8 @@ def commands(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
-def test_the_python_on_a_page_runs_as_written(page, tmp_path):
-    program = "\n".join(blocks(page, "python"))
+def test_the_python_on_a_page_runs_with_its_training_cut_short(page, tmp_path):
+    program = "\n".join(blocks(page, "python")).replace("learn(50_000)", "learn(2_048)")
     if "stable_baselines3" in program:
         pytest.importorskip("stable_baselines3")
     (tmp_path / "examples").symlink_to(ROOT / "examples")

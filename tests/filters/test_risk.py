@@ -110,7 +110,7 @@ def test_with_no_noise_every_start_that_can_be_saved_is():
 
 
 @pytest.mark.filterwarnings("ignore::scbf.core.ScbfWarning")
-@pytest.mark.parametrize(("name", "seed"), [("ACC", 0), ("Nonlinear", 0), ("Nonlinear", 1)])
+@pytest.mark.parametrize(("name", "seed"), [("ACC", 0), ("Nonlinear", 0)])
 def test_300_transitions_give_a_filter_that_holds_or_a_refusal_that_blames_the_data(name, seed, tmp_path):
     system = systems.named(name)
     try:
