@@ -50,9 +50,9 @@ def parse_constraint(text: str, names: tuple[str, ...]) -> list[Expr]:
     return [a - b if isinstance(op, ast.GtE | ast.Gt) else b - a for op, (a, b) in zip(tree.ops, sides, strict=True)]
 
 
-def split_affine(expression: Expr, inputs: Sequence[str], what: str) -> list[Expr]:
-    """``[f, g_1, ..., g_m]`` such that the expression is ``f + g_1 u_1 + ... + g_m u_m``."""
-    us = symbols(inputs)
+def split_affine(text: str, states: Sequence[str], inputs: Sequence[str], what: str) -> list[Expr]:
+    """``[f, g_1, ..., g_m]`` such that the formula is ``f + g_1 u_1 + ... + g_m u_m``."""
+    expression, us = parse(text, (*states, *inputs)), symbols(inputs)
     gains = [expression.diff(u) if expression.has(u) else sympy.S.Zero for u in us]
     for u, gain in zip(us, gains, strict=True):
         if gain.has(*us):

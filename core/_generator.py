@@ -8,7 +8,7 @@ from scbf.core import _limits
 from scbf.core._errors import ScbfError
 from scbf.core._expressions import Expr, symbols
 from scbf.core._functions import Kink
-from scbf.core._model import Model
+from scbf.core._model import Model, sde
 
 
 class Generator:
@@ -21,10 +21,10 @@ class Generator:
 
     def __init__(self, model: Model, f_and_g: Sequence[Sequence[Expr]] | None = None) -> None:
         self.x = symbols(model.states)
-        self.f_and_g = f_and_g or model._f_and_g
+        self.f_and_g = f_and_g or sde(model).f_and_g
         self.covariance = [
-            [sympy.Add(*(a * b for a, b in zip(row, other, strict=True))) for other in model._sigma]
-            for row in model._sigma
+            [sympy.Add(*(a * b for a, b in zip(row, other, strict=True))) for other in sde(model).sigma]
+            for row in sde(model).sigma
         ]
 
     def __call__(self, b: Expr, what: str) -> tuple[Expr, list[Expr]]:

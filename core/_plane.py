@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from scbf.core._checks import Array
-from scbf.core._problem import Problem
+from scbf.core._problem import Problem, domain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,7 +22,7 @@ class Plane:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         names = list(problem.states)
-        named = [names.index(name) for _, h in problem._constraints for name in sorted(map(str, h.free_symbols))]
+        named = [names.index(name) for _, h in domain(problem).constraints for name in sorted(map(str, h.free_symbols))]
         self.axes = sorted(list(dict.fromkeys([*named, *range(len(names))]))[:2])
         self.labels = [names[i] for i in self.axes]
         self.ranges = [problem.states[label] for label in self.labels]
@@ -44,7 +44,7 @@ class Plane:
         """Coordinates across and up, each (size, size), and the states there, (size, size, n)."""
         lines = [np.linspace(low - 0.03 * (high - low), high + 0.03 * (high - low), size) for low, high in self.ranges]
         across, up = np.meshgrid(*lines)
-        states = np.tile(self.problem._start_box.mean(axis=0), (size, size, 1))
+        states = np.tile(domain(self.problem).start_box.mean(axis=0), (size, size, 1))
         states[..., self.axes[0]] = across
         states[..., self.axes[-1]] = up
         return across, up, states
@@ -57,7 +57,7 @@ class Plane:
     def draw(self, axes: "Axes") -> None:
         """Shade what is unsafe, and label the axes."""
         across, up, states = self.mesh()
-        clearance = np.nan_to_num(self.problem._h(self.problem._wrap(states)).min(axis=-1), nan=-1.0)
+        clearance = np.nan_to_num(domain(self.problem).h(domain(self.problem).wrap(states)).min(axis=-1), nan=-1.0)
         if clearance.min() < 0 < clearance.max():
             axes.contourf(across, up, clearance, [clearance.min() - 1, 0], colors=[UNSAFE], zorder=1.2)
             axes.contour(across, up, clearance, [0], colors="black", linewidths=1, zorder=1.3)

@@ -9,7 +9,7 @@ import numpy as np
 from scbf.core import _checks, _limits
 from scbf.core._checks import Array
 from scbf.core._errors import ScbfError
-from scbf.core._expressions import as_text, parse, symbols
+from scbf.core._expressions import as_text, parse
 from scbf.core._tape import Tape, compile_tape
 
 POOR_BASIS = "the basis may lack a term"
@@ -44,7 +44,7 @@ class Fit:
         return Fit(tuple(self.terms[i] for i in used), self.values[used], self.factor[:, used])
 
     def features(self, names: tuple[str, ...]) -> Tape:
-        return compile_tape([parse(term, names) for term in self.terms], symbols(names))
+        return compile_tape(self.terms, names)
 
     def formula(self) -> str:
         parts = [f"{float(value)!r}*({term})" for term, value in zip(self.terms, self.values, strict=True) if value]

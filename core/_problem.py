@@ -1,22 +1,21 @@
 """What the user knows: names, limits, safe set, start, sample time and horizon."""
 
 import dataclasses
-import itertools
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from scbf.core import _checks, _limits
-from scbf.core._checks import Array, Flags
+from scbf.core._checks import Flags
+from scbf.core._domain import EDGES, Domain
 from scbf.core._errors import ScbfError, quote, unknown
-from scbf.core._expressions import Expr, as_text, parse_constraint, symbols
-from scbf.core._storage import PathLike
-from scbf.core._tape import Tape, compile_tape
-
-_EDGES = {"low": (True, False), "high": (False, True), "both": (True, True)}
+from scbf.core._expressions import as_text
+from scbf.core._model import Model
+from scbf.core._problem_file import read_document, read_extras
+from scbf.core._storage import PathLike, decoding
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,8 +60,8 @@ class Problem:
                 if not isinstance(name, str) or name not in self.states:
                     raise unknown("state", name, self.states, f" in {where}")
         for name, edge in self.open_edges.items():
-            if not isinstance(edge, str) or edge not in _EDGES:
-                raise unknown("edge", edge, _EDGES, f" for {name}")
+            if not isinstance(edge, str) or edge not in EDGES:
+                raise unknown("edge", edge, EDGES, f" for {name}")
         if missing := [name for name in self.states if name not in self.start]:
             raise ScbfError(f"start gives no value for {', '.join(missing)}. Give a number or a range for each state.")
         clean = {
@@ -79,120 +78,54 @@ class Problem:
             object.__setattr__(self, name, value)
         if not 1 <= len(self.safe) <= _limits.CONSTRAINTS:
             raise ScbfError(f"safe must hold 1 to {_limits.CONSTRAINTS} inequalities, such as 'z >= 10'.")
-        self._check_start()
+        self._domain.check_start()
 
     @classmethod
     def load(cls, path: PathLike) -> "Problem":
         """Read a problem from a TOML file, as docs/formats.md describes it."""
-        from scbf.core._problem_file import read_problem_file
-
         return read_problem_file(path).problem
 
     def is_safe(self, x: ArrayLike) -> Flags:
         """Whether every constraint holds at states ``x`` of shape (..., n). Returns shape (...)."""
-        safe: Any = (self._h(self._wrap(_checks.vectors(x, tuple(self.states), "The state"))) >= 0).all(axis=-1)
-        return cast(Flags, safe)
+        return self._domain.safe(_checks.vectors(x, tuple(self.states), "The state"))
 
     @cached_property
-    def _constraints(self) -> list[tuple[str, Expr]]:
-        """Each function ``h``, after the text that it came from."""
-        constraints = [(text, h) for text in self.safe for h in parse_constraint(text, (*self.states, *self.inputs))]
-        for text, h in constraints:
-            if h.has(*symbols(tuple(self.inputs))) or not h.free_symbols:
-                raise ScbfError(
-                    f"The constraint {quote(text)} must depend on states, and on states alone. "
-                    "Limits on an input go in inputs."
-                )
-        return constraints
+    def _domain(self) -> Domain:
+        return Domain(self.states, self.inputs, self.safe, self.start, self.open_edges, self.periodic)
 
-    @cached_property
-    def _h(self) -> Tape:
-        return compile_tape([h for _, h in self._constraints], symbols(tuple(self.states)))
 
-    @cached_property
-    def _box(self) -> Array:
-        """Lows and highs of the states, shape (2, n)."""
-        return np.array(list(self.states.values())).T.copy()
+def domain(problem: Problem) -> Domain:
+    """The problem as arrays and tapes."""
+    return problem._domain  # noqa: SLF001
 
-    @cached_property
-    def _input_box(self) -> Array:
-        """Lows and highs of the inputs, shape (2, m)."""
-        return np.array(list(self.inputs.values())).T.copy()
 
-    @cached_property
-    def _start_box(self) -> Array:
-        return np.array([np.broadcast_to(value, 2) for value in self.start.values()]).T.copy()
-
-    @cached_property
-    def _wraps(self) -> Flags:
-        return np.array([name in self.periodic for name in self.states])
-
-    @cached_property
-    def _closed(self) -> Flags:
-        """Which edges of the box it is a failure to cross, shape (2, n)."""
-        opened = np.array([_EDGES.get(self.open_edges.get(name, ""), (False, False)) for name in self.states]).T
-        closed: Flags = ~opened & ~self._wraps
-        return closed
-
-    def _wrap(self, x: Array) -> Array:
-        """States with each periodic one brought into its range."""
-        if not self.periodic:
-            return x
-        low, high = self._box
-        return np.where(self._wraps & ((x < low) | (x > high)), low + (x - low) % (high - low), x)
-
-    def _trusted(self, x: Array) -> Flags:
-        """Whether states are beyond no closed edge."""
-        beyond = ((x < self._box[0]) & self._closed[0]) | ((x > self._box[1]) & self._closed[1])
-        trusted: Flags = ~beyond.any(axis=-1)
-        return trusted
-
-    def _draw_starts(self, rng: np.random.Generator, count: int) -> Array:
-        return draw_in(self._start_box, rng, count)
-
-    def _draw_safe(self, rng: np.random.Generator, count: int) -> Array:
-        """States spread evenly over the safe part of the box, or around the start if that part is tiny."""
-        found = np.empty((0, len(self.states)))
-        for shrink in np.r_[np.ones(8), 0.7 ** np.arange(1, 60), 0.0]:
-            starts = self._draw_starts(rng, 2 * count)
-            x = starts + shrink * (draw_in(self._box, rng, len(starts)) - starts)
-            found = np.concatenate([found, x[self.is_safe(x)]])
-            if len(found) >= count:
-                break
-        return found[:count]
-
-    @cached_property
-    def _start_points(self) -> Array:
-        """Points that stand for every start: the corners of its range, and a spread inside."""
-        low, high = self._start_box
-        sides = [sorted({a, b}) for a, b in zip(low, high, strict=True)]
-        corners = np.array(list(itertools.islice(itertools.product(*sides), 1024)))
-        return corners if len(corners) == 1 else np.vstack([corners, self._draw_starts(np.random.default_rng(0), 2048)])
-
-    def _describe(self, x: Array) -> str:
-        return ", ".join(f"{name} = {value:.4g}" for name, value in zip(self.states, x, strict=True))
-
-    def _check_start(self) -> None:
-        points = self._wrap(self._start_points)
-        if len(broken := np.argwhere(~(self._h(points) >= 0))):
-            point, constraint = broken[0]
+def check_pair(model: Model, problem: Problem) -> None:
+    """Refuse a model and a problem that do not speak of the same variables in the same order."""
+    for value, kind in ((model, Model), (problem, Problem)):
+        if not isinstance(value, kind):
+            raise ScbfError(f"Expected a {kind.__name__}, got {quote(value)}. Pass the model first, then the problem.")
+    for what, ours, theirs in (("states", model.states, problem.states), ("inputs", model.inputs, problem.inputs)):
+        if ours != tuple(theirs):
             raise ScbfError(
-                f"The start ({self._describe(points[point])}) is outside the safe set: it breaks "
-                f"{quote(self._constraints[constraint][0])}. Move the start, or change the constraint."
-            )
-        if not (trusted := self._trusted(points)).all():
-            raise ScbfError(
-                f"The start ({self._describe(points[~trusted][0])}) is outside the box in states. "
-                "Move the start, or widen the box."
+                f"The model's {what} are ({', '.join(ours)}) but the problem's are ({', '.join(theirs)}). "
+                "Use the same names in the same order."
             )
 
-    def _to_dict(self) -> dict[str, Any]:
-        return dataclasses.asdict(self)
+
+@dataclasses.dataclass(frozen=True)
+class ProblemFile:
+    problem: Problem
+    model: Model | None = None
+    reward: str | None = None
+    basis: tuple[str, ...] | None = None
+    policy: Mapping[str, str] | None = None
 
 
-def draw_in(box: Array, rng: np.random.Generator, count: int) -> Array:
-    """Points spread evenly over a box of shape (2, size)."""
-    return rng.uniform(box[0], box[1], (count, box.shape[1]))
+def read_problem_file(path: PathLike) -> ProblemFile:
+    with decoding(path, "problem"):
+        arguments, extras = read_document(path)
+        problem = Problem(**arguments)
+        return ProblemFile(problem, **read_extras(extras, tuple(problem.states), tuple(problem.inputs)))
 
 
 def _pair(value: Any, what: str) -> tuple[float, float]:

@@ -1,40 +1,24 @@
 """The TOML file that holds a problem and, optionally, a model to go with it."""
 
-import dataclasses
 import tomllib
-from collections.abc import Mapping
 from typing import Any
 
 from scbf.core import _checks, _limits, _storage
 from scbf.core._errors import ScbfError, quote, unknown
 from scbf.core._expressions import as_text, parse
 from scbf.core._model import Model
-from scbf.core._problem import Problem
 
 _REQUIRED = ("states", "inputs", "safe", "start", "dt", "horizon")
 _OPTIONAL = ("open_edges", "periodic")
 _EXTRAS = ("version", "drift", "noise", "reward", "basis", "policy")
 
 
-@dataclasses.dataclass(frozen=True)
-class ProblemFile:
-    problem: Problem
-    model: Model | None = None
-    reward: str | None = None
-    basis: tuple[str, ...] | None = None
-    policy: Mapping[str, str] | None = None
-
-
-def read_problem_file(path: _storage.PathLike) -> ProblemFile:
-    with _storage.decoding(path, "problem"):
-        try:
-            document = tomllib.loads(_storage.read_text(path, _limits.PROBLEM_FILE_BYTES).rstrip("\x1a\0"))
-        except tomllib.TOMLDecodeError as error:
-            raise ScbfError(f"It is not valid TOML: {error}. Correct that line.") from error
-        return _interpret(document)
-
-
-def _interpret(document: dict[str, Any]) -> ProblemFile:
+def read_document(path: _storage.PathLike) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The arguments of the problem, and the rest."""
+    try:
+        document = tomllib.loads(_storage.read_text(path, _limits.PROBLEM_FILE_BYTES).rstrip("\x1a\0"))
+    except tomllib.TOMLDecodeError as error:
+        raise ScbfError(f"It is not valid TOML: {error}. Correct that line.") from error
     _storage.check_version(document.get("version", 1))
     for key in document:
         if key not in _REQUIRED + _OPTIONAL + _EXTRAS:
@@ -45,8 +29,10 @@ def _interpret(document: dict[str, Any]) -> ProblemFile:
                 raise ScbfError(f"{key} stands under [{table}]. Move it above the first table.")
     if missing := [key for key in _REQUIRED if key not in document]:
         raise ScbfError(f"It lacks {', '.join(missing)}. Add each, with plain keys above the first [table].")
-    problem = Problem(**{key: document[key] for key in _REQUIRED + _OPTIONAL if key in document})
-    states, inputs = tuple(problem.states), tuple(problem.inputs)
+    return {key: document.pop(key) for key in _REQUIRED + _OPTIONAL if key in document}, document
+
+
+def read_extras(document: dict[str, Any], states: tuple[str, ...], inputs: tuple[str, ...]) -> dict[str, Any]:
     model = reward = basis = policy = None
     if "drift" in document:
         model = Model.from_equations(_table(document, "drift", "state", states), inputs, document.get("noise"))
@@ -60,7 +46,7 @@ def _interpret(document: dict[str, Any]) -> ProblemFile:
         policy = _table(document, "policy", "input", inputs)
         for text in policy.values():
             parse(text, states)
-    return ProblemFile(problem, model, reward, basis, policy)
+    return {"model": model, "reward": reward, "basis": basis, "policy": policy}
 
 
 def _table(document: dict[str, Any], key: str, kind: str, names: tuple[str, ...]) -> dict[str, str]:

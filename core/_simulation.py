@@ -8,8 +8,8 @@ import numpy as np
 
 from scbf.core._checks import Array, Flags, Indices
 from scbf.core._jit import kernel
-from scbf.core._model import Model
-from scbf.core._problem import Problem
+from scbf.core._model import Model, sde
+from scbf.core._problem import Problem, domain
 from scbf.core._tape import run
 
 Policy = Callable[[Array], Array]
@@ -19,8 +19,10 @@ Policy = Callable[[Array], Array]
 def advance(model: Model, x: Array, u: Array, dt: float, rng: np.random.Generator, substeps: int = 1) -> Array:
     """The states (batch, n) after ``dt`` seconds under the held actions (batch, m)."""
     x = np.array(x, dtype=np.float64, order="C")
-    shocks = rng.standard_normal((len(x), substeps, len(model._noise[0])))
-    _advance(*model._drift_tape, *model._noise_tape, x, np.array(u, np.float64, order="C"), shocks, dt / substeps)
+    shocks = rng.standard_normal((len(x), substeps, len(sde(model).noise[0])))
+    _advance(
+        *sde(model).drift_tape, *sde(model).noise_tape, x, np.array(u, np.float64, order="C"), shocks, dt / substeps
+    )
     return x
 
 
@@ -41,8 +43,8 @@ def rollout(
     """Run episodes from the states ``x`` up to the horizon. One that fails rests at its last safe state."""
     running = np.ones(len(x), dtype=bool)
     for _ in range(problem.horizon):
-        u = np.clip(control(x), *problem._input_box)
-        x_next = problem._wrap(advance(model, x, u, problem.dt, rng, substeps))
+        u = np.clip(control(x), *domain(problem).input_box)
+        x_next = domain(problem).wrap(advance(model, x, u, problem.dt, rng, substeps))
         failed = running & ~survives(problem, x_next)
         yield Step(running, u, x_next, failed)
         running = running & ~failed
@@ -53,7 +55,7 @@ def rollout(
 
 def survives(problem: Problem, x: Array) -> Flags:
     """Whether each wrapped state (batch, n) is safe. One that has diverged is not."""
-    return _survives(*problem._h, x)
+    return _survives(*domain(problem).h, x)
 
 
 @kernel

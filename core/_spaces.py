@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from scbf.core import _checks
 from scbf.core._checks import Array
 from scbf.core._errors import ScbfError, ScbfWarning, quote
-from scbf.core._problem import Problem
+from scbf.core._problem import Problem, domain
 
 StateFunction = Callable[[Any], ArrayLike]
 AnyEnv = gym.Env[Any, Any] | VectorEnv
@@ -43,7 +43,7 @@ def own_problem(env: AnyEnv) -> Problem | None:
 
 def check_environment(env: AnyEnv, problem: Problem, state: StateFunction | None) -> None:
     """Refuse an environment whose actions or observations are not in the problem's terms."""
-    space, (low, high) = action_box(env), problem._input_box
+    space, (low, high) = action_box(env), domain(problem).input_box
     if space.low.size != len(low):
         raise ScbfError(f"The environment takes {space.low.size} inputs but the problem has {len(low)}. Match them.")
     if not (state is None or callable(state)):
@@ -122,3 +122,11 @@ def autoreset_mode(envs: VectorEnv) -> AutoresetMode:
     # Sync and Async environments may share one metadata dictionary among instances, so their attribute comes first.
     default = envs.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
     return AutoresetMode(getattr(envs.unwrapped, "autoreset_mode", default))
+
+
+def show_intervention(base: Any, intervened: Any) -> None:
+    """Tell one of our own environments, for its picture, whether the filter changed the coming step."""
+    if hasattr(base, "set_attr"):
+        base.set_attr("_intervened", list(intervened))
+    else:
+        base._intervened = intervened  # noqa: SLF001

@@ -4,7 +4,7 @@ A tape is plain arrays, so it pickles, and no code is ever generated from a user
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ import sympy
 from scbf.core import _functions
 from scbf.core._checks import Array, Indices
 from scbf.core._errors import ScbfError
-from scbf.core._expressions import Expr
+from scbf.core._expressions import Expr, parse, symbols
 from scbf.core._jit import helper, kernel
 
 ADD, MUL, DIV, POW, SQRT, SIN, COS, TAN, ASIN, ACOS, ATAN, ATAN2, SINH, COSH, TANH, EXP, LOG, ABS, SIGN, MAX = range(20)
@@ -47,10 +47,10 @@ class Tape(NamedTuple):
         return self._replace(registers=registers)
 
 
-def compile_tape(expressions: Sequence[Expr], variables: Sequence[Expr]) -> Tape:
-    """One tape for all the expressions. What they share is computed once."""
-    writer = _Writer(variables)
-    outputs = [writer.write(sympy.S.Zero + expression) for expression in expressions]
+def compile_tape(expressions: Iterable[Expr | str], names: Iterable[Expr | str]) -> Tape:
+    """One tape for all the expressions or formulas. What they share is computed once."""
+    writer = _Writer(symbols(names := tuple(map(str, names))))
+    outputs = [writer.write(parse(e, names) if isinstance(e, str) else sympy.S.Zero + e) for e in expressions]
     return Tape(
         np.array(writer.steps, dtype=np.int64).reshape(-1, 4),
         np.array(writer.registers),

@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 
 from scbf.core import Model, Problem
-from scbf.core._checks import Array
+from scbf.core._internal import Array
 from scbf.envs._plant import RENDER_MODES, Plant, Reward, check_render_mode
 
 if TYPE_CHECKING:
@@ -79,3 +79,7 @@ class SDEEnv(gym.Env[Array, Any]):
             if self.render_mode == "human":
                 self._renderer.show()
         return np.array(x)
+
+
+def plant_of(env: SDEEnv) -> Plant:
+    return env._plant  # noqa: SLF001

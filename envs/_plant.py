@@ -6,13 +6,19 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from scbf.core import Model, Problem, ScbfError, _checks
-from scbf.core._checks import Array, Flags
-from scbf.core._errors import unknown
-from scbf.core._expressions import as_text, parse, symbols
-from scbf.core._model import check_pair
-from scbf.core._simulation import advance, survives
-from scbf.core._tape import compile_tape
+from scbf.core import Model, Problem, ScbfError
+from scbf.core._internal import (
+    Array,
+    Flags,
+    advance,
+    as_text,
+    check,
+    check_pair,
+    compile_tape,
+    domain,
+    survives,
+    unknown,
+)
 
 Reward = str | float | Callable[[Array, Array], float] | None
 RENDER_MODES = ["rgb_array", "human"]
@@ -25,12 +31,11 @@ class Plant:
     def __init__(self, model: Model, problem: Problem, reward: Reward, substeps: int) -> None:
         check_pair(model, problem)
         self.model, self.problem = model, problem
-        self.substeps = _checks.count(substeps, "substeps", most=10_000)
-        self.low, self.high = problem._input_box
-        names = model.states + model.inputs
+        self.substeps = check.count(substeps, "substeps", most=10_000)
+        self.low, self.high = domain(problem).input_box
         self.function = reward if callable(reward) else None
         text = as_text(1 if reward is None or callable(reward) else reward, "reward")
-        self.formula = compile_tape([parse(text, names)], symbols(names))
+        self.formula = compile_tape([text], model.states + model.inputs)
 
     def spaces(self) -> tuple[gym.Space[Any], gym.Space[Any]]:
         """Observation and action spaces. Noise can carry a state anywhere, so observations are all but unbounded."""
@@ -39,21 +44,21 @@ class Plant:
 
     def starts(self, rng: np.random.Generator, count: int, options: Mapping[str, Any] | None) -> Array:
         if not options or options.get("state") is None:
-            return self.problem._wrap(self.problem._draw_starts(rng, count))
-        x = _checks.finite(_checks.vectors(options["state"], self.model.states, "The state"), "The state")
+            return domain(self.problem).draw_starts(rng, count)
+        x = check.finite(check.vectors(options["state"], self.model.states, "The state"), "The state")
         if x.shape[:-1] not in ((), (count,)):
             raise ScbfError(f"The state to reset to has shape {x.shape}. Give one state, or one for each environment.")
-        return self.problem._wrap(np.broadcast_to(x, (count, x.shape[-1])).copy())
+        return domain(self.problem).wrap(np.broadcast_to(x, (count, x.shape[-1])).copy())
 
     def step(self, x: Array, actions: Any, rng: np.random.Generator) -> tuple[Array, Array, Flags]:
         """Next states, rewards, and whether each has left the safe set."""
-        u = _checks.floats(actions, "The action")
+        u = check.floats(actions, "The action")
         if u.size != len(x) * len(self.low):
             raise ScbfError(f"The action has shape {u.shape}, but each environment takes {len(self.low)} number(s).")
         if np.isnan(u).any():
             raise ScbfError("The action is NaN. Check the policy, or put a SafetyWrapper in between.")
         u = np.minimum(np.maximum(u.reshape(len(x), -1), self.low), self.high)
-        x_next = self.problem._wrap(advance(self.model, x, u, self.problem.dt, rng, self.substeps))
+        x_next = domain(self.problem).wrap(advance(self.model, x, u, self.problem.dt, rng, self.substeps))
         return x_next, self.rewards(x_next, u), ~survives(self.problem, x_next)
 
     def rewards(self, x_next: Array, u: Array) -> Array:

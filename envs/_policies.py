@@ -6,11 +6,8 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-from scbf.core import Problem, ScbfError, _checks
-from scbf.core._checks import Array
-from scbf.core._errors import unknown
-from scbf.core._expressions import as_text, parse, symbols
-from scbf.core._tape import compile_tape
+from scbf.core import Problem, ScbfError
+from scbf.core._internal import Array, as_text, check, compile_tape, domain, unknown
 
 POLICIES = ("zero", "random", "push", "runup", "cruise")
 
@@ -27,8 +24,8 @@ def scripted_policy(
         problem: Gives the names, the limits and the horizon.
         seed: For ``"random"``.
     """
-    low, high = problem._input_box
-    rng, steps, period = _checks.generator(seed), itertools.count(), max(problem.horizon // 10, 1)
+    low, high = domain(problem).input_box
+    rng, steps, period = check.generator(seed), itertools.count(), max(problem.horizon // 10, 1)
     rules: dict[str, Callable[[Array], Array]] = {
         "zero": lambda x: np.zeros_like(low),
         "random": lambda x: rng.uniform(low, high, (*x.shape[:-1], len(low))),
@@ -42,16 +39,15 @@ def scripted_policy(
     if isinstance(name, Mapping):
         if set(name) != set(problem.inputs):
             raise ScbfError(f"The policy must give one formula for each input: {', '.join(problem.inputs)}.")
-        states = tuple(problem.states)
-        formulas = [parse(as_text(name[key], f"The policy for {key}"), states) for key in problem.inputs]
-        rule: Callable[[Array], Array] = compile_tape(formulas, symbols(states)).__call__
+        formulas = [as_text(name[key], f"The policy for {key}") for key in problem.inputs]
+        rule: Callable[[Array], Array] = compile_tape(formulas, problem.states).__call__
     elif name in POLICIES:
         rule = rules[name]
     else:
         raise unknown("policy", name, POLICIES)
 
     def policy(x: ArrayLike) -> Array:
-        x = _checks.vectors(x, tuple(problem.states), "The state")
+        x = check.vectors(x, tuple(problem.states), "The state")
         actions: Array = np.clip(np.broadcast_to(rule(x), (*x.shape[:-1], len(low))), low, high)
         return actions
 

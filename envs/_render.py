@@ -8,9 +8,7 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from scbf.core import Problem
-from scbf.core._checks import Array
-from scbf.core._errors import require
-from scbf.core._plane import FILTERED, PATH, Plane
+from scbf.core._internal import FILTERED, PATH, Array, Plane, require
 
 
 class Renderer:

@@ -4,8 +4,8 @@ import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from scbf.core import Model, Problem, ScbfError, _checks
-from scbf.core._errors import quote, unknown
+from scbf.core import Model, Problem, ScbfError
+from scbf.core._internal import check, quote, unknown
 from scbf.envs._env import SDEEnv
 from scbf.envs._vector import SDEVectorEnv
 
@@ -22,7 +22,7 @@ def nonlinear(
     start: Start = (-0.1, 0.7),
 ) -> System:
     """Example 1. The paper's input is ``gain * u``."""
-    damping, gain = _checks.number(damping, "damping"), _checks.number(gain, "gain")
+    damping, gain = check.number(damping, "damping"), check.number(gain, "gain")
     model = Model.from_equations({"x1": f"{-damping}*x1 - x2", "x2": f"x1**3 + {gain}*x2*u"}, ["u"], noise)
     problem = Problem(
         states={"x1": (-1.1, 1.1), "x2": (-1.1, 1.1)},
@@ -48,10 +48,10 @@ def acc(
     start: Start = (10.0, 15.0),
 ) -> System:
     """Example 2, adaptive cruise control, in SI units. The paper's input is ``force * u``."""
-    mass, force = _checks.positive(mass, "mass"), _checks.positive(force, "force")
-    lead, target = _checks.number(lead_speed, "lead_speed"), _checks.positive(target_speed, "target_speed")
-    gap = _checks.number(min_gap, "min_gap")
-    f0, f1, f2 = (_checks.number(value, "drag") for value in _named(drag, ("f0", "f1", "f2")).values())
+    mass, force = check.positive(mass, "mass"), check.positive(force, "force")
+    lead, target = check.number(lead_speed, "lead_speed"), check.positive(target_speed, "target_speed")
+    gap = check.number(min_gap, "min_gap")
+    f0, f1, f2 = (check.number(value, "drag") for value in _named(drag, ("f0", "f1", "f2")).values())
     drift = {"v": f"({force}*u - {f0} - {f1}*v - {f2}*v**2)/{mass}", "z": f"{lead} - v"}
     model = Model.from_equations(drift, ["u"], noise)
     problem = Problem(
@@ -69,7 +69,7 @@ def acc(
 def _named(values: Start, names: tuple[str, ...]) -> Mapping[str, Any]:
     if isinstance(values, Mapping):
         return values
-    if len(items := _checks.listed(values, ", ".join(names))) != len(names):
+    if len(items := check.listed(values, ", ".join(names))) != len(names):
         raise ScbfError(f"Give one value for each of {', '.join(names)}, got {quote(values)}.")
     return dict(zip(names, items, strict=True))
 

@@ -7,9 +7,8 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from scbf.core import Model, Problem, ScbfError, _checks
-from scbf.core._checks import Array, Flags
-from scbf.core._errors import unknown
+from scbf.core import Model, Problem, ScbfError
+from scbf.core._internal import Array, Flags, check, unknown
 from scbf.envs._env import SDEEnv
 from scbf.envs._plant import Plant, Reward, check_render_mode
 
@@ -41,7 +40,7 @@ class SDEVectorEnv(VectorEnv):  # type: ignore[type-arg, unused-ignore]
     ) -> None:
         self._plant = Plant(model, problem, reward, substeps)
         self.model, self.problem = model, problem
-        self.num_envs = _checks.count(num_envs, "num_envs")
+        self.num_envs = check.count(num_envs, "num_envs")
         try:
             self.autoreset_mode = AutoresetMode(autoreset_mode)
         except ValueError:

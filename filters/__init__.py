@@ -1,15 +1,15 @@
 """Safety filters, and the wrappers that put one between a policy and an environment."""
 
 from scbf.core import RiskUnreachable
-from scbf.filters._barriers import ReciprocalFilter, SCBFFilter, ZeroingFilter
-from scbf.filters._bounds import Bound
-from scbf.filters._certificate import Certificate
-from scbf.filters._ddscbf import DDSCBFFilter
-from scbf.filters._filter import Decision, Filter
-from scbf.filters._lyapunov import Lyapunov
-from scbf.filters._risk import RiskFilter
-from scbf.filters._vector_wrapper import VectorSafetyWrapper
-from scbf.filters._wrapper import SafetyWrapper
+from ._barrier.bounds import Bound
+from ._barrier.ddscbf import DDSCBFFilter
+from ._barrier.filters import ReciprocalFilter, SCBFFilter, ZeroingFilter
+from ._barrier.lyapunov import Lyapunov
+from ._filter import Decision, Filter
+from ._risk.certificate import Certificate
+from ._risk.filter import RiskFilter
+from ._wrappers.single import SafetyWrapper
+from ._wrappers.vector import VectorSafetyWrapper
 
 __all__ = [
     "Bound",

@@ -8,10 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from scbf.core import Model, Problem, ScbfError, ScbfWarning, _checks
-from scbf.core._checks import Array
-from scbf.core._jit import helper
-from scbf.core._model import check_pair
+from scbf.core import Model, Problem, ScbfError, ScbfWarning
+from scbf.core._internal import Array, check, check_pair, helper
 
 Status = NDArray[np.uint8]
 INTERVENED, INFEASIBLE, BAD_PROPOSAL, BAD_STATE, UNSOLVED = 1, 2, 4, 8, 16
@@ -42,7 +40,6 @@ class Filter(abc.ABC):
     """
 
     _knows_noise = True
-    """Whether the model's noise is the plant's, so that a wrapper can watch it."""
     _shortcut: Callable[[Array, Array, Status], int] | None = None
     """A kernel that does ``_solve``'s work for one state, or leaves it ``UNSOLVED``. It spares the frames between."""
 
@@ -58,7 +55,7 @@ class Filter(abc.ABC):
         try:
             x, u = np.array(x, _FLOAT, order="C"), np.array(proposal, _FLOAT, order="C")
         except (TypeError, ValueError, OverflowError):  # the same again, slower, with a message
-            x, u = _checks.floats(x, "The state"), _checks.floats(proposal, "The proposal")
+            x, u = check.floats(x, "The state"), check.floats(proposal, "The proposal")
         if x.shape != self._state_shape or u.shape != self._action_shape:
             x, u = self._align(x, u)
             if x.ndim == 2:
@@ -85,12 +82,12 @@ class Filter(abc.ABC):
         """Turn the flat proposals ``u`` into actions in place, fill ``status``, and return the union of its bits."""
 
     def _align(self, x: Array, u: Array) -> tuple[Array, Array]:
-        x = _checks.vectors(x, self.model.states, "The state")
+        x = check.vectors(x, self.model.states, "The state")
         if x.ndim > 2:
             raise ScbfError(f"The state has shape {x.shape}. Give one of shape ({self._n},) or (batch, {self._n}).")
         if x.ndim == 2 and self._m == 1 and u.shape == (len(x),):
             u = u[:, None]
-        u = _checks.vectors(u, self.model.inputs, "The proposal")
+        u = check.vectors(u, self.model.inputs, "The proposal")
         if u.shape[:-1] == x.shape[:-1]:
             return x, u
         if u.ndim > 1:
@@ -99,7 +96,7 @@ class Filter(abc.ABC):
 
     def _report(self, found: int, x: Array) -> None:
         if found & BAD_STATE:
-            _checks.finite(x, "The state")
+            check.finite(x, "The state")
         if found & BAD_PROPOSAL and not self._warned:
             self._warned = True
             warnings.warn(
@@ -108,6 +105,11 @@ class Filter(abc.ABC):
                 ScbfWarning,
                 stacklevel=3,
             )
+
+
+def knows_noise(shield: Filter) -> bool:
+    """Whether the model's noise is the plant's, so that a wrapper can watch it."""
+    return shield._knows_noise  # noqa: SLF001
 
 
 @helper

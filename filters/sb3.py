@@ -1,10 +1,10 @@
 """For Stable-Baselines3, which the ``rl`` extra brings: a batched environment and a logging callback."""
 
-from scbf.core._errors import require as _require
+from scbf.core._internal import require as _require
 
 _require("stable_baselines3", "rl", "scbf.filters.sb3")
 
-from scbf.filters._sb3_callback import SafetyCallback  # noqa: E402
-from scbf.filters._sb3_env import BatchedVecEnv  # noqa: E402
+from ._wrappers.sb3_callback import SafetyCallback  # noqa: E402
+from ._wrappers.sb3_env import BatchedVecEnv  # noqa: E402
 
 __all__ = ["BatchedVecEnv", "SafetyCallback"]

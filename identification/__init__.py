@@ -1,11 +1,11 @@
 """From an environment or a log to transitions, and from transitions to a model with error bars."""
 
-from scbf.identification._collect import collect
-from scbf.identification._identify import identify
-from scbf.identification._log import read_log
-from scbf.identification._replicates import NoisePosterior, Replicates, collect_replicates, identify_replicates
-from scbf.identification._report import Report, assess
-from scbf.identification._transitions import Transitions
+from ._collect.rollouts import collect
+from ._fit.identify import identify
+from ._fit.replicates import NoisePosterior, Replicates, collect_replicates, identify_replicates
+from ._fit.report import Report, assess
+from ._logs.read import read_log
+from ._transitions import Transitions
 
 __all__ = [
     "NoisePosterior",

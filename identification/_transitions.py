@@ -2,14 +2,12 @@
 
 import dataclasses
 from collections.abc import Iterable, Mapping
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from scbf.core import ScbfError, _checks, _storage
-from scbf.core._checks import Array, Flags
-from scbf.core._model import periods_of
+from scbf.core import ScbfError
+from scbf.core._internal import Array, Flags, check, periods_of, storage
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -48,19 +46,19 @@ class Transitions:
         periods: Mapping[str, float] | None = None,
         notes: Iterable[str] = (),
     ) -> None:
-        states, inputs = _checks.variables(states, inputs)
+        states, inputs = check.variables(states, inputs)
         x, u, x_next = _table(x, states, "x"), _table(u, inputs, "u"), _table(x_next, states, "x_next")
         if not len(x) == len(u) == len(x_next):
             raise ScbfError(
                 f"x, u and x_next have {len(x)}, {len(u)} and {len(x_next)} rows. Give each one a transition."
             )
-        steps = _checks.finite(_checks.floats(dt, "dt"), "dt")
+        steps = check.finite(check.floats(dt, "dt"), "dt")
         if steps.shape not in ((), (len(x),), (len(x), 1)) or not np.all(steps > 0):
             raise ScbfError(f"dt must be seconds above 0: one number, or one for each of the {len(x)} rows.")
         fields = {
             "x": x, "u": u, "x_next": x_next, "dt": np.broadcast_to(steps.ravel(), len(x)).copy(),
             "states": states, "inputs": inputs, "periods": periods_of(periods or {}, states),
-            "notes": tuple(map(str, _checks.listed(notes, "notes"))),
+            "notes": tuple(map(str, check.listed(notes, "notes"))),
         }  # fmt: skip
         for name, value in fields.items():
             object.__setattr__(self, name, value)
@@ -73,34 +71,33 @@ class Transitions:
 
     def split(self, share: float = 0.2) -> tuple["Transitions", "Transitions"]:
         """Training and held-out parts. The held-out ``share`` is the end of each fifth, so it spans every run."""
-        held = np.arange(len(self)) * 5 / max(len(self), 1) % 1 >= 1 - _checks.probability(share, "share")
-        return self._take(~held), self._take(held)
+        held = np.arange(len(self)) * 5 / max(len(self), 1) % 1 >= 1 - check.probability(share, "share")
+        return take(self, ~held), take(self, held)
 
-    def save(self, path: _storage.PathLike) -> None:
+    def save(self, path: storage.PathLike) -> None:
         """Write the transitions as one ``.npz`` file."""
         names = {"states": self.states, "inputs": self.inputs, "periods": self.periods, "notes": self.notes}
-        _storage.write_npz(path, "transitions", names, {"x": self.x, "u": self.u, "x_next": self.x_next, "dt": self.dt})
+        storage.write_npz(path, "transitions", names, {"x": self.x, "u": self.u, "x_next": self.x_next, "dt": self.dt})
 
     @classmethod
-    def load(cls, path: _storage.PathLike) -> "Transitions":
+    def load(cls, path: storage.PathLike) -> "Transitions":
         """Read transitions that :meth:`save` wrote."""
-        with _storage.decoding(path, "transitions"):
-            names, arrays = _storage.read_npz(path, "transitions")
+        with storage.decoding(path, "transitions"):
+            names, arrays = storage.read_npz(path, "transitions")
             return cls(arrays["x"], arrays["u"], arrays["x_next"], dt=arrays["dt"], **names)
 
-    def _take(self, rows: Flags) -> "Transitions":
-        return dataclasses.replace(self, x=self.x[rows], u=self.u[rows], x_next=self.x_next[rows], dt=self.dt[rows])
 
-    @cached_property
-    def _follows(self) -> Flags:
-        """Whether each row starts where the one before it ended."""
-        follows = np.zeros(len(self), dtype=bool)
-        follows[1:] = (self.x[1:] == self.x_next[:-1]).all(axis=1)
-        return follows
+def take(data: Transitions, rows: Flags) -> Transitions:
+    return dataclasses.replace(data, x=data.x[rows], u=data.u[rows], x_next=data.x_next[rows], dt=data.dt[rows])
 
-    @cached_property
-    def _increments(self) -> Array:
-        return shortest(self.x_next - self.x, self.states, self.periods)
+
+def follows(data: Transitions) -> Flags:
+    """Whether each row starts where the one before it ended."""
+    return np.concatenate([np.zeros(min(len(data), 1), dtype=bool), (data.x[1:] == data.x_next[:-1]).all(axis=1)])
+
+
+def increments(data: Transitions) -> Array:
+    return shortest(data.x_next - data.x, data.states, data.periods)
 
 
 def shortest(change: Array, states: tuple[str, ...], periods: Mapping[str, float]) -> Array:
@@ -112,11 +109,11 @@ def shortest(change: Array, states: tuple[str, ...], periods: Mapping[str, float
 
 
 def _table(values: ArrayLike, names: tuple[str, ...], what: str) -> Array:
-    table = _checks.floats(values, what)
+    table = check.floats(values, what)
     if table.ndim == 1 and len(names) == 1:
         table = table[:, None]
     if table.ndim != 2 or table.shape[1] != len(names):
         raise ScbfError(
             f"{what} has shape {table.shape}, but must have shape (rows, {len(names)}): {', '.join(names)}."
         )
-    return _checks.finite(table, what)
+    return check.finite(table, what)

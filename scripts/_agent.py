@@ -11,9 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from scbf.core import Problem, ScbfError, _limits, _storage
-from scbf.core._checks import Array
-from scbf.core._errors import require
+from scbf.core import Problem, ScbfError
+from scbf.core._internal import Array, caps, domain, require, storage
 
 _ACTORS = {"ppo": ("mlp_extractor.policy_net", "action_net"), "sac": ("actor.latent_pi", "actor.mu")}
 """The hidden layers, and the last one."""
@@ -38,10 +37,10 @@ class Agent:
 
 def load_agent(path: Path, problem: Problem) -> Agent:
     torch = require("torch", "rl", "Reading a saved agent")
-    with _storage.decoding(path, "saved agent"):
-        with zipfile.ZipFile(_storage.readable(path, _limits.MODEL_FILE_BYTES)) as archive:
-            if max(archive.getinfo(name).file_size for name in ("data", "policy.pth")) > _limits.MODEL_FILE_BYTES:
-                raise ScbfError(f"It unpacks to over {_limits.MODEL_FILE_BYTES // 2**20} MiB. Evaluate it from Python.")
+    with storage.decoding(path, "saved agent"):
+        with zipfile.ZipFile(storage.readable(path, caps.MODEL_FILE_BYTES)) as archive:
+            if max(archive.getinfo(name).file_size for name in ("data", "policy.pth")) > caps.MODEL_FILE_BYTES:
+                raise ScbfError(f"It unpacks to over {caps.MODEL_FILE_BYTES // 2**20} MiB. Evaluate it from Python.")
             settings = json.loads(archive.read("data"))["policy_kwargs"]
             try:
                 weights = torch.load(io.BytesIO(archive.read("policy.pth")), map_location="cpu", weights_only=True)
@@ -60,8 +59,8 @@ def load_agent(path: Path, problem: Problem) -> Agent:
             raise ScbfError(
                 f"The agent is for {sizes[0]} states and {sizes[1]} inputs. Give the system that it was trained on."
             )
-        agent = Agent(algorithm, layers, problem._input_box)
-        agent(problem._start_points[:1])  # layers that do not fit each other show here
+        agent = Agent(algorithm, layers, domain(problem).input_box)
+        agent(domain(problem).start_points[:1])  # layers that do not fit each other show here
         return agent
 
 
@@ -77,5 +76,5 @@ def save_agent(path: Path, learner: Any, mean: Array, spread: Array) -> None:
                 layer.bias.sub_(weight @ torch.as_tensor(mean, dtype=weight.dtype))
     packed = io.BytesIO()
     learner.save(packed)
-    with _storage.writing(path) as file:
+    with storage.writing(path) as file:
         file.write(packed.getvalue())

@@ -7,15 +7,13 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from scbf.core import ScbfError, _checks
-from scbf.core._checks import Array, Flags
-from scbf.core._errors import unknown
-from scbf.core._simulation import Policy, Step, rollout
+from scbf.core import ScbfError
+from scbf.core._internal import Array, Flags, Policy, Step, check, rollout, unknown
 from scbf.envs import scripted_policy
 from scbf.envs._plant import Plant
 from scbf.envs._policies import POLICIES
 from scbf.filters import Decision, Filter, RiskFilter
-from scbf.filters._hostile import riskiest_policy
+from scbf.filters._internal import riskiest_policy, rule_of
 
 AnyPolicy: TypeAlias = str | Mapping[str, str] | Callable[[Array], ArrayLike]
 CHUNK = 1000
@@ -46,7 +44,7 @@ class Job:
         def control(x: Array) -> Array:
             proposal = policy(x)
             if self.shield is None:
-                decision = Decision(_checks.finite(proposal, "The policy's action"), never, ~never)
+                decision = Decision(check.finite(proposal, "The policy's action"), never, ~never)
             else:
                 decision = self.shield(x, proposal)
             latest[:] = [(x, decision)]
@@ -65,7 +63,7 @@ class Job:
                 raise ScbfError(
                     "The riskiest policy reads a risk filter's own table. Give one, or choose another policy."
                 )
-            return riskiest_policy(self.shield._engine, rng)
+            return riskiest_policy(rule_of(self.shield), rng)
         if not isinstance(policy, Mapping) and policy not in POLICIES:
             raise unknown("policy", policy, (*POLICIES, "riskiest"))
         return scripted_policy(policy, problem, rng)
@@ -87,7 +85,7 @@ def run_chunk(job: Job, chunk: int) -> Array:
 
 
 def _as_actions(values: ArrayLike, count: int, inputs: int) -> Array:
-    actions = _checks.floats(values, "The policy's answer")
+    actions = check.floats(values, "The policy's answer")
     if actions.shape not in ((count, inputs), (count * inputs,)) or (actions.ndim == 1 and min(count, inputs) > 1):
         raise ScbfError(f"For {count} states the policy gave shape {actions.shape}. It must give ({count}, {inputs}).")
     return actions.reshape(count, inputs)

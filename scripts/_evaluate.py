@@ -7,15 +7,12 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from scbf.core import ScbfError, _checks, _statistics
-from scbf.core._checks import Array
-from scbf.core._errors import quote
-from scbf.core._model import check_pair
-from scbf.core._progress import progress
-from scbf.core._spaces import check_environment
+from scbf.core import ScbfError
+from scbf.core._internal import Array, binomial, check, check_pair, progress, quote, spaces
 from scbf.envs import SDEEnv
+from scbf.envs._env import plant_of
 from scbf.filters import Filter, SafetyWrapper
-from scbf.filters._scope import warn_if_different
+from scbf.filters._internal import warn_if_different
 from scbf.scripts._episodes import AnyPolicy, Job, run_chunk
 from scbf.scripts._spread import on_cluster, on_processes
 
@@ -75,7 +72,7 @@ def evaluate(
         100
     """
     job = make_job(env, shield, policy, episodes, seed)
-    jobs = _checks.count(jobs, "jobs", most=1024)
+    jobs = check.count(jobs, "jobs", most=1024)
     if cluster is not None and jobs > 1:
         raise ScbfError("Both jobs and a cluster were given. Choose one.")
     parts: Iterable[Array]
@@ -96,8 +93,8 @@ def evaluate(
         episodes=int(runs),
         failures=int(failures),
         failure_rate=failures / runs,
-        interval=_statistics.interval(*counts),
-        upper_bound=_statistics.upper_bound(*counts, 0.95),
+        interval=binomial.interval(*counts),
+        upper_bound=binomial.upper_bound(*counts, 0.95),
         mean_return=reward / runs,
         mean_reward=reward / steps,
         intervened=intervened / steps,
@@ -121,8 +118,8 @@ def make_job(env: gym.Env[Any, Any], shield: Filter | None, policy: AnyPolicy, e
         if not isinstance(shield, Filter):
             raise ScbfError(f"shield must be a filter or None, got {quote(shield)}.")
         check_pair(shield.model, base.problem)
-        check_environment(base, shield.problem, None)
+        spaces.check_environment(base, shield.problem, None)
         warn_if_different(shield, base.problem)
-    job = Job(base._plant, shield, policy, _checks.count(episodes, "episodes"), _checks.count(seed, "seed", least=0))
+    job = Job(plant_of(base), shield, policy, check.count(episodes, "episodes"), check.count(seed, "seed", least=0))
     job.proposer(np.random.default_rng(0))
     return job

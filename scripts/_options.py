@@ -7,7 +7,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from scbf.core import ScbfError
-from scbf.core._errors import quote
+from scbf.core._internal import quote
 from scbf.scripts._episodes import AnyPolicy
 
 RESULTS = Path("scbf-out")

@@ -13,7 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 from scbf.core import Model, ScbfError
-from scbf.filters._certificate import percent
+from scbf.filters._internal import percent
 from scbf.scripts._evaluate import Evaluation
 
 

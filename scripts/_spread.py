@@ -16,8 +16,7 @@ from typing import Any
 import cloudpickle
 
 from scbf.core import ScbfError
-from scbf.core._checks import Array
-from scbf.core._errors import quote, require
+from scbf.core._internal import Array, quote, require
 from scbf.scripts._episodes import Job, run_chunk
 
 _PATIENCE = 5

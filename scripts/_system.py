@@ -5,8 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from scbf.core import Model, Problem, ScbfError
-from scbf.core._errors import quote
-from scbf.core._problem_file import ProblemFile, read_problem_file
+from scbf.core._internal import ProblemFile, quote, read_problem_file
 from scbf.envs import SDEEnv, SDEVectorEnv, _systems
 from scbf.identification import Transitions, collect, identify
 from scbf.scripts._episodes import AnyPolicy

@@ -11,8 +11,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
 
-from scbf.core._checks import Array
-from scbf.core._progress import progress
+from scbf.core._internal import Array, progress
 from scbf.filters import Filter, VectorSafetyWrapper
 from scbf.filters.sb3 import BatchedVecEnv
 from scbf.scripts._system import System

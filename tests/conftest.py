@@ -1,6 +1,7 @@
 """Settings for every test, and the fixtures that many of them share."""
 
 import hashlib
+import json
 import os
 from pathlib import Path
 
@@ -11,7 +12,7 @@ ROOT = Path(__file__).parents[1]
 _sources = b"".join(
     path.read_bytes()
     for folder in ("core", "filters", "identification")
-    for path in sorted((ROOT / folder).glob("*.py"))
+    for path in sorted((ROOT / folder).rglob("*.py"))
 )
 os.environ.setdefault("NUMBA_CACHE_DIR", str(ROOT / ".numba_cache" / hashlib.sha256(_sources).hexdigest()[:12]))
 os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", SDL_VIDEODRIVER="dummy")
@@ -36,4 +37,10 @@ def scbf(capsys, tmp_path, monkeypatch):
             main([str(argument) for argument in arguments])
         return (ended.value.code, *capsys.readouterr())
 
+    def result(*arguments):
+        status, output, errors = call(*arguments, "--json")
+        assert (status, errors) == (0, "")
+        return json.loads(output)
+
+    call.json = result
     return call

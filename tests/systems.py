@@ -5,10 +5,12 @@ import math
 
 import gymnasium as gym
 
+from oracles import within_risk
 from scbf.core import Model, Problem
-from scbf.envs import SDEVectorEnv
+from scbf.envs import SDEEnv, SDEVectorEnv
 from scbf.filters import RiskFilter
 from scbf.identification import collect, identify
+from scbf.scripts import evaluate
 
 
 def named(name):
@@ -144,3 +146,9 @@ def cart_pole():
     box = {"p": (-2.5, 2.5), "v": (-4, 4), "t": (-0.25, 0.25), "w": (-3, 3)}
     safe = ["abs(p) <= 2.4", "abs(t) <= 0.21"]
     return model, Problem(box, {"u": (-1, 1)}, safe, dict.fromkeys(box, (-0.05, 0.05)), 0.02, 200)
+
+
+def assert_holds(system, shield, episodes=1000, policies=("push", "random", "runup", "riskiest")):
+    for policy in policies:
+        failures = evaluate(SDEEnv(*system[:2]), shield, policy, episodes=episodes).failures
+        assert within_risk(failures, episodes, shield.certificate.risk), (policy, failures)

@@ -7,6 +7,7 @@ import re
 import shlex
 import subprocess
 import sys
+import tomllib
 
 import pytest
 import typer
@@ -77,3 +78,9 @@ def test_the_pendulum_example_holds_a_pumping_policy_to_its_limit():
         [sys.executable, ROOT / "examples" / "pendulum.py"], capture_output=True, text=True, check=True
     )
     assert re.findall(r"(\d+) of 100 episodes over 6", done.stdout) == ["100", "0"]
+
+
+def test_every_folder_of_the_source_is_installed():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    found = (path.parent for package in PACKAGES for path in (ROOT / package[5:]).rglob("__init__.py"))
+    assert sorted(listed) == sorted(".".join(("scbf", *path.relative_to(ROOT).parts)) for path in found)

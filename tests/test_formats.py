@@ -11,6 +11,7 @@ from conftest import ROOT
 
 import systems
 from scbf.core import Model, Problem, ScbfError, _storage
+from scbf.core._internal import domain
 from scbf.filters import RiskFilter
 from scbf.identification import Transitions
 
@@ -107,7 +108,9 @@ def refused(load, path):
     """Anything but an answer or a ScbfError fails the test."""
     with contextlib.suppress(ScbfError):
         if isinstance(loaded := load(path), RiskFilter):
-            assert np.isfinite(loaded(loaded.problem._start_box[0], loaded.problem._input_box[1]).action).all()
+            assert np.isfinite(
+                loaded(domain(loaded.problem).start_box[0], domain(loaded.problem).input_box[1]).action
+            ).all()
         return False
     return True
 

@@ -7,8 +7,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from scbf.core._errors import unknown
-from scbf.core._progress import progress
+from scbf.core._internal import progress, unknown
 from scbf.scripts import _options as o
 from scbf.scripts._bench.peers import compare
 from scbf.scripts._bench.scaling import scaling

@@ -12,9 +12,7 @@ from typing import Any
 import numpy as np
 
 from scbf.core import ScbfError
-from scbf.core._checks import Array
-from scbf.core._errors import require
-from scbf.core._problem import draw_in
+from scbf.core._internal import Array, domain, draw_in, require
 from scbf.filters import Filter, RiskFilter
 from scbf.scripts._bench import ours, theirs
 from scbf.scripts._bench.timing import duration, seconds, single_calls, verdict
@@ -55,8 +53,8 @@ def compare(output: Output, quick: bool, seed: int) -> list[dict[str, Any]]:
 def feasible_cases(shield: Filter, count: int, seed: int) -> tuple[Array, Array]:
     """Safe states where the QP is feasible, each with a proposal drawn evenly within the limits."""
     rng, problem = np.random.default_rng(seed), shield.problem
-    x = problem._draw_safe(rng, 20 * count)
-    u = draw_in(problem._input_box, rng, len(x))
+    x = domain(problem).draw_safe(rng, 20 * count)
+    u = draw_in(domain(problem).input_box, rng, len(x))
     kept = np.flatnonzero(shield(x, u).feasible)[:count]
     return x[kept], u[kept]
 

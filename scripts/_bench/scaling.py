@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from scbf.core import Model, Problem
+from scbf.core._internal import domain
 from scbf.filters import Filter, ZeroingFilter
-from scbf.filters._grid import Grid, action_lattice, safe_bounds
-from scbf.filters._iteration import solve
+from scbf.filters._internal import Bellman, Grid, action_lattice, safe_bounds, solve
 from scbf.identification import identify
 from scbf.scripts._bench import ours
 from scbf.scripts._bench.peers import STATES, feasible_cases
@@ -30,9 +30,9 @@ def scaling(output: Output, quick: bool, seed: int) -> list[dict[str, Any]]:
         return [[x, y, 1.5 / count**0.5] for x, y in centres.tolist()]
 
     def table(nodes: int) -> Callable[[], Any]:
-        grid = Grid.over(*safe_bounds(acc.problem), acc.problem._wraps, [round(nodes**0.5)] * 2)
+        grid = Grid.over(*safe_bounds(acc.problem), domain(acc.problem).wraps, [round(nodes**0.5)] * 2)
         actions = action_lattice(acc.model, acc.problem, grid)
-        return lambda: solve(acc.model, acc.problem, grid, actions, 0.0, 0.01, 5000, lambda done: None)
+        return lambda: solve(Bellman(acc.model, acc.problem, grid, actions, 0.0), 0.01, 5000, lambda done: None)
 
     def learning(rows: int) -> Callable[[], Any]:
         data = acc.collect(rows, seed)

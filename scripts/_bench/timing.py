@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from scbf.core._checks import Array
+from scbf.core._internal import Array
 
 Call = Callable[[Array, Array], Any]
 _TURN = 0.05

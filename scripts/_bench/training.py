@@ -3,7 +3,7 @@
 import functools
 from typing import Any
 
-from scbf.core._errors import require
+from scbf.core._internal import require
 from scbf.filters import RiskFilter, SafetyWrapper, VectorSafetyWrapper
 from scbf.scripts._bench.timing import seconds, verdict
 from scbf.scripts._output import Output
@@ -44,13 +44,7 @@ def throughput(output: Output, quick: bool, seed: int) -> list[dict[str, Any]]:
         bare, filtered = (steps / taken for taken in seconds(*turns, rounds=1 if quick else 15))
         results.append({"environments": name, "bare": bare, "filtered": filtered, "kept": filtered / bare})
     rows = [
-        [
-            r["environments"],
-            f"{r['bare']:,.0f}",
-            f"{r['filtered']:,.0f}",
-            f"{r['kept']:.3f}",
-            verdict(r["kept"], 0.9),
-        ]
+        [r["environments"], f"{r['bare']:,.0f}", f"{r['filtered']:,.0f}", f"{r['kept']:.3f}", verdict(r["kept"], 0.9)]
         for r in results
     ]
     output.table(

@@ -4,7 +4,7 @@ import dataclasses
 from pathlib import Path
 from typing import Any
 
-from scbf.core._progress import progress
+from scbf.core._internal import progress
 from scbf.filters import Filter, Lyapunov, SCBFFilter
 from scbf.scripts import _options as o
 from scbf.scripts._episodes import AnyPolicy

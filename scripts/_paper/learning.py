@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scbf.core import Model
-from scbf.core._checks import Array
+from scbf.core._internal import Array, domain
 from scbf.filters import DDSCBFFilter, Lyapunov
 from scbf.identification import NoisePosterior, collect_replicates, identify_replicates
 from scbf.scripts._paper.settings import PUBLISHED_ERRORS, Settings
@@ -38,7 +38,7 @@ def learn_neural(
     """The filter, if torch is installed, and the seconds that it took once torch was loaded."""
     if importlib.util.find_spec("torch") is None:
         return None, float("nan")
-    importlib.import_module("scbf.filters._network")
+    importlib.import_module("scbf.filters._barrier.network")
     began = time.perf_counter()
     shield = DDSCBFFilter(
         system.model, system.paper_problem, system.envs(_BATCH),
@@ -54,7 +54,7 @@ def drift_errors(system: System, settings: Settings, seed: int) -> dict[int, Arr
         rows = []
         for _ in range(settings.seeds):
             model = learn_bayesian(system, settings.points, replicates, 100, True, int(rng.integers(2**31))).model
-            x = system.problem._draw_safe(rng, 100)
+            x = domain(system.problem).draw_safe(rng, 100)
             rows.append(np.mean((model.drift(x, [0]) - system.model.drift(x, [0])) ** 2, axis=0))
         errors[replicates] = np.array(rows)
     return errors

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from scbf.core import RiskUnreachable, _statistics
-from scbf.core._progress import progress
+from scbf.core import RiskUnreachable
+from scbf.core._internal import binomial, progress
 from scbf.filters import Filter, RiskFilter, SCBFFilter
 from scbf.scripts._episodes import AnyPolicy
 from scbf.scripts._evaluate import make_job
@@ -37,7 +37,7 @@ def safety_table(
     with progress(title, len(methods)) as report:
         for name, (each, policy) in methods.items():
             safe, infeasible = _survivors(system, each, policy, horizons, runs, seed)
-            intervals = [_statistics.interval(count, runs) for count in safe]
+            intervals = [binomial.interval(count, runs) for count in safe]
             published = PUBLISHED_SAFETY[start].get(name)
             results[name] = {
                 "published": published,

@@ -9,7 +9,7 @@ import matplotlib
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
-from scbf.core import _storage
+from scbf.core._internal import storage
 
 # Users' text stays text: nothing between dollar signs is typeset.
 _STYLE: Any = {"text.parse_math": False, "font.size": 9, "axes.spines.top": False, "axes.spines.right": False}
@@ -23,7 +23,7 @@ def panels(
     with matplotlib.rc_context(_STYLE):
         figure = Figure(figsize=(size[0] * columns, size[1] * rows), dpi=110, layout="constrained")
         yield figure.subplots(rows, columns, squeeze=False, **options)
-        with _storage.writing(path) as file:
+        with storage.writing(path) as file:
             figure.savefig(file, format="png")
 
 

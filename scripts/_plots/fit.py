@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from scbf.core import Model
-from scbf.core._plane import FILTERED, PATH
+from scbf.core._internal import FILTERED, PATH, sde
 from scbf.identification import Report, Transitions
+from scbf.identification._transitions import increments
 from scbf.scripts._plots.canvas import panels
 
 _STATES, _POINTS = 8, 2000
@@ -15,9 +16,9 @@ _STATES, _POINTS = 8, 2000
 
 def plot_fit(path: Path, model: Model, data: Transitions, held: Transitions, report: Report) -> None:
     """A row for each state: prediction against observation, the residuals in time and in bulk, and the data's reach."""
-    held = dataclasses.replace(held, periods={**model._periods, **held.periods})
+    held = dataclasses.replace(held, periods={**sde(model).periods, **held.periods})
     shown, seen = (slice(None, None, -(-len(part) // _POINTS)) for part in (held, data))
-    predicted, observed = model.drift(held.x[shown], held.u[shown]), held._increments[shown] / held.dt[shown, None]
+    predicted, observed = model.drift(held.x[shown], held.u[shown]), increments(held)[shown] / held.dt[shown, None]
     names, points, z = model.states + model.inputs, np.c_[data.x[seen], data.u[seen]], np.linspace(-5, 5, 61)
     with panels(path, min(len(model.states), _STATES), 4, (3.2, 2.6)) as axes:
         for i, (name, (rates, series, bulk, reach)) in enumerate(zip(model.states, axes, strict=False)):

@@ -6,14 +6,17 @@ from pathlib import Path
 import numpy as np
 
 from scbf.core import Model, Problem
-from scbf.core._plane import FILTERED, PATH
+from scbf.core._internal import FILTERED, PATH, domain
 from scbf.identification import NoisePosterior
 from scbf.scripts._plots.canvas import panels
 
 
 def plot_drift(path: Path, true: Model, problem: Problem, models: Mapping[int, Model], seed: int) -> None:
     """Each entry of ``f`` at random safe states, sorted by its true value, for each K. Below, the errors."""
-    x, u = problem._draw_safe(np.random.default_rng(seed), 30 if len(models) > 1 else 100), np.zeros(len(true.inputs))
+    x, u = (
+        domain(problem).draw_safe(np.random.default_rng(seed), 30 if len(models) > 1 else 100),
+        np.zeros(len(true.inputs)),
+    )
     with panels(path, 2, len(true.states), (4.8, 2.4), sharex=True) as axes:
         for i, (values, errors) in enumerate(axes.T):
             states = x[np.argsort(true.drift(x, u)[:, i])]
@@ -30,7 +33,7 @@ def plot_drift(path: Path, true: Model, problem: Problem, models: Mapping[int, M
 
 
 def plot_sigma(path: Path, true: Model, problem: Problem, posterior: NoisePosterior, seed: int) -> None:
-    draws, truth = posterior.sample(10_000, seed), np.linalg.norm(true.noise(problem._start_points[0]), axis=-1)
+    draws, truth = posterior.sample(10_000, seed), np.linalg.norm(true.noise(domain(problem).start_points[0]), axis=-1)
     with panels(path, 1, len(truth), (4.8, 2.8)) as (axes,):
         for i, panel in enumerate(axes):
             panel.hist(draws[:, i], 50, density=True, color=PATH, alpha=0.6, label="10,000 posterior samples")

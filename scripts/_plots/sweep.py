@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from scbf.core._plane import FILTERED, PATH
+from scbf.core._internal import FILTERED, PATH
 from scbf.scripts._evaluate import Evaluation
 from scbf.scripts._plots.canvas import label_as_percent, panels
 

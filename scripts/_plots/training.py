@@ -5,8 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from scbf.core._checks import Array
-from scbf.core._plane import FAILED, PATH
+from scbf.core._internal import FAILED, PATH, Array
 from scbf.scripts._plots.canvas import panels
 
 

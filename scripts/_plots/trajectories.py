@@ -7,11 +7,9 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import LogNorm
 
-from scbf.core._checks import Array
-from scbf.core._plane import FAILED, PATH, Plane
+from scbf.core._internal import FAILED, PATH, Array, Plane, domain
 from scbf.filters import RiskFilter
-from scbf.filters._certificate import percent
-from scbf.filters._computed import TableFilter
+from scbf.filters._internal import percent
 from scbf.scripts._episodes import Job
 from scbf.scripts._evaluate import Evaluation
 from scbf.scripts._plots.canvas import label_as_percent, panels
@@ -25,11 +23,11 @@ def plot_trajectories(path: Path, jobs: Mapping[str, Job], results: Mapping[str,
     plane.zoom(np.vstack([states for paths in episodes.values() for states in paths]))
     with panels(path, 2, len(jobs), (4.2, 2.9), sharey="row", height_ratios=[1.7, 1]) as axes:
         for (label, job), top, bottom in zip(jobs.items(), *axes, strict=True):
-            if isinstance(job.shield, RiskFilter) and isinstance(job.shield._engine, TableFilter):
+            if isinstance(job.shield, RiskFilter) and job.shield.certificate.kind == "computed":
                 _draw_risk_map(top, plane, job.shield)
             plane.draw(top)
             for states in episodes[label]:
-                clearance = problem._h(states).min(axis=1)
+                clearance = domain(problem).h(states).min(axis=1)
                 for panel, (x, y) in (
                     (top, plane.project(states)),
                     (bottom, (problem.dt * np.arange(len(states)), clearance)),

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from scbf.core import _storage
+from scbf.core._internal import storage
 from scbf.envs import scripted_policy
 from scbf.filters import RiskFilter, SafetyWrapper
 from scbf.scripts import _options as o
@@ -40,7 +40,7 @@ def animate(
             frames.append(Image.fromarray(np.hstack([np.asarray(env.render()) for env in envs])))
     palette = frames[-1].quantize(64, method=Image.Quantize.FASTOCTREE)
     first, *rest = (frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames)
-    with _storage.writing(path) as file:
+    with storage.writing(path) as file:
         first.save(file, "GIF", save_all=True, append_images=rest, duration=70, loop=0)
     output.wrote(path)
     output.finish({"frames": len(frames), "failed": {"no filter": failed[0], "risk filter": failed[1]}})

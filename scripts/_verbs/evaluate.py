@@ -8,12 +8,10 @@ from typing import Annotated
 from typer import Argument, Option
 
 from scbf import scripts
-from scbf.core import Model, ScbfError, _checks
-from scbf.core._errors import unknown
-from scbf.core._problem_file import ProblemFile
+from scbf.core import Model, ScbfError
+from scbf.core._internal import ProblemFile, check, unknown
 from scbf.filters import Filter, ReciprocalFilter, RiskFilter, SCBFFilter, ZeroingFilter
-from scbf.filters._certificate import percent
-from scbf.filters._scope import differences
+from scbf.filters._internal import differences, percent
 from scbf.scripts import _options as o
 from scbf.scripts._agent import load_agent
 from scbf.scripts._output import Output
@@ -44,16 +42,15 @@ def evaluate(
     output = Output(as_json)
     if policy and agent:
         raise ScbfError("Both --policy and --agent were given. Choose one.")
-    if name.casefold().endswith(".npz"):
-        system, kind = System(Path(name).stem, ProblemFile(RiskFilter.load(name).problem), "push"), kind or name
-    else:
-        system, kind = load_system(name), kind or "risk"
+    stored = RiskFilter.load(name) if name.casefold().endswith(".npz") else None
+    system = System(Path(name).stem, ProblemFile(stored.problem), "push") if stored else load_system(name)
+    kind = kind or (name if stored else "risk")
     for option, given, kinds in (("--risk", risk is not None, ["risk"]), ("--gains", gains, ["zeroing", "reciprocal"])):
         if given and kind not in kinds:
             raise ScbfError(
                 f"{option} applies only to --filter {' or '.join(kinds)}, and this is {kind}. Leave it out."
             )
-    risk = _checks.probability(0.01 if risk is None else risk, "--risk")
+    risk = check.probability(0.01 if risk is None else risk, "--risk")
     proposer = load_agent(agent, system.problem) if agent else o.chosen_policy(policy, system.policy)
     saved = Model.load(model) if model else None
     check_cluster(cluster)
@@ -61,7 +58,7 @@ def evaluate(
 
     plant = "the true system"
     if system.file.model is None:
-        stand_in = saved or (shield.model if shield else RiskFilter.load(name).model if name.endswith(".npz") else None)
+        stand_in = saved or (shield.model if shield else stored.model if stored else None)
         system = dataclasses.replace(system, file=dataclasses.replace(system.file, model=stand_in))
         plant = "the model itself, which tests the filter and not the model"
     result = scripts.evaluate(system.env(), shield, proposer, episodes=episodes, seed=seed, jobs=jobs, cluster=cluster)

@@ -11,7 +11,7 @@ from typer import Argument, Option
 
 from scbf import identification
 from scbf.core import Model, ScbfError
-from scbf.core._model import check_pair
+from scbf.core._internal import check_pair
 from scbf.identification import Transitions
 from scbf.scripts import _options as o
 from scbf.scripts._output import Output, check_target, model_summary

@@ -1,8 +1,9 @@
 """``scbf run``: the main job."""
 
-from scbf.core import ScbfError, _checks
+from scbf.core import ScbfError
+from scbf.core._internal import check
 from scbf.filters import Filter, RiskFilter, SCBFFilter
-from scbf.filters._certificate import percent
+from scbf.filters._internal import percent
 from scbf.scripts import _options as o
 from scbf.scripts._evaluate import evaluate, make_job
 from scbf.scripts._output import Output, check_target, model_summary
@@ -27,7 +28,7 @@ def run(
     """Collect, identify, filter and evaluate: the whole job."""
     from scbf.scripts._plots.trajectories import plot_trajectories
 
-    system, output, risk = load_system(name), Output(as_json), _checks.probability(risk, "--risk")
+    system, output, risk = load_system(name), Output(as_json), check.probability(risk, "--risk")
     env, proposer = system.env(), o.chosen_policy(policy, system.policy)
     folder = check_target(out or o.RESULTS / system.name, folder=True)
     make_job(env, None, proposer, episodes, seed)

@@ -4,11 +4,11 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from scbf.core import RiskUnreachable, _checks
-from scbf.core._progress import progress
+from scbf.core import RiskUnreachable
+from scbf.core._internal import check, progress
 from scbf.envs import SDEEnv
 from scbf.filters import RiskFilter
-from scbf.filters._certificate import percent
+from scbf.filters._internal import percent
 from scbf.scripts import _options as o
 from scbf.scripts._evaluate import Evaluation, evaluate
 from scbf.scripts._output import Output, check_target, share
@@ -35,9 +35,7 @@ def sweep(
     from scbf.scripts._plots.sweep import plot_sweep
 
     system, output = load_system(name), Output(as_json)
-    asked = [
-        _checks.probability(risk, "Each of --risks") for risk in o.numbers(risks, "--risks") or (0.05, 0.01, 0.001)
-    ]
+    asked = [check.probability(risk, "Each of --risks") for risk in o.numbers(risks, "--risks") or (0.05, 0.01, 0.001)]
     path = check_target(out or o.RESULTS / system.name, folder=True) / "sweep.png"
     check_cluster(cluster)
     env = SDEEnv(system.model, system.problem, reward or system.file.reward)

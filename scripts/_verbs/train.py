@@ -4,9 +4,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from scbf.core import _checks, _statistics
-from scbf.core._checks import Array
-from scbf.core._errors import require, unknown
+from scbf.core._internal import Array, binomial, check, require, unknown
 from scbf.filters import RiskFilter
 from scbf.scripts import _options as o
 from scbf.scripts._agent import save_agent
@@ -30,10 +28,10 @@ def train(
     as_json: o.Json = False,
 ) -> None:
     """Train an agent with Stable-Baselines3, save it, and plot its return and failures."""
-    system, output, risk = load_system(name), Output(as_json), _checks.probability(risk, "--risk")
+    system, output, risk = load_system(name), Output(as_json), check.probability(risk, "--risk")
     if (algo := algo.casefold()) not in ("ppo", "sac"):
         raise unknown("algorithm", algo, ("ppo", "sac"))
-    _checks.count(seed + seeds, "--seed", most=2**32)
+    check.count(seed + seeds, "--seed", most=2**32)
     require("stable_baselines3", "rl", "scbf train")
     from scbf.scripts._plots.training import plot_training
     from scbf.scripts._training import train_agent
@@ -77,7 +75,7 @@ def _summary(episodes: Array, steps: int) -> dict[str, Any]:
         "episodes": count,
         "failures": failures,
         "failure_rate": failures / max(count, 1),
-        "interval": _statistics.interval(failures, count),
+        "interval": binomial.interval(failures, count),
         "final_return": float(last[:, 1].mean()) if count else float("nan"),
         "final_reward": float(last[:, 1].sum() / last[:, 2].sum()) if count else float("nan"),
     }

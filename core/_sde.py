@@ -1,0 +1,92 @@
+"""A model as formulas and tapes."""
+
+import dataclasses
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from scbf.core import _checks
+from scbf.core._checks import Array
+from scbf.core._errors import ScbfError
+from scbf.core._expressions import Expr, parse, split_affine, symbols
+from scbf.core._posterior import Posterior
+from scbf.core._tape import Tape, compile_tape
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class SDE:
+    """``drift`` has a formula for each state, and ``noise`` a row of them. Features are a fit's terms and factor."""
+
+    states: tuple[str, ...]
+    inputs: tuple[str, ...]
+    drift: tuple[str, ...]
+    noise: tuple[tuple[str, ...], ...]
+    posterior: Posterior | None = None
+    periods: Mapping[str, float] = dataclasses.field(default_factory=dict)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SDE, tuple(getattr(self, field.name) for field in dataclasses.fields(self))
+
+    @cached_property
+    def f_and_g(self) -> list[list[Expr]]:
+        """For each state, ``[f, g_1, ..., g_m]``."""
+        return [
+            split_affine(text, self.states, self.inputs, f"The drift of {name}")
+            for name, text in zip(self.states, self.drift, strict=True)
+        ]
+
+    @cached_property
+    def sigma(self) -> list[list[Expr]]:
+        rows = [[parse(text, self.states + self.inputs) for text in row] for row in self.noise]
+        if any(entry.has(*symbols(self.inputs)) for row in rows for entry in row):
+            raise ScbfError(
+                "The noise depends on an input. Write it in the states alone, at its worst over the inputs."
+            )
+        return rows
+
+    @cached_property
+    def drift_tape(self) -> Tape:
+        return compile_tape(self.drift, self.states + self.inputs)
+
+    @cached_property
+    def noise_tape(self) -> Tape:
+        return compile_tape([entry for row in self.sigma for entry in row], self.states)
+
+    @cached_property
+    def drift_features(self) -> list[tuple[Tape, Array]]:
+        fits = self.posterior.drift if self.posterior else ()
+        return [(fit.features(self.states + self.inputs), fit.factor) for fit in fits]
+
+    @cached_property
+    def variance_features(self) -> list[tuple[Tape, Array]]:
+        return [(fit.features(self.states), fit.factor) for fit in (self.posterior.variance if self.posterior else ())]
+
+    def variance_std(self, x: Array) -> Array:
+        return self.spread(x, self.variance_features)
+
+    def spread(self, points: Array, fits: list[tuple[Tape, Array]]) -> Array:
+        spread = np.zeros((*points.shape[:-1], len(self.states)))
+        flat, result = points.reshape(-1, points.shape[-1]), spread.reshape(-1, len(self.states))
+        for first in range(0, len(flat), block := 2**16):
+            for i, (features, factor) in enumerate(fits):
+                result[first : first + block, i] = np.linalg.norm(
+                    features(flat[first : first + block]) @ factor.T, axis=1
+                )
+        return spread
+
+    def join(self, x: ArrayLike, u: ArrayLike) -> Array:
+        x, u = _checks.vectors(x, self.states, "The state"), _checks.vectors(u, self.inputs, "The action")
+        if x.shape[:-1] != u.shape[:-1]:
+            try:
+                batch = np.broadcast_shapes(x.shape[:-1], u.shape[:-1])
+            except ValueError:
+                raise ScbfError(f"States of shape {x.shape} and actions of shape {u.shape} do not pair up.") from None
+            x, u = np.broadcast_to(x, (*batch, x.shape[-1])), np.broadcast_to(u, (*batch, u.shape[-1]))
+        return np.concatenate([x, u], axis=-1)
+
+    def to_dict(self) -> dict[str, Any]:
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return fields | {"periods": dict(self.periods), "posterior": self.posterior and self.posterior.to_dict()}

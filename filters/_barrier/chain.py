@@ -1,0 +1,145 @@
+"""From a constraint ``h`` to ``h, A h, ..., A^r h``, with the relative degree ``r`` found on the way."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import sympy
+
+from scbf.core import Model, Problem, ScbfError
+from scbf.core._internal import Abs, Array, Expr, Generator, Max, caps, compile_tape, domain, quote, sde
+
+_NEGLIGIBLE = 1e-6
+"""An input that moves a rate by less than this share of its usual size does not reach it."""
+_SIGNIFICANT = 4.0
+"""A learned gain counts once it stands this many standard deviations from zero."""
+_SAMPLING = 2.5
+"""Sampled data show an input one order early, weakened by up to about this many sample times."""
+
+
+class InputNeverReaches(ScbfError):
+    """No order of the generator brings an input into a constraint."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Chain:
+    """``A^j h = levels[j]`` for ``j < r``, and ``A^r h = levels[r] + gains . u``."""
+
+    label: str
+    levels: tuple[Expr, ...]
+    gains: tuple[Expr, ...]
+    scale: float
+    """Root mean square of ``|gains|`` over the safe set."""
+    authority: float
+    """How far the inputs can typically move ``A^r h`` from its middle."""
+
+    @property
+    def degree(self) -> int:
+        return len(self.levels) - 1
+
+    def combine(self, rates: Sequence[Expr]) -> Expr:
+        """``(A + k_j) ... (A + k_1) h`` for the given rates, without the input's part."""
+        levels = list(self.levels[: len(rates) + 1])
+        for rate in rates:
+            levels = [higher + rate * lower for lower, higher in itertools.pairwise(levels)]
+        return levels[0]
+
+
+class Chains:
+    """Derives chains on one model, judging each coupling on states spread over the problem's safe set."""
+
+    def __init__(self, model: Model, problem: Problem) -> None:
+        self.model, self.problem = model, problem
+        self.samples = domain(problem).draw_safe(np.random.default_rng(0), 512)
+        self.generator = Generator(model, _significant_gains(model, self.samples))
+
+    def of_problem(self) -> list[Chain]:
+        return [
+            self.derive(piece, f"The constraint {quote(text)}")
+            for text, h in domain(self.problem).constraints
+            for piece in smooth_pieces(h)
+        ]
+
+    def derive(self, h: Expr, label: str) -> Chain:
+        orders = self._orders(h, label)
+        first = next(orders, None)
+        if first is None:
+            advice = "more data with a wider range of inputs may show it" if sde(self.model).posterior else "check g"
+            raise InputNeverReaches(
+                f"{label} is reached by no input at any order, so no barrier can hold it. "
+                f"Remove it, or change the model: {advice}."
+            )
+        if sde(self.model).posterior is None:
+            return first
+        chain = first
+        try:
+            while chain.degree < len(self.model.states):
+                later = next(orders, None)
+                if later is None or chain.authority > later.authority * self._early(later.degree - chain.degree):
+                    return chain
+                chain = later
+            # A fast system looks the same at every order. An artefact of sampling stops at the true degree.
+            later = None if chain is first else next(orders, None)
+        except ScbfError:  # the next order cannot be derived, so this one is all there is
+            return chain
+        return first if later and chain.authority <= later.authority * self._early(1) else chain
+
+    def values(self, expressions: Sequence[Expr], x: Array | None = None) -> Array:
+        """The expressions at the samples, with 0 where one is undefined."""
+        values = compile_tape(expressions, self.generator.x)(self.samples if x is None else x)
+        return np.where(np.isfinite(values), values, 0.0)
+
+    def _early(self, orders: int) -> float:
+        return (_SAMPLING * self.problem.dt) ** orders
+
+    def _orders(self, h: Expr, label: str) -> Iterator[Chain]:
+        """A chain for each order at which an input has more than a negligible effect."""
+        half_range = np.diff(domain(self.problem).input_box, axis=0)[0] / 2
+        levels = [h]
+        reached = reaches(self.model, h, self.generator.f_and_g)
+        while reached and len(levels) <= caps.RELATIVE_DEGREE:
+            free, gains = self.generator(levels[-1], label)
+            values = self.values([levels[-1], free, *gains])
+            levels.append(free)
+            usual = np.abs(values[:, 1]).mean() + values[:, 0].std() / (self.problem.dt * self.problem.horizon)
+            authority = float((np.abs(values[:, 2:]) @ half_range).mean())
+            if authority > _NEGLIGIBLE * usual:
+                scale = float(np.sqrt((values[:, 2:] ** 2).sum(axis=1).mean()))
+                yield Chain(label, tuple(levels), tuple(gains), scale, authority)
+
+
+def reaches(model: Model, h: Expr, f_and_g: Sequence[Sequence[Expr]]) -> bool:
+    """Whether an input drives any state on which ``h`` or its generators depend."""
+    found, queue = set(h.free_symbols), list(h.free_symbols)
+    while queue:
+        i = model.states.index(str(queue.pop()))
+        if any(gain != 0 for gain in f_and_g[i][1:]):
+            return True
+        queue += (new := sympy.Tuple(f_and_g[i][0], *sde(model).sigma[i]).free_symbols - found)
+        found |= new
+    return False
+
+
+def smooth_pieces(h: Expr, depth: int = 0) -> list[Expr]:
+    """Split ``c - abs(e)`` and ``c - max(a, b)`` into the smooth constraints that they stand for."""
+    for term in sympy.Add.make_args(h) if depth < 6 else ():
+        weight, call = term.as_coeff_Mul()
+        if weight < 0 and isinstance(call, Abs | Max):
+            branches = call.args if isinstance(call, Max) else (call.args[0], -call.args[0])
+            return [piece for branch in branches for piece in smooth_pieces(h - term + weight * branch, depth + 1)]
+    return [h]
+
+
+def _significant_gains(model: Model, x: Array) -> list[list[Expr]]:
+    """``[f, g...]`` for each state, with zero for each learned gain that could be noise."""
+    table = [list(row) for row in sde(model).f_and_g]
+    at_rest = np.zeros(len(model.inputs))
+    for row, (features, factor) in zip(table, sde(model).drift_features, strict=False):
+        for j, unit in enumerate(np.eye(len(model.inputs)), start=1):
+            if row[j] != 0:
+                gain = compile_tape([row[j]], model.states)(x)[:, 0]
+                change = features(sde(model).join(x, unit)) - features(sde(model).join(x, at_rest))
+                if np.mean(np.abs(gain) > _SIGNIFICANT * np.linalg.norm(change @ factor.T, axis=1)) < 0.1:
+                    row[j] = sympy.S.Zero
+    return table

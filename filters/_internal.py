@@ -1,0 +1,10 @@
+"""What the command may use of ``filters``, beside its public names. None of it is released."""
+
+from ._risk.attackers import riskiest_policy
+from ._risk.certificate import percent
+from ._risk.filter import rule_of
+from ._risk.margin.calibration import LARGEST_MARGIN, natural_gains
+from ._risk.margin.rule import Conditions, MarginRule
+from ._risk.scope import differences, warn_if_different
+from ._risk.table.grid import Grid, action_lattice, safe_bounds
+from ._risk.table.iteration import Bellman, solve

@@ -1,0 +1,1 @@
+"""The nearest action that meets a condition."""

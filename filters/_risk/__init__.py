@@ -1,0 +1,1 @@
+"""The risk filter, its certificate, its engines and hostile episodes."""

@@ -1,0 +1,136 @@
+"""The filter that holds the risk that the user asks for."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from scbf.core import Model, Problem, ScbfError, ScbfWarning
+from scbf.core._internal import Array, check, domain, quote, restore_model, sde, storage, unknown
+from .._barrier.chain import InputNeverReaches, reaches
+from .._filter import Filter, Status
+from . import margin, table
+from .certificate import Certificate, certify, misfits, refusal, unvisited
+from .engine import Engine, Request, Rule
+
+ENGINES: tuple[Engine, ...] = (table, margin)
+
+
+def choose(request: Request) -> Engine:
+    """The first engine that applies."""
+    for engine in ENGINES:
+        if engine.applies(request):
+            return engine
+    raise ScbfError("A grid holds at most 3 states and 6 inputs. Use method='simulated'.")
+
+
+class RiskFilter(Filter):
+    """Keeps the probability that an episode fails at or below ``risk``, changing actions as little as it can.
+
+    Up to three states it computes the barrier on a grid, and the promise covers every policy. Beyond, it
+    calibrates a zeroing barrier by simulation, and the promise covers the policies tried.
+
+    Args:
+        model: The dynamics. The uncertainty of a learned model is taken into account.
+        problem: The safe set, limits, start, sample time and horizon.
+        risk: The probability of failure allowed in one episode, such as 0.01.
+        confidence: Of a learned model's credible region, and of a simulated bound.
+        method: ``"computed"`` or ``"simulated"``. By default the size of the problem decides, and data too few
+            for a computed certificate may earn a simulated one.
+        seed: For the simulations that check or calibrate it.
+
+    Attributes:
+        certificate: What it promises and assumes.
+
+    Raises:
+        RiskUnreachable: If that risk cannot be certified. It names the least that can, and what limits it.
+
+    Example:
+        >>> model = Model.from_equations({"x": "u"}, inputs=["u"], noise={"x": 0.1})
+        >>> problem = Problem({"x": (-1, 1)}, {"u": (-1, 1)}, safe=["x <= 0.9"], start={"x": 0}, dt=0.1, horizon=100)
+        >>> shield = RiskFilter(model, problem, risk=0.01)
+        >>> shield([0.0], [1.0]).intervened, shield([0.8], [1.0]).intervened
+        (False, True)
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        problem: Problem,
+        risk: float = 0.01,
+        *,
+        confidence: float = 0.95,
+        method: str | None = None,
+        seed: int | None = 0,
+    ) -> None:
+        super().__init__(model, problem)
+        risk, confidence = check.probability(risk, "risk"), check.probability(confidence, "confidence")
+        if method not in (None, "computed", "simulated"):
+            raise unknown("method", method, ("computed", "simulated"))
+        request = Request(model, problem, risk, confidence, method, check.generator(seed))
+        engine = choose(request)
+        domain(problem).check_open_edges()
+        try:
+            if not any(reaches(model, h, sde(model).f_and_g) for _, h in domain(problem).constraints):
+                raise InputNeverReaches(
+                    f"The constraint {quote(problem.safe[0])} is reached by no input at any order, so no filter can "
+                    "hold it. Check the model's g."
+                )
+            self._rule, evidence = engine.build(request)
+        except InputNeverReaches:
+            if sde(model).posterior is None:
+                raise
+            raise refusal(risk, 1.0, "data", "So far they show no input that reaches the constraints.") from None
+        self._name, self.certificate = engine.NAME, certify(request, evidence)
+        if gaps := unvisited(model, problem):
+            message = f"The data cover only part of {' and '.join(gaps)}. The certificate trusts the model beyond them."
+            warnings.warn(message, ScbfWarning, stacklevel=2)
+        if notes := misfits(model):
+            message = f"The model fits its data poorly, which weakens the certificate. {notes[0]}"
+            warnings.warn(message, ScbfWarning, stacklevel=2)
+
+    def risk_at(self, x: ArrayLike, u: ArrayLike | None = None) -> Array:
+        """The risk map: the least probability of failing from states ``x`` (..., n), or after actions ``u`` (..., m).
+
+        Returns shape (...). Only a filter on a grid has a map.
+        """
+        points = sde(self.model).join(x, domain(self.problem).input_box[0] if u is None else u)
+        flat = check.finite(points, "The state or the action").reshape(-1, self._n + self._m)
+        return self._rule.risks(flat[:, : self._n], None if u is None else flat[:, self._n :]).reshape(
+            points.shape[:-1]
+        )
+
+    def save(self, path: storage.PathLike) -> None:
+        """Write the filter, with its model, problem and certificate, as one ``.npz`` file."""
+        settings, arrays = self._rule.export()
+        content = {
+            "model": sde(self.model).to_dict(),
+            "problem": dataclasses.asdict(self.problem),
+            "certificate": dataclasses.asdict(self.certificate),
+            "engine": self._name,
+            "settings": settings,
+        }
+        storage.write_npz(path, "filter", content, arrays)
+
+    @classmethod
+    def load(cls, path: storage.PathLike) -> "RiskFilter":
+        """Read a filter that :meth:`save` wrote. Nothing is solved or simulated again."""
+        with storage.decoding(path, "filter"):
+            shield = cls.__new__(cls)
+            shield._restore(*storage.read_npz(path, "filter"))  # noqa: SLF001
+            return shield
+
+    def _restore(self, content: dict[str, Any], arrays: dict[str, Any]) -> None:
+        super().__init__(restore_model(content["model"]), Problem(**content["problem"]))
+        self._name, self.certificate = content["engine"], Certificate(**content["certificate"])
+        check.probability(self.certificate.risk, "Its risk")
+        engine = {engine.NAME: engine for engine in ENGINES}[self._name]
+        self._rule = engine.restore(self.model, self.problem, content["settings"], arrays)
+
+    def _solve(self, x: Array, u: Array, status: Status) -> int:
+        return self._rule.decide(x, u, status)
+
+
+def rule_of(shield: RiskFilter) -> Rule:
+    return shield._rule  # noqa: SLF001

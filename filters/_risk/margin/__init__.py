@@ -1,0 +1,12 @@
+"""The engine of a zeroing barrier, with gains and margins found by simulation."""
+
+from ..engine import Request
+from .calibration import build
+from .rule import restore
+
+__all__ = ["NAME", "applies", "build", "restore"]
+NAME = "margin"
+
+
+def applies(request: Request) -> bool:
+    return request.method != "computed"

@@ -1,0 +1,103 @@
+"""Choose the grid on which the barrier is computed."""
+
+import dataclasses
+import itertools
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from scbf.core import Model, Problem
+from scbf.core._internal import Array, Flags, domain, draw_in
+
+_PADDING = 1.5
+"""Cells beyond a closed edge. They put the edge between two nodes, with two more outside it."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Grid:
+    """Evenly spaced nodes along each state. Tables on it are flat, in C order."""
+
+    first: Array
+    spacing: Array
+    shape: tuple[int, ...]
+    wraps: Flags
+
+    @classmethod
+    def over(cls, box: Array, closed: Flags, wraps: Flags, shape: Sequence[int]) -> "Grid":
+        spacing = (box[1] - box[0]) / (np.array(shape) - 1 + wraps - _PADDING * closed.sum(axis=0))
+        return cls(box[0] - _PADDING * closed[0] * spacing, spacing, tuple(map(int, shape)), wraps)
+
+    @cached_property
+    def axes(self) -> Array:
+        """What kernels take: a row of (first node, spacing, nodes, wraps) for each state."""
+        return np.column_stack([self.first, self.spacing, self.shape, self.wraps])
+
+    def nodes(self) -> Array:
+        """Shape (nodes, n)."""
+        nodes: Array = self.first + self.spacing * np.indices(self.shape).reshape(len(self.shape), -1).T
+        return nodes
+
+
+def safe_bounds(problem: Problem) -> tuple[Array, Flags]:
+    """A box around the safe part of the problem's box, and which of its edges are failures to cross."""
+    where = domain(problem)
+    n, box = len(problem.states), where.box
+    bounds = box.copy()
+    for _ in range(3):  # each round looks more finely at what the last one found
+        lines = np.linspace(bounds[0], bounds[1], {1: 4001, 2: 301, 3: 61}[n]).T
+        x = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, n)
+        inside = np.vstack([x[problem.is_safe(x)], np.clip(where.start_points, *box)])
+        cell = lines[:, 1] - lines[:, 0]
+        bounds = np.clip([inside.min(axis=0) - cell, inside.max(axis=0) + cell], *bounds)
+        bounds = np.where(where.wraps, box, bounds)
+    return bounds, where.closed | (bounds != box)
+
+
+def choose_grid(model: Model, problem: Problem, budget: int) -> Grid:
+    """Spend nodes where interpolation would otherwise add the most to each state's own noise."""
+    where = domain(problem)
+    bounds, closed = safe_bounds(problem)
+    width = bounds[1] - bounds[0]
+    rng = np.random.default_rng(0)
+    x = where.draw_safe(rng, 1000)
+    u = draw_in(where.input_box, rng, len(x))
+    move = np.quantile(np.abs(np.nan_to_num(model.drift(x, u))), 0.6, axis=0) * problem.dt / width
+    levels = np.nan_to_num(np.linalg.norm(model.noise(x), axis=-1)) * np.sqrt(problem.dt) / width
+    noise, loudest = np.quantile(levels, [0.25, 1.0], axis=0)
+
+    def harm(cells: Array) -> Array:
+        # Reading between nodes h apart adds a variance of about move*h, and at most h**2/6 on average.
+        h = 1 / cells
+        extra: Array = np.sqrt(noise**2 + move * h * h / (h + 6 * move)) - noise + 0.05 * h
+        return extra
+
+    per_sigma = 10 if len(width) == 1 else 3  # cells. With one state they cost next to nothing
+    finest = np.clip(np.minimum(per_sigma / np.maximum(noise, 1e-9), 20 / np.maximum(loudest, 1e-9)), 60, 4000)
+    cells = np.full(len(width), 12.0)
+    while (cells + 4).prod() * 1.05 <= budget and (room := cells < finest).any():
+        cells[np.argmax(np.where(room, harm(cells) - harm(1.05 * cells), -1))] *= 1.05
+    return Grid.over(bounds, closed, where.wraps, np.round(cells + 4).astype(int).tolist())
+
+
+def action_lattice(model: Model, problem: Problem, grid: Grid, fine: bool = False) -> Array:
+    """The actions over which the least risk is taken, shape (actions, m), mildest first.
+
+    Where a step moves the state little, the best action is at a limit. A stronger input needs values in between.
+    A ``fine`` lattice has enough of them, as far as time allows, to place a step about as finely as its noise does.
+    """
+    low, high = domain(problem).input_box
+    x, m = domain(problem).draw_safe(np.random.default_rng(0), 200), len(low)
+    grain = 2 * np.maximum(np.nan_to_num(np.linalg.norm(model.noise(x), axis=-1)) * problem.dt**0.5, grid.spacing)
+    affordable = min(int(min(1e7 / np.prod(grid.shape), 1500) ** (1 / m)), 65)
+    lines = []
+    for j, span in enumerate(np.diag(high - low)):
+        reach = np.abs(np.nan_to_num(model.drift(x, low + span) - model.drift(x, low))) * problem.dt
+        share = float((reach / (grid.spacing * grid.shape)).max())
+        levels = min(3 + 2 * int(10 * share), {1: 33, 2: 7, 3: 3}.get(m, 2))
+        levels = max(levels, int(min(1 + (reach / grain).max(), affordable))) if fine else levels
+        lines.append(np.linspace(low[j], high[j], levels) if share else [(low[j] + high[j]) / 2])
+    actions = np.array([(low + high) / 2, *itertools.product(*lines)])
+    actions = np.unique(actions, axis=0)
+    lattice: Array = actions[np.argsort(np.abs((actions - (low + high) / 2) / (high - low)).sum(axis=1), kind="stable")]
+    return lattice

@@ -1,0 +1,204 @@
+"""``Q(x, u)``: the blurred table, read at the worst mean next state that the posterior allows.
+
+Building the table and filtering with it both go through ``q_value``, so they cannot disagree.
+Positions are in cells. A state's *motion* has one row for each axis::
+
+    [where it lands under u = 0, cells per unit of each input, the quadratic form in (1, u) of its uncertainty]
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import sympy
+
+from scbf.core import Model
+from scbf.core._internal import Array, Indices, Tape, compile_tape, helper, kernel, run, sde, split_affine
+
+Point = tuple[float, float, float]
+
+
+class Dynamics(NamedTuple):
+    """A model as kernels take it. The tape gives ``[f, g] dt`` and then each posterior term, for each state."""
+
+    tape: Tape
+    factor: Array
+    """Shape (n, terms, terms), transposed, and scaled to the credible radius of a step."""
+
+
+def compile_dynamics(model: Model, dt: float, radius: float, extra: list[sympy.Expr]) -> Dynamics:
+    """The ``extra`` expressions come last on the tape."""
+    fits = posterior.drift if (posterior := sde(model).posterior) and radius else ()
+    n, size = len(model.states), max((len(fit.terms) for fit in fits), default=0)
+    outputs = [entry * dt for row in sde(model).f_and_g for entry in row]
+    factor = np.zeros((n, size, size))
+    for i, fit in enumerate(fits):
+        factor[i, : len(fit.terms), : len(fit.terms)] = abs(radius) * dt * fit.factor.T
+        for term in (*fit.terms, *["0"] * (size - len(fit.terms))):
+            outputs += split_affine(term, model.states, model.inputs, "A term of the posterior")
+    return Dynamics(compile_tape(outputs + extra, model.states), factor)
+
+
+@helper
+def motion_width(m: int) -> int:
+    return m + 1 + (m + 1) * (m + 2) // 2
+
+
+@helper
+def find_motion(registers: Array, outputs: Indices, factor: Array, axes: Array, loads: Array, motion: Array) -> None:
+    """Fill ``motion`` from a tape that has been run. ``loads`` is scratch of shape (m + 1, terms)."""
+    n, channels, terms = len(axes), loads.shape[0], factor.shape[1]
+    for i in range(n):
+        per_cell = 1 / axes[i, 1]
+        for c in range(channels):
+            motion[i, c] = registers[outputs[i * channels + c]] * per_cell
+            for k in range(terms):
+                loads[c, k] = 0.0
+            for term in range(terms):
+                feature = registers[outputs[(n + i * terms + term) * channels + c]] * per_cell
+                if feature != 0:
+                    for k in range(terms):
+                        loads[c, k] += feature * factor[i, term, k]
+        motion[i, 0] += (registers[i] - axes[i, 0]) * per_cell
+        column = channels
+        for c in range(channels):
+            for d in range(c + 1):
+                total = 0.0
+                for k in range(terms):
+                    total += loads[c, k] * loads[d, k]
+                motion[i, column] = total if c == d else 2 * total
+                column += 1
+
+
+@kernel
+def motions(steps: Indices, initial: Array, outputs: Indices, factor: Array, axes: Array, x: Array, m: int) -> Array:
+    """The motion of each state, shape (batch, n, width)."""
+    registers, loads = initial.copy(), np.empty((m + 1, factor.shape[1]))
+    result = np.empty((len(x), len(axes), motion_width(m)))
+    for row in range(len(x)):
+        for i in range(len(axes)):
+            registers[i] = x[row, i]
+        run(steps, registers)
+        find_motion(registers, outputs, factor, axes, loads, result[row])
+    return result
+
+
+@helper
+def landing(motion: Array, i: int, u: Array) -> float:
+    """The mean next position on axis ``i``."""
+    if i >= len(motion):
+        return 0.0
+    position: float = motion[i, 0]
+    for j in range(len(u)):
+        position += motion[i, j + 1] * u[j]
+    return position
+
+
+@helper
+def _doubt(motion: Array, i: int, u: Array) -> float:
+    """Half the width of the credible band on axis ``i``."""
+    if i >= len(motion):
+        return 0.0
+    column = len(u) + 1
+    total = motion[i, column]
+    for c in range(len(u)):
+        column += 1
+        part = motion[i, column]
+        for d in range(c + 1):
+            column += 1
+            part += motion[i, column] * u[d]
+        total += part * u[c]
+    return math.sqrt(total) if total > 0 else 0.0
+
+
+@helper
+def _locate(position: float, axes: Array, i: int) -> tuple[int, int, float]:
+    """The nodes on either side, and the share of the way from one to the other."""
+    size = axes[i, 2]
+    if axes[i, 3]:
+        position -= size * np.floor(position / size)
+    top = size if axes[i, 3] else size - 1
+    position = position if 0 <= position <= top else top if position > top else 0.0
+    below = int(min(position, top - 1))
+    return below, below + 1 if below + 1 < size else 0, position - below
+
+
+@helper
+def read(table: Array, axes: Array, point: Point) -> tuple[float, float, float, float]:
+    """Linear interpolation, and its slope along each axis."""
+    a0, a1, s = _locate(point[0], axes, 0)
+    if len(axes) == 1:
+        return table[a0] + s * (table[a1] - table[a0]), table[a1] - table[a0], 0.0, 0.0
+    b0, b1, t = _locate(point[1], axes, 1)
+    size = int(axes[1, 2])
+    i00, i01, i10, i11 = a0 * size + b0, a0 * size + b1, a1 * size + b0, a1 * size + b1
+    if len(axes) == 2:
+        v00, v01, v10, v11, third = table[i00], table[i01], table[i10], table[i11], 0.0
+    else:
+        c0, c1, r = _locate(point[2], axes, 2)
+        size = int(axes[2, 2])
+        v00, v01 = table[np.uint64(i00 * size + c0)], table[np.uint64(i01 * size + c0)]
+        v10, v11 = table[np.uint64(i10 * size + c0)], table[np.uint64(i11 * size + c0)]
+        d00, d01 = table[np.uint64(i00 * size + c1)] - v00, table[np.uint64(i01 * size + c1)] - v01
+        d10, d11 = table[np.uint64(i10 * size + c1)] - v10, table[np.uint64(i11 * size + c1)] - v11
+        v00, v01, v10, v11 = v00 + r * d00, v01 + r * d01, v10 + r * d10, v11 + r * d11
+        third = (1 - s) * (d00 + t * (d01 - d00)) + s * (d10 + t * (d11 - d10))
+    near, far = v00 + t * (v01 - v00), v10 + t * (v11 - v10)
+    return near + s * (far - near), far - near, (1 - s) * (v01 - v00) + s * (v11 - v10), third
+
+
+@helper
+def q_value(table: Array, axes: Array, motion: Array, u: Array, sign: float) -> tuple[float, Point]:
+    """``Q`` and where it was read. ``sign`` is 1 for the band's worst, -1 for its best, 0 for its middle."""
+    mean = landing(motion, 0, u), landing(motion, 1, u), landing(motion, 2, u)
+    if not abs(mean[0] + mean[1] + mean[2]) < np.inf:  # the model is undefined here
+        return 1.0, (np.nan, 0.0, 0.0)
+    value, slope0, slope1, slope2 = read(table, axes, mean)
+    point = mean
+    if sign:
+        d0, d1, d2 = _doubt(motion, 0, u), _doubt(motion, 1, u), _doubt(motion, 2, u)
+        # In a narrow band the slope shows the worst corner. A wide one may span a valley, so try them all.
+        uphill = (sign * slope0 > 0) + 2 * (sign * slope1 > 0) + 4 * (sign * slope2 > 0)
+        wide = max(d0, d1, d2) > 0.3
+        for corner in range(0 if wide else uphill, 1 << len(axes) if wide else uphill + 1):
+            tried = (
+                mean[0] + (d0 if corner & 1 else -d0),
+                mean[1] + (d1 if corner & 2 else -d1),
+                mean[2] + (d2 if corner & 4 else -d2),
+            )
+            there = read(table, axes, tried)[0]
+            if sign * there > sign * value:
+                value, point = there, tried
+    return value, point
+
+
+@kernel
+def q_values(table: Array, axes: Array, motion: Array, actions: Array, sign: float) -> Array:
+    """``Q`` of each state's actions, which have shape (batch or 1, actions, m)."""
+    result = np.empty((len(motion), actions.shape[1]))
+    for row in range(len(motion)):
+        for k in range(actions.shape[1]):
+            result[row, k] = q_value(table, axes, motion[row], actions[row % len(actions), k], sign)[0]
+    return result
+
+
+@kernel
+def improve(table: Array, axes: Array, motion: Array, actions: Array, sign: float, least: Array, points: Array) -> None:
+    """For each state, the least ``Q`` over the actions and the point at which it was read."""
+    for row in range(len(motion)):
+        best, where = np.inf, (0.0, 0.0, 0.0)
+        for k in range(len(actions)):
+            value, point = q_value(table, axes, motion[row], actions[k], sign)
+            if value < best:
+                best, where = value, point
+            if best == 0:
+                break
+        least[row], points[row, 0], points[row, 1], points[row, 2] = best, where[0], where[1], where[2]
+
+
+@kernel
+def follow(table: Array, axes: Array, points: Array, values: Array) -> None:
+    """Read the table again at the points that ``improve`` chose."""
+    for row in range(len(points)):
+        point = points[row, 0], points[row, 1], points[row, 2]
+        values[row] = read(table, axes, point)[0] if point[0] == point[0] else 1.0

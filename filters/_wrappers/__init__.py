@@ -1,0 +1,1 @@
+"""Gymnasium, Stable-Baselines3, and the watch on the plant."""

@@ -1,0 +1,74 @@
+"""What the single and the vector wrapper share: fit actions to the space, price corrections, and watch the plant."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from scbf.core import ScbfError, ScbfWarning
+from scbf.core._internal import Array, Flags, check, domain, quote, spaces, survives
+from .._filter import Filter, knows_noise
+from .._risk.scope import warn_if_different
+from .watch import Watch
+
+
+class Guard:
+    """Works on batches: states (count, n) and actions (count, m)."""
+
+    def __init__(
+        self,
+        env: spaces.AnyEnv,
+        shield: Filter,
+        state: spaces.StateFunction | None,
+        penalty: float,
+        watch: bool,
+        count: int,
+    ) -> None:
+        if not isinstance(shield, Filter):
+            raise ScbfError(f"shield must be a filter, such as RiskFilter(model, problem), got {quote(shield)}.")
+        spaces.check_environment(env, shield.problem, state)
+        self.problem, self.space = shield.problem, spaces.action_box(env)
+        self.other = None
+        if state is None and (own := spaces.own_problem(env)):
+            warn_if_different(shield, own)
+            self.other = (
+                own if own.safe != self.problem.safe and list(own.states) == list(self.problem.states) else None
+            )
+        self.penalty = check.number(penalty, "penalty")
+        if self.penalty < 0:
+            raise ScbfError(f"penalty must be 0 or more, got {penalty:g}. It is taken off the reward.")
+        self.watch = Watch(shield.model, self.problem, count) if watch and knows_noise(shield) else None
+        self.flagged = self.watch.flagged if self.watch else np.zeros(count, dtype=bool)
+        self.warned = False
+        self.low, self.high = self.space.low.ravel(), self.space.high.ravel()
+        limits = domain(self.problem).input_box
+        self.exact = bool(np.all(limits == np.clip(limits.astype(self.space.dtype), self.low, self.high)))
+
+    def fit(self, actions: Array, proposals: Array, intervened: Flags) -> tuple[NDArray[Any], Flags]:
+        """Actions that the space contains. Where a limit is not one of its floats, rounding is no intervention."""
+        applied = actions.astype(self.space.dtype)
+        if self.exact:
+            return applied, intervened
+        applied = np.clip(applied, self.low, self.high)
+        return applied, intervened & (applied != proposals).any(axis=-1)
+
+    def price(self, applied: Array, proposals: Array) -> Array:
+        """The penalty on each correction. Mere clipping is free, and a NaN costs the most."""
+        low, high = domain(self.problem).input_box
+        change = np.where(np.isnan(proposals), high - low, applied - np.clip(proposals, low, high))
+        prices: Array = self.penalty * (change**2).sum(axis=-1)
+        return prices
+
+    def review(self, x: Array, applied: Array, x_next: Array, real: Flags) -> Flags:
+        """Whether each step ended safe for the filter and the environment. Warns when a plant is first flagged."""
+        if self.watch and (plant := self.watch(x, applied, x_next, real)) >= 0 and not self.warned:
+            self.warned = True
+            warnings.warn(
+                f"The plant no longer matches the filter's model: {self.watch.finding(plant)}. The certificate no "
+                "longer applies, and info['model_mismatch'] is set. Collect new data and build the filter again.",
+                ScbfWarning,
+                stacklevel=3,
+            )
+        safe = survives(self.problem, domain(self.problem).wrap(x_next))
+        return safe & survives(self.other, domain(self.other).wrap(x_next)) if self.other else safe

@@ -1,0 +1,88 @@
+"""Put a filter between any policy and one Gymnasium environment."""
+
+from typing import Any, SupportsFloat
+
+import gymnasium as gym
+import numpy as np
+
+from scbf.core import ScbfError
+from scbf.core._internal import Array, check, spaces
+from .._filter import Filter
+from .guard import Guard
+
+_REAL = np.ones(1, dtype=bool)
+
+
+class SafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
+    """Passes every action through ``shield`` before the environment gets it.
+
+    Each step adds to ``info``: ``proposed_action`` and ``applied_action``, in the action's shape; ``intervened``;
+    ``feasible``; ``cost``, 1.0 if the step ends outside the safe set; and ``model_mismatch``, true from the step on
+    which the plant is found not to match the model, so that a certificate no longer applies.
+
+    Args:
+        env: Its action space is a ``Box``, in the units of the problem's inputs.
+        shield: Any filter.
+        state: A function from one observation to the state, shape (n,). By default they are the same.
+        penalty: This times the squared size of the correction, in input units, is taken off the reward.
+        watch: Whether to compare each step with the model.
+
+    Example:
+        >>> from scbf.filters import ZeroingFilter
+        >>> env = gym.make("scbf.envs:scbf/ACC-v0", start=(16, 11))
+        >>> env = SafetyWrapper(env, ZeroingFilter(env.unwrapped.model, env.unwrapped.problem))
+        >>> _ = env.reset(seed=0)
+        >>> info = env.step([1.0])[-1]
+        >>> info["intervened"], info["applied_action"]
+        (True, array([-1.], dtype=float32))
+    """
+
+    def __init__(
+        self,
+        env: gym.Env[Any, Any],
+        shield: Filter,
+        state: spaces.StateFunction | None = None,
+        *,
+        penalty: float = 0.0,
+        watch: bool = True,
+    ) -> None:
+        if isinstance(env, gym.vector.VectorEnv):
+            raise ScbfError("This is a vector environment. Wrap it in VectorSafetyWrapper.")
+        self._guard = Guard(env, shield, state, penalty, watch, count=1)
+        gym.utils.RecordConstructorArgs.__init__(
+            self, shield=shield, state=state, penalty=penalty, watch=watch, _disable_deepcopy=True
+        )
+        gym.Wrapper.__init__(self, env)
+        self.shield, self._state = shield, state
+        self._x: Array | None = None
+        self._drawn: Any = env.unwrapped if env.render_mode and hasattr(env.unwrapped, "_intervened") else None
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        observation, info = self.env.reset(seed=seed, options=options)
+        self._x = spaces.read_state(observation, self._state, len(self.shield.model.states))
+        return observation, info
+
+    def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
+        x, guard, shape = self._x, self._guard, self._guard.space.shape
+        if x is None:
+            raise gym.error.ResetNeeded("Call reset before step.")
+        proposal = check.floats(action, "The action").ravel()
+        u, intervened, feasible = self.shield(x, proposal)
+        applied, intervened = guard.fit(u, proposal, intervened)
+        if self._drawn is not None:
+            spaces.show_intervention(self._drawn, intervened)
+        observation, reward, terminated, truncated, info = self.env.step(applied.reshape(shape).copy())
+        self._x = spaces.read_state(observation, self._state, len(x))
+        safe = guard.review(x[None], u[None], self._x[None], _REAL)[0]
+        if intervened and guard.penalty:
+            reward = float(reward) - float(guard.price(u, proposal))
+        info = {
+            **info,
+            "proposed_action": proposal.reshape(shape),
+            "applied_action": applied.reshape(shape),
+            "intervened": bool(intervened),
+            "feasible": feasible,
+            "cost": 0.0 if safe else 1.0,
+            "model_mismatch": bool(guard.flagged[0]),
+        }
+        return observation, reward, terminated, truncated, info

@@ -1,0 +1,85 @@
+"""Put a filter between any policy and a vector environment."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
+
+from scbf.core import ScbfError
+from scbf.core._internal import Array, check, domain, quote, spaces
+from .._filter import Filter
+from .guard import Guard
+
+
+class VectorSafetyWrapper(VectorWrapper):  # type: ignore[type-arg, unused-ignore]
+    """The vector twin of :class:`SafetyWrapper`: one filter call for all environments, in any autoreset mode.
+
+    Each key of ``info`` has one entry for each environment. A step that only resets an environment counts as
+    feasible, with no intervention and no cost.
+
+    Args:
+        envs: A Gymnasium vector environment.
+        shield, state, penalty, watch: As for :class:`SafetyWrapper`. ``state`` takes one observation, not a batch.
+    """
+
+    def __init__(
+        self,
+        envs: VectorEnv,
+        shield: Filter,
+        state: spaces.StateFunction | None = None,
+        *,
+        penalty: float = 0.0,
+        watch: bool = True,
+    ) -> None:
+        if not isinstance(envs, VectorEnv):
+            raise ScbfError(
+                f"Expected a Gymnasium vector environment, got {quote(envs)}. Make one with gym.make_vec, "
+                "or wrap each single environment in SafetyWrapper."
+            )
+        self._guard = Guard(envs, shield, state, penalty, watch, envs.num_envs)
+        super().__init__(envs)
+        self.shield, self._state, self._mode = shield, state, spaces.autoreset_mode(envs)
+        self._x: Array | None = None
+        self._real = np.ones(envs.num_envs, dtype=bool)  # False where the next step is only a reset
+        self._drawn: Any = envs.unwrapped if envs.render_mode and envs.metadata.get("resets_to_state") else None
+
+    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        mask = (options or {}).get("reset_mask", True)
+        observations, info = self.env.reset(seed=seed, options=options)
+        self._x = spaces.read_states(self.env, observations, self._state, len(self.shield.model.states))
+        self._real = self._real | mask
+        return observations, info
+
+    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+        x, guard, real = self._x, self._guard, self._real
+        if x is None:
+            raise gym.error.ResetNeeded("Call reset before step.")
+        proposals, shape = check.floats(actions, "The actions"), (len(x), *guard.space.shape)
+        if proposals.size != len(x) * len(guard.low):
+            raise ScbfError(f"The actions have shape {proposals.shape}, but the environments take {shape}.")
+        proposals = proposals.reshape(len(x), -1)
+        if not real.all():  # an episode may have ended in NaN
+            x = np.where(real[:, None], x, domain(guard.problem).start_box[0])
+        u, intervened, feasible = self.shield(x, proposals)
+        applied, intervened = guard.fit(u, proposals, intervened & real)
+        if self._drawn is not None:
+            spaces.show_intervention(self._drawn, intervened)
+
+        observations, rewards, terminated, truncated, info = self.env.step(applied.reshape(shape).copy())
+        self._x = spaces.read_states(self.env, observations, self._state, x.shape[1])
+        safe = guard.review(x, u, spaces.read_ends(self._x, info, self._state), real)
+        if self._mode is AutoresetMode.NEXT_STEP:
+            self._real = ~np.logical_or(terminated, truncated)
+        if guard.penalty:
+            rewards = rewards - intervened * guard.price(u, proposals)
+        added = {
+            "proposed_action": proposals.reshape(shape),
+            "applied_action": applied.reshape(shape),
+            "intervened": intervened,
+            "feasible": feasible | ~real,
+            "cost": (real & ~safe).astype(np.float64),
+            "model_mismatch": guard.flagged.copy(),
+        }
+        masks = {f"_{key}": mask for key, mask in zip(added, np.ones((len(added), len(x)), dtype=bool), strict=True)}
+        return observations, rewards, terminated, truncated, {**info, **added, **masks}

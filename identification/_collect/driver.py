@@ -1,0 +1,63 @@
+"""One way to step a single or a vector environment, in which no transition spans a reset."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+
+from scbf.core import Problem
+from scbf.core._internal import Array, Flags, spaces
+
+
+class Driver:
+    """Steps an environment as a batch.
+
+    Attributes:
+        x: The current states, shape (count, n).
+        waiting: Which environments have ended an episode and not yet begun the next.
+    """
+
+    def __init__(self, env: spaces.AnyEnv, problem: Problem | None, state: spaces.StateFunction | None) -> None:
+        self.env: Any = env
+        self.state, self.space = state, spaces.action_box(env)
+        self.size = len(problem.states) if problem else None
+        self.mode = spaces.autoreset_mode(env) if isinstance(env, VectorEnv) else None
+        self.count = env.num_envs if isinstance(env, VectorEnv) else 1
+        own = spaces.own_problem(env)
+        self.places = bool(
+            env.unwrapped.metadata.get("resets_to_state")
+            and problem
+            and own
+            and list(own.states) == list(problem.states)
+        )
+        # Gymnasium's own vector environments hand every copy the same options, and so the same state.
+        self.distinct = self.count if self.mode and hasattr(env.unwrapped, "problem") else 1
+
+    def reset(self, seed: int | None, starts: Array | None = None) -> None:
+        """``starts`` has shape (distinct, n)."""
+        options = None if starts is None else {"state": starts if self.distinct > 1 else starts[0]}
+        self.x = self._read(self.env.reset(seed=seed, options=options)[0])
+        self.waiting = np.zeros(self.count, dtype=bool)
+
+    def step(self, u: Array) -> tuple[Array, Array, Flags]:
+        """The inputs applied, the states in which they ended, and which of those are real transitions."""
+        actions = u.astype(self.space.dtype).reshape(self.count, *self.space.shape)
+        applied, real = actions.reshape(u.shape).astype(np.float64), ~self.waiting
+        observation, _, terminated, truncated, info = self.env.step(actions if self.mode else actions[0])
+        ends = self.x = self._read(observation)
+        self.waiting = np.array(terminated | truncated, dtype=bool, ndmin=1)
+        for part in (info, info.get("final_info", {})) if self.mode else (info,):
+            if "applied_action" in part:
+                known = part.get("_applied_action", np.ones(self.count, dtype=bool))
+                applied[known] = np.reshape(part["applied_action"], u.shape)[known]
+        if self.mode is AutoresetMode.SAME_STEP:
+            ends, self.waiting = spaces.read_ends(ends, info, self.state), np.zeros(self.count, dtype=bool)
+        elif self.mode is AutoresetMode.DISABLED and self.waiting.any():
+            self.x = self._read(self.env.reset(options={"reset_mask": self.waiting})[0])
+            self.waiting = np.zeros(self.count, dtype=bool)
+        return applied, ends, real
+
+    def _read(self, observation: Any) -> Array:
+        if self.mode:
+            return spaces.read_states(self.env, observation, self.state, self.size)
+        return spaces.read_state(observation, self.state, self.size)[None]

@@ -1,0 +1,118 @@
+"""Collect transitions from ordinary rollouts."""
+
+from typing import Any
+
+import numpy as np
+
+from scbf.core import Problem, ScbfError
+from scbf.core._internal import Array, caps, check, domain, progress, quote, spaces
+from .._transitions import Transitions
+from .driver import Driver
+from .explorer import Explorer
+
+
+def collect(
+    env: spaces.AnyEnv,
+    problem: Problem | None = None,
+    *,
+    steps: int,
+    seed: int | None = None,
+    state: spaces.StateFunction | None = None,
+) -> Transitions:
+    """Excite an environment and record what it does. **Nothing keeps it safe meanwhile**, unless you wrap it.
+
+    This library's environments are started all over the safe set and just beyond it. Any other is reset in its own
+    way and driven outward. Behind a safety wrapper, the action that was applied is the one recorded.
+
+    Args:
+        env: A Gymnasium environment, single or vector, whose actions are a ``Box``.
+        problem: Gives the names, the input limits, ``dt`` and the box outside which steps are dropped. The default
+            is the environment's own. Without any, states are named ``x1, x2, ...`` and ``dt`` is the environment's.
+        steps: How many transitions to return.
+        seed: Fixes the environment and the inputs.
+        state: A function from one observation to the state, shape (n,). By default they are the same.
+    """
+    space, rng = spaces.action_box(env), check.generator(seed)
+    steps = check.count(steps, "steps", most=caps.TRANSITIONS)
+    if not isinstance(problem, Problem | None):
+        raise ScbfError(f"problem must be a Problem, got {quote(problem)}. Pass steps by name.")
+    problem = problem or spaces.own_problem(env)
+    if problem:
+        spaces.check_environment(env, problem, state)
+    elif not space.is_bounded():
+        raise ScbfError("The action space has no limits. Pass a Problem whose inputs give them.")
+    dt = problem.dt if problem else _sample_time(env)
+    limits = (
+        domain(problem).input_box if problem else np.array([space.low.ravel(), space.high.ravel()], dtype=np.float64)
+    )
+    driver = Driver(env, problem, state)
+    x, u, x_next = _run(driver, Explorer(limits, driver.count, not driver.places, rng), problem, steps, rng)
+    if problem is None:
+        inputs = ["u"] if u.shape[1] == 1 else [f"u{j + 1}" for j in range(u.shape[1])]
+        return Transitions(x, u, x_next, dt=dt, states=[f"x{i + 1}" for i in range(x.shape[1])], inputs=inputs)
+    periods = {name: problem.states[name][1] - problem.states[name][0] for name in problem.periodic}
+    return Transitions(x, u, x_next, dt=dt, states=problem.states, inputs=problem.inputs, periods=periods)
+
+
+def _sample_time(env: spaces.AnyEnv) -> float:
+    base: Any = env.unwrapped
+    try:
+        return check.positive(base.get_attr("dt")[0] if hasattr(base, "get_attr") else base.dt, "The environment's dt")
+    except AttributeError:
+        raise ScbfError("The environment does not say how long a step takes. Pass a Problem, which gives dt.") from None
+
+
+def _run(
+    driver: Driver, explorer: Explorer, problem: Problem | None, steps: int, rng: np.random.Generator
+) -> list[Array]:
+    # Many short episodes cover a domain best, where they can start anywhere in it.
+    length = int(np.clip(steps / 300, 1, 25)) if driver.places else max(problem.horizon if problem else 0, 200)
+    starts = np.empty((0, 0))
+    episodes: list[Array] = []
+    kept = tried = 0
+    with progress("Collecting", steps) as report:
+        while kept < steps:
+            if problem and driver.places and len(starts) < driver.distinct:
+                starts = _draw_starts(problem, rng, max(driver.distinct, 256))
+            driver.reset(
+                None if tried else int(rng.integers(2**31)), starts[: driver.distinct] if driver.places else None
+            )
+            starts = starts[driver.distinct :]
+            explorer.begin(driver.x, domain(problem).box.mean(axis=0) if problem else np.zeros(driver.x.shape[1]))
+            episodes.append(_episode(driver, explorer, problem, min(length, -(-(steps - kept) // driver.count))))
+            kept, tried = kept + len(episodes[-1]), tried + 1
+            if tried > 200 + 20 * kept:
+                raise ScbfError("The environment's states lie outside the problem's box. Widen it, or check state=.")
+            report(kept)
+    n = driver.x.shape[1]
+    return np.split(np.concatenate(episodes)[:steps], [n, -n], axis=1)
+
+
+def _draw_starts(problem: Problem, rng: np.random.Generator, count: int) -> Array:
+    """A third are spread over the safe set. The rest crowd the walls of a box around it, which pin a fit best."""
+    where = domain(problem)
+    safe = where.draw_safe(rng, max(count, 1000))
+    middle, half = (safe.max(axis=0) + safe.min(axis=0)) / 2, 0.55 * np.ptp(safe, axis=0)
+    low, high = np.clip([middle - half, middle + half], *where.box)
+    side = rng.uniform(-1, 1, (count, len(low)))
+    walls = (low + high) / 2 + (high - low) / 2 * np.where(where.wraps, side, np.sign(side) * np.abs(side) ** 0.2)
+    return np.where(rng.random((count, 1)) < 1 / 3, safe[:count], walls)
+
+
+def _episode(driver: Driver, explorer: Explorer, problem: Problem | None, length: int) -> Array:
+    """Rows of ``[x, u, x_next]``, each environment's together and in order."""
+    rows, keep = [], []
+    low, high = (
+        np.where(domain(problem).wraps, [[-np.inf], [np.inf]], domain(problem).box) if problem else (-np.inf, np.inf)
+    )
+    for _ in range(length):
+        x = check.finite(driver.x, "The state")
+        # Judged by where a step starts, since dropping steps by where they end would bias the noise.
+        inside = ((x >= low) & (x <= high)).all(axis=1)
+        applied, ends, real = driver.step(explorer(x))
+        rows.append(np.concatenate([x, applied, ends], axis=1))
+        keep.append(real & inside & (np.isfinite(ends).all(axis=1) | (not driver.places)))
+        if driver.waiting.all() or not inside.any():
+            break
+    episode: Array = np.stack(rows, axis=1)[np.stack(keep, axis=1)]
+    return episode

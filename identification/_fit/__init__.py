@@ -1,0 +1,1 @@
+"""Bases, drift, noise and sensors, and the report."""

@@ -1,0 +1,122 @@
+"""The terms from which a drift or a noise variance may be built."""
+
+import collections
+import dataclasses
+import itertools
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from scbf.core import ScbfError
+from scbf.core._internal import (
+    Array,
+    Tape,
+    as_factor,
+    as_text,
+    caps,
+    check,
+    compile_tape,
+    parse,
+    quote,
+    split_affine,
+    symbols,
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Basis:
+    """Terms in the variables ``names``, each with an order: how elaborate it is."""
+
+    orders: Mapping[str, int]
+    names: tuple[str, ...]
+
+    def __len__(self) -> int:
+        return len(self.orders)
+
+    @cached_property
+    def terms(self) -> tuple[str, ...]:
+        return tuple(self.orders)
+
+    @cached_property
+    def surprise(self) -> Array:
+        """Minus the log prior odds of each term: the more terms are as simple as it, the less likely each is."""
+        orders = np.array(list(self.orders.values()))
+        surprise: Array = np.log(np.searchsorted(np.sort(orders), orders, side="right"))
+        return surprise
+
+    @cached_property
+    def tape(self) -> Tape:
+        return compile_tape(self.terms, self.names)
+
+    def plus(self, terms: Iterable[str]) -> "Basis":
+        """With more terms, each more elaborate than any polynomial, as far as the limit on its size allows."""
+        wider = {**dict.fromkeys(self.orders, 0), **dict.fromkeys(terms, 5), **self.orders}
+        return Basis(wider, self.names) if len(wider) <= caps.BASIS_TERMS else self
+
+    def __call__(self, points: Array) -> Array:
+        """Shape (rows, terms)."""
+        values = self.tape(points)
+        if not np.abs(values).max(initial=0) < 1e150:
+            row, column = np.argwhere(~(np.abs(values) < 1e150))[0]
+            where = ", ".join(f"{name} = {value:.4g}" for name, value in zip(self.names, points[row], strict=True))
+            raise ScbfError(f"The term {quote(self.terms[column])} is undefined or huge at {where}. Change the basis.")
+        return values
+
+
+def drift_basis(
+    terms: Iterable[str] | None, states: Sequence[str], inputs: Sequence[str], periods: Mapping[str, float]
+) -> Basis:
+    """Each term in the states, alone for ``f`` and times each input for ``g``.
+
+    A list that names an input is taken as it stands. The default is the polynomials up to degree 3.
+    """
+    names = (*states, *inputs)
+    if terms is None:
+        return Basis(_with_inputs(_polynomials(states, periods, caps.BASIS_TERMS // (len(inputs) + 1)), inputs), names)
+    texts = check.listed(terms, "basis")
+    check.count(len(texts), "The number of terms in the basis", most=caps.BASIS_TERMS)
+    distinct = {parse(text, names): text for text in reversed([as_text(term, "A term of the basis") for term in texts])}
+    orders = {text: int(bool(term.free_symbols)) for term, text in reversed(distinct.items()) if term != 0}
+    if any(term.has(*symbols(inputs)) for term in distinct):
+        for text in distinct.values():
+            split_affine(text, states, inputs, f"The term {quote(text)}")
+    else:
+        orders = _with_inputs(orders, inputs)
+    check.count(len(orders), "The number of terms in the basis, times those for the inputs,", most=caps.BASIS_TERMS)
+    return Basis(orders, names)
+
+
+def state_basis(drift: Basis, states: Sequence[str], periods: Mapping[str, float]) -> Basis:
+    """Functions of the state alone: low polynomials, absolute values, and what the drift's basis adds."""
+    orders = _polynomials(states, periods, 120)
+    orders |= {f"abs({name})": 2 for name in states if name not in periods}
+    known, allowed = {parse(term, tuple(states)) for term in orders}, set(symbols(states))
+    for term, order in itertools.islice(drift.orders.items(), 60):
+        if (expression := parse(term, drift.names)) not in known and expression.free_symbols <= allowed and order:
+            orders[term] = order + 1
+    return Basis(orders, tuple(states))
+
+
+def _with_inputs(orders: Mapping[str, int], inputs: Sequence[str]) -> dict[str, int]:
+    varying = {term: order for term, order in orders.items() if order}
+    products = {f"{as_factor(term)}*{u}": order + 1 for u in inputs for term, order in varying.items()}
+    return {**orders, **dict.fromkeys(inputs, 1), **products}
+
+
+def _polynomials(states: Sequence[str], periods: Mapping[str, float], most: int) -> dict[str, int]:
+    """Monomials up to degree 3, or the highest that keeps them within ``most``. An angle enters by sine and cosine."""
+    variables = []
+    for name in states:
+        turns = math.tau / periods.get(name, math.tau)
+        angle = name if abs(turns - 1) < 1e-4 else f"{turns!r}*{name}"
+        variables += [f"sin({angle})", f"cos({angle})"] if name in periods else [name]
+    top = next((degree for degree in (3, 2) if math.comb(len(variables) + degree, degree) <= most), 1)
+    orders = {"1": 0}
+    for degree in range(1, top + 1):
+        for factors in itertools.combinations_with_replacement(variables, degree):
+            powers = collections.Counter(factors)
+            if all(power == 1 for factor, power in powers.items() if factor.startswith("cos(")):  # cos**2 = 1 - sin**2
+                orders["*".join(factor if p == 1 else f"{factor}**{p}" for factor, p in powers.items())] = degree
+    return orders

@@ -1,0 +1,147 @@
+"""Fit one state's equation: its drift, the variance of its noise, and its sensor."""
+
+import math
+
+import numpy as np
+
+from scbf.core._internal import Array, Fit
+from .._transitions import Transitions, follows
+from .basis import Basis
+from .misfit import Misfit, find_misfits, local_terms, with_doubts
+from .noise_shape import Shape, fit_shape
+from .regression import Regression, blocks, evaluate, triangle
+from .selection import select
+from .windows import Windows, has_sensor_noise, inflation, likeliest_sensor
+
+_VIBRATION = 90.0
+"""The least ratio of sensor to process variance where the sensor's noise is not white: windows of ten steps."""
+
+
+class Equation:
+    """The fit of one state, refined in turn for sensor noise, state-dependent noise and persistent residuals.
+
+    A step's noise has the variance ``level * shape(x) * dt``, and the sensor's is ``level * sensor``.
+    """
+
+    def __init__(self, data: Transitions, index: int, target: Array, basis: Basis | None, sparse: bool) -> None:
+        """``target`` holds the increments less any known drift. With no ``basis``, the whole drift is known."""
+        self.data, self.index, self.target, self.basis, self.sparse = data, index, target, basis, sparse
+        self.name, self.follows = data.states[index], follows(data)
+        self.shape, self.sensor, self.inflation, self.leak = np.ones(len(data)), 0.0, 1.0, 0.0
+        self.windows = Windows.of(data.dt, 0.0, self.follows)
+        self.drift = Fit.empty()
+        self.varying: Shape | None = None
+        self.misfit: Misfit | None = None
+        self.regression: Regression | None = None
+
+    def fit(self, points: Array, regression: Regression | None = None) -> None:
+        """Fit the drift at ``points``, the states and inputs, over the current windows."""
+        if self.basis is not None:
+            self.regression = regression or self._reduce(self.basis, points)
+            self.drift = (
+                select(self.regression, self.basis, self.inflation, wary=self.inflation > 1)
+                if self.sparse
+                else self.regression.dense(inflation=self.inflation)
+            )
+        # The other states enter as they were read: their errors are then white, and can be taken off as ``leak``.
+        read = np.c_[self.data.x, self.data.u]
+        read[:, self.index] = points[:, self.index]
+        self.residuals = self.target - evaluate(self.drift, self.data.states + self.data.inputs, read) * self.data.dt
+        self.white = self.windows.whiten(self.residuals)
+        self.freedom = len(self.data) - np.count_nonzero(self.drift.values)
+        self.level = float(self.white @ self.white) / self.freedom
+
+    def is_rounding(self, precision: float) -> bool:
+        """Whether the residuals are no larger than rounding the state to a relative ``precision`` would make them."""
+        return bool(np.std(self.residuals) <= precision * np.abs(self.data.x_next[:, self.index]).max())
+
+    def update_sensor(self) -> bool:
+        """Estimate the sensor noise, if there is any. Returns whether the windows changed enough to fit again."""
+        follows, process = self.follows, self.shape * self.data.dt
+        if self.is_rounding(1e-12) or not (self.sensor or has_sensor_noise(self.white, follows)):
+            return False
+        sensor = likeliest_sensor(self.residuals, process, follows)
+        if has_sensor_noise(Windows.of(process, sensor, follows).whiten(self.residuals), follows, beyond=0.1):
+            sensor = max(sensor, _VIBRATION * float(np.median(process)))
+        changed = abs(sensor - self.sensor) > 0.05 * sensor
+        if changed:
+            self.sensor, self.windows = sensor, Windows.of(process, sensor, follows)
+        return changed
+
+    def cleaned(self) -> Array:
+        """The Kalman estimate of the state at the start of each step. The sensor does not bias terms taken there."""
+        estimate: Array = self.data.x[:, self.index] - self.windows.carry * np.roll(
+            self.windows.sums(self.residuals), 1
+        )
+        return estimate
+
+    def misfits(self, points: Array) -> list[Misfit]:
+        """Where along a state the drift is wrong. A known equation is taken on trust."""
+        if self.basis is None or self.is_rounding(1e-6):
+            return []
+        return find_misfits(self.data, points, self.residuals, self.target)
+
+    def extend(self, points: Array) -> bool:
+        """Offer local terms along the state of the worst misfit. Returns whether any of them is new."""
+        if self.basis is None or not (misfits := self.misfits(points)):
+            return False
+        size = len(self.basis)
+        self.basis = self.basis.plus(local_terms(self.data, misfits[0]))
+        return len(self.basis) > size
+
+    def cover_misfits(self, points: Array) -> None:
+        if misfits := self.misfits(points):
+            self.drift, self.misfit = with_doubts(self.drift, self.data, misfits), misfits[0]
+
+    def update_shape(self, basis: Basis, x: Array) -> bool:
+        """Regress squared residuals on the state. Returns whether the noise depends on it."""
+        if self.is_rounding(1e-6) or len(self.data) < 10 * len(basis):
+            return False
+        dt = self.data.dt
+        # The part of a window's variance that is the sensor's, per second, comes off the squares.
+        sensor = self.level * (self.windows.variance / dt - self.shape)
+        squares = self.windows.sums(self.residuals) ** 2 / dt - sensor
+        if (found := fit_shape(basis, x, squares, sensor, self.level, self.follows)) is None:
+            return False
+        self.varying = found.scaled(1 / self.level)
+        self.shape = self.varying(basis.names, x)
+        self.windows = Windows.of(self.shape * dt, self.sensor, self.follows)
+        return True
+
+    def update_inflation(self) -> bool:
+        """Returns whether residuals persist, so that the rows say less than their number suggests."""
+        if not self.is_rounding(1e-12):
+            self.inflation = inflation(self.white, self.follows)
+        return self.inflation > 1
+
+    @property
+    def process(self) -> float:
+        """The mean variance a second of the process noise alone. It is never taken for less than its own error."""
+        return max(self.level - self.leak, min(2 * self._doubt(), 1.0) * self.level)
+
+    def noise(self) -> tuple[Fit, str]:
+        """The posterior of the variance a second, and a formula for its square root.
+
+        Persistent residuals add up faster than white ones, so the variance is that of the long run.
+        """
+        if self.is_rounding(1e-13):
+            return Fit.empty(), "0"
+        if self.varying:
+            shape = self.varying.scaled(self.inflation * self.process)
+            return shape.fit, shape.root()
+        variance = self.process * self.inflation
+        fit = Fit(("1",), np.array([variance]), np.array([[self.level * self.inflation * self._doubt()]]))
+        return fit, repr(math.sqrt(variance))
+
+    def _doubt(self) -> float:
+        """The relative error of ``level``. Windows of w steps leave about 1/w as many looks at the process noise."""
+        looks = self.freedom / self.inflation / (1 + 4 * math.sqrt(self.sensor / np.median(self.data.dt)))
+        return math.sqrt(2 / looks)
+
+    def _reduce(self, basis: Basis, points: Array) -> Regression:
+        last, dt, scale = np.zeros(len(basis) + 1), self.data.dt, self.windows.variance**-0.5
+        tables = (
+            self.windows.sums(np.c_[basis(points[r]) * dt[r, None], self.target[r]], r, last) * scale[r, None]
+            for r in blocks(len(points), len(basis))
+        )
+        return Regression.of(basis.terms, triangle(tables), len(points))

@@ -1,0 +1,89 @@
+"""How a state's noise variance depends on the state: a sparse regression of squared residuals."""
+
+import dataclasses
+import itertools
+
+import numpy as np
+
+from scbf.core._internal import Array, Fit, Flags
+from .basis import Basis
+from .regression import Regression, blocks, evaluate, triangle
+from .selection import select
+from .windows import inflation
+
+_FOLDS = 5
+_LEAST = 0.01
+"""No fitted variance falls below this share of the mean one."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Shape:
+    """A variance a second: a fit, held smoothly above a floor so that generators can still be taken."""
+
+    fit: Fit
+    floor: float
+
+    def __call__(self, names: tuple[str, ...], x: Array) -> Array:
+        return _floored(evaluate(self.fit, names, x), self.floor)
+
+    def scaled(self, scale: float) -> "Shape":
+        return Shape(Fit(self.fit.terms, scale * self.fit.values, scale * self.fit.factor), scale * self.floor)
+
+    def root(self) -> str:
+        """A formula for sigma."""
+        floor = float(self.floor)
+        above = f"({self.fit.formula()} - {floor!r})"
+        return f"sqrt({floor!r} + ({above} + sqrt({above}**2 + {(floor / 4) ** 2!r}))/2)"
+
+
+def fit_shape(basis: Basis, x: Array, squares: Array, sensor: Array, level: float, follows: Flags) -> Shape | None:
+    """The variance as a function of ``x``, or ``None`` where a constant one does as well.
+
+    Args:
+        squares: Squared residuals a second, less ``sensor``, the part of each that is expected of the sensor.
+        level: The constant variance.
+    """
+    variance = np.full(len(x), level)
+    for turn in range(4):
+        # Capped, so that a fit which dips toward zero somewhere does not hand those rows all the weight.
+        weights = 1 / (np.maximum(variance, 5 * _LEAST * level) + sensor)
+        tables = (np.c_[basis(x[r]), squares[r]] * weights[r, None] for r in blocks(len(x), len(basis)))
+        # Squares have heavy tails, and fool a Gaussian test more often than it thinks.
+        doubt = 1.3 * (inflation((squares - variance) * weights, follows) if turn else 1.0)
+        fit = select(Regression.of(basis.terms, triangle(tables), len(x)), basis, doubt, keep=frozenset({0}))
+        if np.count_nonzero(fit.values) <= 1:
+            return None
+        # Beyond the data, a polynomial must not promise much less noise than was seen anywhere.
+        shape = Shape(fit, max(_LEAST * level, 0.5 * float(np.quantile(evaluate(fit, basis.names, x), 0.01))))
+        variance = shape(basis.names, x)
+    if np.std(variance) < 0.05 * np.mean(variance):
+        return None
+    return shape if _predicts(shape, basis.names, x, squares, sensor, level, weights) else None
+
+
+def _predicts(
+    shape: Shape, names: tuple[str, ...], x: Array, squares: Array, sensor: Array, level: float, weights: Array
+) -> bool:
+    """Whether the chosen terms beat a constant on stretches left out.
+
+    On a real log, one rough patch of road looks like noise that depends on whatever the state was at the time.
+    """
+    rows = np.arange(0, len(x), -(-len(x) // 200_000))
+    features = shape.fit.chosen().features(names)(x[rows])
+    features /= np.linalg.norm(features, axis=0)
+    squares, sensor, weights = squares[rows], sensor[rows], weights[rows]
+    gains = []
+    for first, last in itertools.pairwise(np.linspace(0, len(rows), _FOLDS + 1).astype(int)):
+        held = slice(first, last)
+        kept = weights.copy()
+        kept[held] = 0.0
+        values = np.linalg.lstsq(features * kept[:, None], squares * kept, rcond=1e-12)[0]
+        totals = np.array([np.full(last - first, level), _floored(features[held] @ values, shape.floor)]) + sensor[held]
+        deviance = (np.log(totals) + (squares[held] + sensor[held]) / totals).sum(axis=1)
+        gains.append(deviance[0] - deviance[1])
+    return sum(gains) > 0 and sum(gain > 0 for gain in gains) > _FOLDS / 2
+
+
+def _floored(variance: Array, floor: float) -> Array:
+    result: Array = floor + (variance - floor + np.hypot(variance - floor, floor / 4)) / 2
+    return result

@@ -1,0 +1,144 @@
+"""How far a model can be trusted: its predictions against transitions, ideally ones that it was not fitted on."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from scbf.core import Model, Problem, ScbfError
+from scbf.core._internal import Array, check_pair, domain, quote, sde
+from .._transitions import Transitions, follows, increments, shortest
+from .coupling import leaks, sensor_echoes
+from .windows import Windows, correlation
+
+_AHEAD, _PATHS, _STARTS = 10, 200, 1000
+_HEADINGS = {
+    "error": "error", "explained": "explained", "coverage": "in 95% band", "error_ahead": f"error {_AHEAD} ahead",
+    "coverage_ahead": f"in band {_AHEAD} ahead", "autocorrelation": "lag-1 corr.", "kurtosis": "kurtosis",
+}  # fmt: skip
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Report:
+    """Checks of a model against data. ``print`` it for a table and what stands out.
+
+    Attributes:
+        rows: How many transitions were checked.
+        checks: For each state: ``error``, the root mean square error of a step in the state's units; ``explained``,
+            the share of a step's mean square that is predicted; ``coverage`` of the 95% band; ``error_ahead`` and
+            ``coverage_ahead``, the same ten steps ahead, or NaN if no run is that long; and the ``autocorrelation``
+            (ideally 0) and ``kurtosis`` (ideally 3) of the residuals.
+        reach: The least and greatest value of each state and input in the data that the model was learned from.
+        reached: The share of the problem's safe set that lies near the data checked, or ``None`` with no problem.
+        concerns: What stands out, in words. Empty if nothing does.
+        residuals: In standard deviations, shape (rows, n).
+    """
+
+    rows: int
+    checks: Mapping[str, Mapping[str, float]]
+    reach: Mapping[str, tuple[float, float]]
+    reached: float | None
+    concerns: tuple[str, ...]
+    residuals: Array = dataclasses.field(repr=False)
+
+    def __str__(self) -> str:
+        table = [["state", *_HEADINGS.values()]]
+        for name, row in self.checks.items():
+            shares = {key for key in row if key.startswith(("coverage", "explained"))}
+            table.append(
+                [name, *("-" if math.isnan(v) else f"{v:.1%}" if k in shares else f"{v:.3g}" for k, v in row.items())]
+            )
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        lines = ["  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in table]
+        reach = ", ".join(f"{name} from {low:.4g} to {high:.4g}" for name, (low, high) in self.reach.items())
+        near = "" if self.reached is None else f" {self.reached:.0%} of the safe set lies near the data."
+        verdict = [f"Concern: {concern}" for concern in self.concerns] or ["No check stands out."]
+        return "\n".join([*lines, f"The data reach {reach}.{near}", *verdict])
+
+
+def assess(model: Model, data: Transitions, problem: Problem | None = None) -> Report:
+    """Check a model's predictions on ``data``. Hold some out for this, as with ``data.split()``.
+
+    With a ``problem``, the report also says how much of its safe set the data reach.
+    """
+    if not isinstance(model, Model) or not isinstance(data, Transitions):
+        raise ScbfError(f"assess takes a Model and Transitions, got {quote(model)} and {quote(data)}.")
+    if (model.states, model.inputs) != (data.states, data.inputs) or len(data) < 2:
+        raise ScbfError(f"The data must have rows, in the model's variables: {', '.join(model.states + model.inputs)}.")
+    data = dataclasses.replace(data, periods={**sde(model).periods, **data.periods})
+    sensor = posterior.sensor if (posterior := sde(model).posterior) else np.zeros(len(model.states))
+    rounding = 1e-7 * np.abs(data.x).max(axis=0) + 1e-150
+    dt = data.dt[:, None]
+    misses = increments(data) - model.drift(data.x, data.u) * dt
+    process = (model.noise(data.x) ** 2).sum(axis=-1) * dt + (model.drift_std(data.x, data.u) * dt) ** 2 + rounding**2
+    process += leaks(sensor_echoes(model, data, sensor)) * dt
+    white = np.array(
+        [Windows.of(q, r**2, follows(data)).whiten(e) for q, r, e in zip(process.T, sensor, misses.T, strict=True)]
+    )
+    ahead = _look_ahead(model, data, np.hypot(sensor, rounding))
+    checks = {
+        name: {
+            "error": float(np.sqrt(np.mean(misses[:, i] ** 2))),
+            "explained": float(1 - np.mean(misses[:, i] ** 2) / (np.mean(increments(data)[:, i] ** 2) + 1e-300)),
+            "coverage": float(np.mean(np.abs(z) <= 1.96)),
+            "error_ahead": float(ahead[0, i]),
+            "coverage_ahead": float(ahead[1, i]),
+            "autocorrelation": float(np.clip(correlation(z, follows(data), 1)[0], -1, 1)),
+            "kurtosis": float(np.mean(z**4) / max(np.mean(z**2) ** 2, 1e-300)),
+        }
+        for i, (name, z) in enumerate(zip(model.states, white, strict=True))
+    }
+    points = np.c_[data.x, data.u]
+    low, high = posterior.reach if posterior else (points.min(axis=0), points.max(axis=0))
+    reach = {name: (float(a), float(b)) for name, a, b in zip(model.states + model.inputs, low, high, strict=True)}
+    reached = None if problem is None else _reached(model, problem, data)
+    noisy = [name for name, floor in zip(checks, rounding, strict=True) if not checks[name]["error"] <= 10 * floor]
+    concerns = [text for name in noisy for text in _concerns(name, checks[name], len(data))]
+    if reached is not None and reached < 0.8:
+        concerns.append("Much of the safe set is far from any data, and there the model is an extrapolation.")
+    return Report(len(data), checks, reach, reached, tuple(concerns), white.T)
+
+
+def _look_ahead(model: Model, data: Transitions, sensor: Array) -> Array:
+    """Error and coverage, shape (2, n), of simulated paths under the recorded inputs."""
+    run, rng = np.cumsum(~follows(data)), np.random.default_rng(0)
+    firsts = np.flatnonzero(run[: 1 - _AHEAD] == run[_AHEAD - 1 :])
+    if not len(firsts):
+        return np.full((2, len(sensor)), np.nan)
+    firsts = firsts[np.linspace(0, len(firsts) - 1, min(len(firsts), _STARTS)).astype(int)]
+    x = data.x[firsts] + sensor * rng.standard_normal((_PATHS, len(firsts), len(sensor)))
+    drift_error = rng.standard_normal(x.shape)
+    with np.errstate(all="ignore"):  # a poor model may diverge, which shows as a miss
+        for rows in firsts + np.arange(_AHEAD)[:, None]:
+            dt, sigma = data.dt[rows, None], model.noise(x)
+            rate = model.drift(x, data.u[rows]) + drift_error * model.drift_std(data.x[rows], data.u[rows])
+            x += rate * dt + np.einsum(
+                "...ij,...j->...i", sigma, rng.standard_normal(sigma[..., 0, :].shape)
+            ) * np.sqrt(dt)
+        x += sensor * rng.standard_normal(x.shape)
+        misses = shortest(data.x_next[firsts + _AHEAD - 1] - x.mean(axis=0), data.states, data.periods)
+        return np.array([np.sqrt(np.mean(misses**2, axis=0)), np.mean(np.abs(misses) <= 1.96 * x.std(axis=0), axis=0)])
+
+
+def _reached(model: Model, problem: Problem, data: Transitions) -> float:
+    """Near is within a tenth of the box along each state, or wider where states are many."""
+    from scipy.spatial import KDTree
+
+    check_pair(model, problem)
+    width = np.diff(domain(problem).box, axis=0)
+    tree = KDTree(domain(problem).wrap(data.x[:: max(len(data) // 50_000, 1)]) / width)
+    gaps = tree.query(domain(problem).draw_safe(np.random.default_rng(0), 2000) / width, p=np.inf)[0]
+    return float(np.mean(gaps <= max(0.1, 0.5 * 200 ** (-1 / len(model.states)))))
+
+
+def _concerns(name: str, row: Mapping[str, float], rows: int) -> Iterator[str]:
+    chance = 1 / math.sqrt(rows)
+    if row["coverage"] < 0.93 - 0.7 * chance:
+        yield f"For {name}, the 95% band holds only {row['coverage']:.0%} of steps, so the model is overconfident."
+    if row["coverage_ahead"] < 0.9 - 2 * chance:
+        yield f"For {name}, the 95% band holds only {row['coverage_ahead']:.0%} of paths {_AHEAD} steps ahead."
+    if abs(row["autocorrelation"]) > 0.1 + 3 * chance:
+        yield f"For {name}, residuals follow each other, so a term, a state or a delay may be missing."
+    if row["kurtosis"] > 4.5 + 15 * chance:
+        yield f"For {name}, residuals have heavy tails, so rare jumps are likelier than the model says."

@@ -1,0 +1,85 @@
+"""Look at transitions before fitting them: angles, saturation, and whether ``g`` can be told from ``f``."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from scbf.core import ScbfError
+from scbf.core._internal import Array
+from .._transitions import Transitions, increments, take
+from .basis import Basis
+
+_SAMPLE = 6000
+
+
+def find_angles(data: Transitions) -> Transitions:
+    """Mark each state that stays within one turn and jumps by a whole one."""
+    periods, notes = dict(data.periods), list(data.notes)
+    for i, name in enumerate(data.states):
+        jumps, span = np.abs(increments(data)[:, i]), np.ptp(np.r_[data.x[:, i], data.x_next[:, i]])
+        for period in (math.tau, 360.0):
+            wraps = jumps > 0.75 * period
+            if name not in periods and wraps.any() and span < 1.05 * period and not (jumps[~wraps] > period / 4).any():
+                periods[name] = period
+                notes.append(f"{name} jumps by {period:.4g} on {wraps.sum():,} steps, so it is taken for an angle.")
+    return data if periods == data.periods else dataclasses.replace(data, periods=periods, notes=tuple(notes))
+
+
+def drop_saturated(data: Transitions) -> Transitions:
+    """Leave out steps that end on a hard stop, which no SDE describes: many equal values at the very extreme."""
+    keep, notes = np.ones(len(data), dtype=bool), list(data.notes)
+    for name, ends in zip(data.states, data.x_next.T, strict=True):
+        values, counts = np.unique(ends, return_counts=True)
+        for end, inner in ((0, slice(1, 6)), (-1, slice(-6, -1))) if len(values) > 20 else ():
+            if counts[end] >= 3 * counts[inner].max():  # a coarse sensor repeats its other values too
+                keep &= ends != values[end]
+                notes.append(f"{name} sticks at {values[end]:.6g} on {counts[end]:,} steps, which are left out.")
+    return data if keep.all() else dataclasses.replace(take(data, keep), notes=tuple(notes))
+
+
+def check_excitation(data: Transitions, basis: Basis) -> list[str]:
+    """Refuse inputs that do not vary on their own. Returns notes on those that barely do."""
+    from scipy.spatial import KDTree
+
+    rows = np.linspace(0, len(data) - 1, min(len(data), _SAMPLE)).astype(int)
+    x, notes = data.x[rows], []
+    features = basis(x) if len(rows) > 2 * len(basis) else np.c_[np.ones(len(rows)), x]
+    # The nearest state that was not visited a moment before or after shows whether the input is a function of it.
+    scaled = (x - x.mean(axis=0)) / np.maximum(x.std(axis=0), 1e-300)
+    near = KDTree(scaled).query(scaled, k=12, eps=0.5)[1]
+    apart = np.abs(rows[near] - rows[:, None]) > 10
+    neighbours = near[np.arange(len(rows)), apart.argmax(axis=1)]
+    found, gaps = apart.any(axis=1), np.linalg.norm(scaled - scaled[neighbours], axis=1)
+    for j, name in enumerate(data.inputs):
+        cure = (
+            f"so g cannot be told from f. Record data in which {name} also varies on its own, such as with added noise."
+        )
+        if np.ptp(data.u[:, j]) <= 1e-12 * np.abs(data.u[:, j]).max():
+            raise ScbfError(f"The input {name} never varies (it is always {data.u[0, j]:g}), {cure}")
+        u = data.u[rows, j]
+        if not np.ptp(u):
+            notes.append(f"{name} rarely varies, so its effect is hard to tell from the drift.")
+            continue
+        others = np.c_[features, np.delete(data.u[rows], j, axis=1)]
+        others /= np.maximum(np.linalg.norm(others, axis=0), 1e-300)
+        own = np.var(u - others @ np.linalg.lstsq(others, u, rcond=1e-12)[0]) / np.var(u)
+        local = np.mean((u - u[neighbours])[found] ** 2) / (2 * np.var(u)) if found.mean() > 0.5 else 1.0
+        if own < 1e-8 or (local < 0.05 and _vanishes(gaps[found], ((u - u[neighbours]) ** 2)[found] / np.var(u))):
+            raise ScbfError(f"The input {name} is a fixed function of the state or of other inputs, {cure}")
+        if min(own, local) < 0.02:
+            notes.append(
+                f"{name} is nearly a function of the state, so telling g from f rests on the basis being right."
+            )
+    return notes
+
+
+def _vanishes(gaps: Array, differences: Array) -> bool:
+    """Whether inputs at neighbouring states agree ever better as those get closer, which added noise would prevent."""
+    ordered = differences[np.argsort(gaps)]
+    closest, farther = ordered[: len(ordered) // 10], ordered[len(ordered) // 2 :]
+    if np.mean(ordered == 0) > 0.9:  # a switching law, whose few differences all lie along the switch
+        return bool(closest.mean() < 0.05 and np.mean(ordered == 0) < 0.9995)
+    if not (closest.any() and farther.any()):
+        return False
+    return bool(np.median(closest[closest > 0]) < 0.05 * np.median(farther[farther > 0]))

@@ -1,0 +1,156 @@
+"""Sparse Bayesian regression: choose the terms that the data demand, and stay uncertain about the doubtful ones.
+
+A set of terms scores its log marginal likelihood, ``-(rows / 2) log(residual)`` less a price for each term.
+The estimate is the best set at a price that admits few false terms. The posterior averages over neighbouring sets at
+a lower price, the one for a weak term, since dropping a real but weak term would understate the uncertainty.
+"""
+
+import math
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+
+from scbf.core._internal import Array, Fit
+from .basis import Basis
+from .regression import Regression
+
+Terms = frozenset[int]
+
+_COLLINEAR = 1e-6
+_WEAK_PRICE = 1.5
+_DOUBTFUL = 20
+_MOST_TERMS = 150
+
+
+class _Solved(NamedTuple):
+    values: Array
+    factor: Array
+
+
+def select(
+    regression: Regression, basis: Basis, inflation: float = 1.0, keep: Terms = frozenset(), wary: bool = False
+) -> Fit:
+    """The terms that the data demand, with the doubtful ones at 0.
+
+    Args:
+        inflation: How many rows count as one independent row.
+        keep: Terms that are in whatever the data say.
+        wary: The basis is known to lack something. Products mimic what is missing, so they need twice the evidence.
+    """
+    surprise = basis.surprise
+    search = _Search(regression, inflation, keep)
+    path = search.forward()
+    total, least = search.total, search.residuals[path]
+    # The more rows, the smaller a term must be to have stayed hidden, and the less likely that is.
+    weak = _WEAK_PRICE + 0.25 * math.log(max(search.rows / 300, 1)) + surprise
+    # Zellner's prior, as wide as the whole signal, and never so narrow that a term comes cheaper than a weak one.
+    price = np.maximum(0.5 * math.log(search.rows * min(max(total / least - 1, 1e-9), 1e8)) + surprise, weak)
+    price = price * (1 + wary * (np.array(list(basis.orders.values())) > 1))
+    best = search.explore(search.prune(path, price), price, rounds=12)
+    search.explore(best, weak, rounds=12)
+
+    ranked = sorted(search.residuals, key=lambda terms: -search.score(terms, weak))[:600]
+    scores = np.array([search.score(terms, weak) for terms in ranked])
+    weights = dict(zip(ranked, np.exp(scores - scores[0]), strict=True))
+    inclusion: Counter[int] = Counter()
+    for terms, weight in weights.items():
+        inclusion.update(dict.fromkeys(terms - best, weight))
+    kept = best | {term for term, weight in inclusion.most_common(_DOUBTFUL) if weight > 1e-4}
+    weights = {terms: weight for terms, weight in weights.items() if terms <= kept and weight > 1e-6} or {best: 1.0}
+
+    # The second moment of the mixture about the estimate, as rows whose Gram matrix it is.
+    columns, mass = sorted(kept), sum(weights.values())
+    estimate = search.solve(best, columns).values
+    rows = []
+    for terms, weight in weights.items():
+        values, factor = search.solve(terms, columns)
+        rows.append(math.sqrt(weight / mass) * np.vstack([factor, values - estimate]))
+    return regression.fit(columns, estimate, np.vstack(rows))
+
+
+class _Search:
+    def __init__(self, regression: Regression, inflation: float, keep: Terms) -> None:
+        self.features, self.target, self.keep = regression.features, regression.target, keep
+        self.count, self.inflation, self.rows = regression.rows, inflation, max(regression.rows / inflation, 10.0)
+        self.floor = max(1e-24 * float(self.target @ self.target), 1e-300)  # below this a residual is rounding
+        self.total = float(self.target @ self.target) + self.floor
+        self.most = min(_MOST_TERMS, regression.rows // 2)
+        self.residuals: dict[Terms, float] = {}
+        self.grown: dict[Terms, Array] = {}
+
+    def score(self, terms: Terms, price: Array) -> float:
+        return -0.5 * self.rows * math.log(self.residuals[terms]) - sum(price[i] for i in terms)
+
+    def grow(self, terms: Terms) -> Array:
+        """The residual after adding each term to a set, or infinity where one cannot be added."""
+        if terms not in self.grown:
+            basis = np.linalg.qr(self.features[:, sorted(terms)])[0]
+            rest = self.features - basis @ (basis.T @ self.features)
+            residual = self.target - basis @ (basis.T @ self.target)
+            lengths = np.einsum("ij,ij->j", rest, rest)
+            usable = (lengths > _COLLINEAR**2) & (len(terms) < self.most)
+            rest *= residual @ rest / np.where(usable, lengths, 1.0)
+            rest -= residual[:, None]
+            self.grown[terms] = np.where(usable, np.einsum("ij,ij->j", rest, rest) + self.floor, np.inf)
+            self.residuals[terms] = float(residual @ residual) + self.floor
+        return self.grown[terms]
+
+    def forward(self) -> Terms:
+        """Add terms greedily until the rest together explain no more than noise would.
+
+        That goes past a term that only helps along with another, at which a stepwise search would stop.
+        """
+        terms, size = self.keep, self.features.shape[1]
+        least = float(self.target[size:] @ self.target[size:]) + self.floor  # the triangle puts it below the terms
+        while np.isfinite((after := self.grow(terms)).min()):
+            rest = size - len(terms)
+            unexplained = (self.residuals[terms] / least - 1) * max(self.count - size, 1) / self.inflation
+            gain = self.rows * math.log(self.residuals[terms] / after.min())
+            if unexplained < rest + 3 * math.sqrt(2 * rest) and gain < 9:
+                break
+            terms |= {int(after.argmin())}
+        return terms
+
+    def prune(self, terms: Terms, price: Array) -> Terms:
+        """Drop terms, the least useful first, while that raises the score."""
+        while terms - self.keep:
+            columns = sorted(terms)
+            values, factor = self.solve(terms, columns)
+            drop = values**2 / np.maximum((factor**2).sum(axis=0), 1e-300) * self.inflation / (self.count - len(terms))
+            gains = np.where([i in self.keep for i in columns], -1, price[columns] - 0.5 * self.rows * np.log1p(drop))
+            if gains.max() <= 0:
+                break
+            terms -= {columns[int(gains.argmax())]}
+        self.grow(terms)
+        return terms
+
+    def explore(self, start: Terms, price: Array, rounds: int) -> Terms:
+        """Best-first search over adding, dropping and swapping one term. Returns the best set that it met."""
+        scores, opened, budget = {start: self.score(start, price)}, set[Terms](), 400
+        for _ in range(rounds + len(start)):
+            terms = max(scores.keys() - opened, key=lambda t: (scores[t], sorted(t)), default=None)
+            if terms is None or budget < 0 or scores[terms] < max(scores.values()) - 6:
+                break
+            opened.add(terms)
+            budget -= len(terms)
+            for base in (terms, *(terms - {i} for i in sorted(terms - self.keep))):
+                after = self.grow(base)
+                promising = np.argsort(0.5 * self.rows * np.log(after) + price, kind="stable")[:40]
+                found = {base | {int(i)}: float(after[i]) for i in promising if np.isfinite(after[i])}
+                self.residuals.update(found)
+                scores.update({near: self.score(near, price) for near in (base, *found)})
+        return max(scores, key=lambda t: scores[t])
+
+    def solve(self, terms: Terms, columns: list[int]) -> _Solved:
+        """Least squares on a set, laid out over ``columns``."""
+        chosen = sorted(terms)
+        values, factor = np.zeros(len(columns)), np.zeros((len(chosen), len(columns)))
+        if chosen:
+            basis, upper = np.linalg.qr(self.features[:, chosen])
+            inverse, projected = np.linalg.inv(upper), basis.T @ self.target
+            residual = self.target - basis @ projected
+            variance = (float(residual @ residual) + self.floor) * self.inflation / (self.count - len(chosen))
+            places = np.searchsorted(columns, chosen)
+            values[places], factor[:, places] = inverse @ projected, math.sqrt(variance) * inverse.T
+        return _Solved(values, factor)

@@ -1,0 +1,79 @@
+import dataclasses
+
+import numpy as np
+import pytest
+import qpsolvers
+
+import oracles
+import systems
+from scbf.core import Model, Problem
+from scbf.filters import SCBFFilter, ZeroingFilter
+
+
+def random_qps(m, k, count, seed, solver=None):
+    """A filter whose rows are read off the state, so that any QP can be posed: ``a u + b >= 0``, in units of h."""
+    rng, inputs = np.random.default_rng(seed), [f"u{j}" for j in range(m)]
+    drift = {f"h{i}": " + ".join([f"b{i}", *(f"a{i}_{j}*u{j}" for j in range(m))]) for i in range(k)}
+    drift |= {name: 0 for i in range(k) for name in (*(f"a{i}_{j}" for j in range(m)), f"b{i}")}
+    low, high = -rng.uniform(0, 2, m), rng.uniform(0.1, 2, m)
+    limits = dict(zip(inputs, zip(low, high, strict=True), strict=True))
+    problem = Problem(
+        dict.fromkeys(drift, (-1, 1)), limits, [f"h{i} >= -1" for i in range(k)], dict.fromkeys(drift, 0), 0.1, 10
+    )
+    shield = SCBFFilter(Model.from_equations(drift, inputs), problem, solver=solver)
+    rows = rng.normal(size=(count, k, m + 1)) * (rng.random((count, k, m + 1)) > 0.1)
+    rows[::7, -1] = rows[::7, 0] * 2  # parallel rows
+    x, proposals = np.c_[np.zeros((count, k)), rows.reshape(count, -1)], rng.uniform(-2.5, 2.5, (count, m))
+    rows /= np.array([chain.scale for chain in shield._chains])[
+        :, None
+    ]  # how violations are weighed against each other
+    expected = [oracles.filtered(r[:, :-1], r[:, -1], low, high, u) for r, u in zip(rows, proposals, strict=True)]
+    return shield, x, proposals, *map(np.array, zip(*expected, strict=True))
+
+
+@pytest.mark.parametrize(("m", "k"), [(1, 1), (1, 4), (2, 1), (3, 1), (2, 2), (2, 5), (3, 4), (4, 3)])
+def test_the_action_equals_an_independent_solve_feasible_or_not(m, k):
+    shield, x, proposals, actions, feasible = random_qps(m, k, 500, seed=10 * m + k)
+    decision = shield(x, proposals)
+    assert 0.01 < feasible.mean() < 0.99
+    assert np.abs(decision.action - actions).max() < 1e-6
+    assert np.array_equal(decision.feasible, feasible)
+    assert np.array_equal(
+        decision.action[:50], [shield(*pair).action for pair in zip(x[:50], proposals[:50], strict=True)]
+    )
+
+
+@pytest.mark.parametrize("solver", ["daqp", "clarabel"])
+def test_any_installed_back_end_gives_the_same_action(solver):
+    shield, x, proposals, actions, _ = random_qps(3, 4, 150, seed=0, solver=solver)
+    assert np.abs(shield(x, proposals).action - actions).max() < 1e-6
+
+
+@pytest.mark.parametrize("lie", [0.0, np.nan, 1e3])
+def test_a_solver_that_lies_is_not_believed(lie, monkeypatch):
+    shield, x, proposals, actions, feasible = random_qps(3, 4, 100, seed=0, solver="clarabel")
+    honest, calls = qpsolvers.solve_qp, []
+
+    def lying(*problem, solver):
+        calls.append(solver)
+        return np.full(3, lie) if solver == "clarabel" else honest(*problem, solver=solver)
+
+    monkeypatch.setattr(qpsolvers, "solve_qp", lying)
+    decision = shield(x, proposals)
+    assert "clarabel" in calls
+    assert np.abs(decision.action - actions).max() < 1e-6
+    assert np.array_equal(decision.feasible, feasible)
+
+
+def test_acc_in_newtons_gives_the_same_answer():
+    model, problem = systems.built_in("ACC")
+    newtons = Model.from_equations({"v": "(u - 0.1 - 5*v - 0.25*v**2)/1650", "z": "13.89 - v"}, ["u"], 0.5)
+    rng = np.random.default_rng(0)
+    x, u = rng.uniform([0, 10], [25, 20], (500, 2)), rng.uniform(-1, 1, (500, 1))
+    unit, physical = (
+        ZeroingFilter(model, problem)(x, u),
+        ZeroingFilter(newtons, dataclasses.replace(problem, inputs={"u": (-4856, 4856)}))(x, 4856 * u),
+    )
+    assert np.allclose(unit.action, physical.action / 4856, atol=1e-9)
+    assert np.array_equal(unit.feasible, physical.feasible)
+    assert set(unit.action[~unit.feasible, 0]) == {-1}

@@ -1,0 +1,20 @@
+import importlib.util
+import json
+import subprocess
+import sys
+
+import pytest
+
+
+@pytest.mark.parametrize(("part", "needs", "rows"), [("scaling", "numpy", 10), ("training", "stable_baselines3", 2)])
+def test_the_quick_benchmark_runs(part, needs, rows, scbf):
+    pytest.importorskip(needs)
+    assert len(scbf.json("bench", "--quick", "--part", part)[part]) == rows
+
+
+def test_the_benchmark_agrees_with_cbfpy_before_it_times_it():
+    if not importlib.util.find_spec("cbfpy"):
+        pytest.skip("needs the bench extra")
+    command = [sys.executable, "-m", "scbf.scripts", "bench", "--quick", "--part", "peers", "--json"]
+    rows = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)["peers"]
+    assert len(rows) == 9 and rows[0]["difference"] < 1e-6

@@ -1,0 +1,43 @@
+import numpy as np
+import pytest
+
+import systems
+from oracles import within_risk
+from scbf.core._internal import domain
+
+
+@pytest.mark.parametrize(("algo", "steps"), [("ppo", 4000), ("sac", 400)])
+def test_a_trained_agent_is_saved_whole_and_can_be_evaluated(algo, steps, scbf):
+    sb3 = pytest.importorskip("stable_baselines3")
+    from scbf.scripts._agent import load_agent
+
+    runs = scbf.json(
+        "train", "scbf/Nonlinear-v0", "--algo", algo, "--steps", steps, "--compare", "--envs", 1 if algo == "sac" else 8
+    )["runs"]
+    assert within_risk(runs[0]["failures"], runs[0]["episodes"], 0.01)
+    path, problem = runs[0]["agent"], systems.named("Nonlinear")[1]
+    x = domain(problem).draw_safe(np.random.default_rng(0), 50)
+    assert np.allclose(
+        load_agent(path, problem)(x), getattr(sb3, algo.upper()).load(path).predict(x, deterministic=True)[0], atol=1e-5
+    )
+    found = scbf.json(
+        "evaluate", "nonlinear", "--agent", path, "--filter", path.replace(".zip", ".npz"), "--episodes", 100
+    )
+    assert within_risk(found["failures"], 100, 0.01)
+
+
+@pytest.mark.parametrize("algo", ["PPO", "SAC"])
+def test_a_saved_agent_acts_on_raw_states_as_it_did_on_normalised_ones(algo, tmp_path):
+    sb3 = pytest.importorskip("stable_baselines3")
+    from scbf.envs import SDEEnv
+    from scbf.scripts._agent import load_agent, save_agent
+
+    model, problem = systems.boiler()
+    learner, (mean, spread) = (
+        getattr(sb3, algo)("MlpPolicy", SDEEnv(model, problem), seed=0),
+        np.array([[3e5, 0.1], [1e5, 0.05]]),
+    )
+    x = domain(problem).draw_safe(np.random.default_rng(0), 50)
+    expected = learner.predict((x - mean) / spread, deterministic=True)[0]
+    save_agent(tmp_path / "a.zip", learner, mean, spread)
+    assert np.allclose(load_agent(tmp_path / "a.zip", problem)(x), expected, atol=1e-6)
