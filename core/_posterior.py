@@ -74,6 +74,8 @@ class Posterior:
     """Least and greatest value of each state, then each input, in the data. Shape (2, n + m)."""
     rows: int
     notes: tuple[str, ...] = ()
+    concerns: tuple[str, ...] = ()
+    """What ``assess`` holds against the model on the data that it was learned from."""
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -83,6 +85,7 @@ class Posterior:
             "reach": self.reach.tolist(),
             "rows": self.rows,
             "notes": self.notes,
+            "concerns": self.concerns,
         }
 
     @classmethod
@@ -96,6 +99,7 @@ class Posterior:
             _stored(stored["reach"], 2, len(states) + len(inputs)),
             _checks.count(stored["rows"], "rows"),
             tuple(str(note) for note in stored["notes"]),
+            tuple(str(concern) for concern in _checks.listed(stored.get("concerns", ()), "concerns")),
         )
 
 

@@ -25,6 +25,7 @@ def describe(
     if posterior:
         lines.append(f"Learned from {posterior.rows:,} transitions; +/- is a 95% interval.")
         lines += [f"Note: {note}" for note in posterior.notes]
+        lines += [f"Concern: {concern}" for concern in posterior.concerns]
     return "\n".join(lines)
 
 
