@@ -5,7 +5,7 @@ BIN := .venv/bin
 # Packages are installed uncompiled, which is quicker, so what is imported must be allowed to cache itself.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint floors
+.PHONY: demo test lint floors audit
 
 demo: .venv/.base
 	$(BIN)/scbf run acc
@@ -28,6 +28,10 @@ floors:
 	.venv-floors/bin/pip install -q '$(TORCH)'
 	.venv-floors/bin/pip install -q -c .venv-floors/floors.txt -e '.[dev,rl,render,cluster]'
 	NUMBA_CACHE_DIR=.venv-floors/numba .venv-floors/bin/pytest -n 2 --dist worksteal -q
+
+# Looks for false certificates on random plants. It is slow, so CI leaves it out. Options: AUDIT="--plants 20".
+audit: .venv/.base
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m audit --workers 2 $(AUDIT)
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

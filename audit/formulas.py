@@ -1,0 +1,112 @@
+"""A plant as the library is told of it: formulas in odd units, written without the simulator's help."""
+
+import math
+
+from scbf.core import Model, Problem
+from .plant import Array, Factor, Hazard, Plant, Units, Wall
+
+
+def states(plant: Plant) -> list[str]:
+    return list("xyz"[: plant.n])
+
+
+def inputs(plant: Plant) -> list[str]:
+    return list("ab"[: plant.m])
+
+
+def problem(plant: Plant) -> Problem:
+    names, (origin, scale) = states(plant), plant.input_units
+    start = _ranges(names, plant.state_units.outward(plant.start))
+    return Problem(
+        states=_ranges(names, plant.state_units.outward(plant.box)),
+        inputs={name: (origin[j] - scale[j], origin[j] + scale[j]) for j, name in enumerate(inputs(plant))},
+        safe=[_constraint(plant, hazard) for hazard in plant.hazards],
+        start={name: low if low == high else (low, high) for name, (low, high) in start.items()},
+        dt=plant.dt * plant.tick,
+        horizon=plant.horizon,
+        periodic=list(periods(plant)),
+    )
+
+
+def periods(plant: Plant) -> dict[str, float]:
+    return {name: 2 * plant.state_units.scale[i] for i, name in enumerate(states(plant)) if plant.periodic[i]}
+
+
+def drift(plant: Plant) -> dict[str, str]:
+    parts: list[list[str]] = [[] for _ in range(plant.n)]
+    for state, weight, factors, j in plant.terms:
+        product = [_number(weight * plant.state_units.scale[state] / plant.tick)]
+        product += [_factor(plant, factor) for factor in factors]
+        product += [] if j is None else [_plain(inputs(plant), plant.input_units, j)]
+        parts[state].append("*".join(product))
+    return {name: " + ".join(part) for name, part in zip(states(plant), parts, strict=True)}
+
+
+def noise(plant: Plant) -> list[list[str]]:
+    levels = [""] * plant.n
+    for state, source, gain, power in plant.swells:
+        levels[state] += f"*{'sqrt' if power == 0.5 else ''}(1 + {_number(gain)}*{_state(plant, source)}**2)"
+    sigma = plant.sigma * plant.state_units.scale[:, None] / math.sqrt(plant.tick)
+    return [[_number(s) + level if s else "0" for s in row] for row, level in zip(sigma, levels, strict=True)]
+
+
+def written(plant: Plant) -> Model:
+    return Model.from_equations(drift(plant), inputs(plant), noise(plant))
+
+
+def basis(plant: Plant) -> list[str] | None:
+    """Terms that can express the drift and the variance, among decoys. ``None`` where the default ones can."""
+    quartics = [f"{_state(plant, swell.source)}**4" for swell in plant.swells if swell.power == 1]
+    factors = [factor for term in plant.terms for factor in term.factors]
+    if not quartics and all(kind == "power" or plant.periodic[state] for kind, state, _ in factors):
+        return None
+    needed = ["*".join(_factor(plant, factor) for factor in term.factors) for term in plant.terms if term.factors]
+    powers = [_factor(plant, Factor("power", i, k)) for i in range(plant.n) if not plant.periodic[i] for k in (1, 2)]
+    return list(dict.fromkeys(["1", *powers, *needed, *quartics]))
+
+
+def _constraint(plant: Plant, hazard: Hazard) -> str:
+    if isinstance(hazard, Wall):
+        along = " + ".join(f"{_number(k)}*{_state(plant, i)}" for i, k in enumerate(hazard.normal) if k)
+        c = float(hazard.offset)
+        return {
+            "plain": f"{along} <= {c}",
+            "exp": f"exp(3*({along})) <= {math.exp(3 * c)}",
+            "cubed": f"{c**3} >= ({along})**3",
+        }[hazard.spelling]
+    offsets = [f"({_state(plant, i)} - {_number(c)})" for i, c in zip(hazard.states, hazard.centre, strict=True)]
+    d2, r = " + ".join(f"{offset}**2" for offset in offsets), float(hazard.radius)
+    small_inside, small_outside = {
+        "square": (d2, r**2),
+        "distance": (f"sqrt({d2})" if len(offsets) > 1 else f"abs{offsets[0]}", r),
+        "log": (f"log({d2})", math.log(r**2)),
+        "inverse": (1 / r**2, f"1/({d2})"),
+        "bump": ("exp(-1)", f"exp(-({d2})/{r**2})"),
+        "cosine": (math.cos(math.pi * r), f"cos(pi*{offsets[0]})"),
+    }[hazard.spelling]
+    return f"{small_inside} {'>=' if hazard.obstacle else '<='} {small_outside}"
+
+
+def _factor(plant: Plant, factor: Factor) -> str:
+    z = _state(plant, factor.state)
+    if factor.kind == "power":
+        return z if factor.k == 1 else f"{z}**{factor.k}"
+    return f"{factor.kind}({_number(factor.k)}*{z})"
+
+
+def _state(plant: Plant, i: int) -> str:
+    return _plain(states(plant), plant.state_units, i)
+
+
+def _plain(names: list[str], units: Units, i: int) -> str:
+    """A variable with its units taken off."""
+    shifted = f"({names[i]} - {_number(units.origin[i])})" if units.origin[i] else names[i]
+    return shifted if units.scale[i] == 1 else f"({shifted}/{_number(units.scale[i])})"
+
+
+def _number(value: float) -> str:
+    return f"({float(value)})" if value < 0 else f"{float(value)}"
+
+
+def _ranges(names: list[str], box: Array) -> dict[str, tuple[float, float]]:
+    return {name: (float(low), float(high)) for name, low, high in zip(names, *box, strict=True)}
