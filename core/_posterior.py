@@ -43,6 +43,16 @@ class Fit:
         used = np.flatnonzero(self.values)
         return Fit(tuple(self.terms[i] for i in used), self.values[used], self.factor[:, used])
 
+    def scaled(self, scale: float) -> "Fit":
+        return Fit(self.terms, scale * self.values, scale * self.factor)
+
+    def plus(self, other: "Fit") -> "Fit":
+        """The sum of two independent fits."""
+        size = len(self.terms)
+        factor = np.zeros((size + len(other.terms),) * 2)
+        factor[:size, :size], factor[size:, size:] = self.factor, other.factor
+        return Fit(self.terms + other.terms, np.r_[self.values, other.values], factor)
+
     def features(self, names: tuple[str, ...]) -> Tape:
         return compile_tape(self.terms, names)
 

@@ -36,7 +36,7 @@ def _row(row: Sequence[str], states: tuple[str, ...]) -> str:
 def _level(variance: Fit) -> str:
     if not variance.values.any():
         return "0"
-    if variance.terms == ("1",):
+    if variance.chosen().terms == ("1",):
         sigma = math.sqrt(abs(variance.values[0]))
         return _estimate(sigma, variance.errors[0] / (2 * sigma))
     return f"sqrt({_sum(variance)})"

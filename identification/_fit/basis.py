@@ -12,6 +12,7 @@ import numpy as np
 from scbf.core import ScbfError
 from scbf.core._internal import (
     Array,
+    Expr,
     Tape,
     as_factor,
     as_text,
@@ -23,6 +24,7 @@ from scbf.core._internal import (
     split_affine,
     symbols,
 )
+from .origin import centred, recentred
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,6 +57,22 @@ class Basis:
         wider = {**dict.fromkeys(self.orders, 0), **dict.fromkeys(terms, 5), **self.orders}
         return Basis(wider, self.names) if len(wider) <= caps.BASIS_TERMS else self
 
+    def divisors(self, chosen: Iterable[int]) -> list[int]:
+        """The terms that divide any of those chosen, as ``1`` and ``x`` do ``x**2``: what a new origin brings in."""
+        whole = [self._powers[i] for i in chosen]
+        return [i for i, part in enumerate(self._powers) if any(part <= powers for powers in whole)]
+
+    @cached_property
+    def _powers(self) -> list[collections.Counter[Expr]]:
+        factors = (parse(term, self.names).as_powers_dict().items() for term in self.terms)
+        return [collections.Counter({base: abs(float(p)) for base, p in each if base.free_symbols}) for each in factors]
+
+    def simplest(self, most: int) -> "Basis":
+        """Without its highest orders, until at most ``most`` terms are left or the rest are linear."""
+        orders = sorted(self.orders.values())
+        top = max(orders[most] - 1, 1) if most < len(orders) else math.inf
+        return Basis({term: order for term, order in self.orders.items() if order <= top}, self.names)
+
     def __call__(self, points: Array) -> Array:
         """Shape (rows, terms)."""
         values = self.tape(points)
@@ -66,15 +84,22 @@ class Basis:
 
 
 def drift_basis(
-    terms: Iterable[str] | None, states: Sequence[str], inputs: Sequence[str], periods: Mapping[str, float]
+    terms: Iterable[str] | None,
+    states: Sequence[str],
+    inputs: Sequence[str],
+    periods: Mapping[str, float],
+    reach: Array,
 ) -> Basis:
     """Each term in the states, alone for ``f`` and times each input for ``g``.
 
-    A list that names an input is taken as it stands. The default is the polynomials up to degree 3.
+    A list that names an input is taken as it stands. The default is the polynomials up to degree 3. ``reach``
+    has the lows and the highs of the states and inputs.
     """
     names = (*states, *inputs)
     if terms is None:
-        return Basis(_with_inputs(_polynomials(states, periods, caps.BASIS_TERMS // (len(inputs) + 1)), inputs), names)
+        spelled = centred(names, reach)
+        powers = _polynomials({name: spelled[name] for name in states}, periods, caps.BASIS_TERMS // (len(inputs) + 1))
+        return Basis(_with_inputs(powers, [spelled[name] for name in inputs]), names)
     texts = check.listed(terms, "basis")
     check.count(len(texts), "The number of terms in the basis", most=caps.BASIS_TERMS)
     distinct = {parse(text, names): text for text in reversed([as_text(term, "A term of the basis") for term in texts])}
@@ -85,13 +110,14 @@ def drift_basis(
     else:
         orders = _with_inputs(orders, inputs)
     check.count(len(orders), "The number of terms in the basis, times those for the inputs,", most=caps.BASIS_TERMS)
-    return Basis(orders, names)
+    return Basis(recentred(orders, names, reach), names)
 
 
-def state_basis(drift: Basis, states: Sequence[str], periods: Mapping[str, float]) -> Basis:
+def state_basis(drift: Basis, states: Sequence[str], periods: Mapping[str, float], reach: Array) -> Basis:
     """Functions of the state alone: low polynomials, absolute values, and what the drift's basis adds."""
-    orders = _polynomials(states, periods, 120)
-    orders |= {f"abs({name})": 2 for name in states if name not in periods}
+    spelled = centred(states, reach[:, : len(states)])
+    orders = _polynomials(spelled, periods, 120)
+    orders |= {f"abs({spelled[name].strip('()')})": 2 for name in states if name not in periods}
     known, allowed = {parse(term, tuple(states)) for term in orders}, set(symbols(states))
     for term, order in itertools.islice(drift.orders.items(), 60):
         if (expression := parse(term, drift.names)) not in known and expression.free_symbols <= allowed and order:
@@ -105,13 +131,13 @@ def _with_inputs(orders: Mapping[str, int], inputs: Sequence[str]) -> dict[str, 
     return {**orders, **dict.fromkeys(inputs, 1), **products}
 
 
-def _polynomials(states: Sequence[str], periods: Mapping[str, float], most: int) -> dict[str, int]:
+def _polynomials(states: Mapping[str, str], periods: Mapping[str, float], most: int) -> dict[str, int]:
     """Monomials up to degree 3, or the highest that keeps them within ``most``. An angle enters by sine and cosine."""
     variables = []
-    for name in states:
+    for name, spelled in states.items():
         turns = math.tau / periods.get(name, math.tau)
         angle = name if abs(turns - 1) < 1e-4 else f"{turns!r}*{name}"
-        variables += [f"sin({angle})", f"cos({angle})"] if name in periods else [name]
+        variables += [f"sin({angle})", f"cos({angle})"] if name in periods else [spelled]
     top = next((degree for degree in (3, 2) if math.comb(len(variables) + degree, degree) <= most), 1)
     orders = {"1": 0}
     for degree in range(1, top + 1):

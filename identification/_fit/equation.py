@@ -10,6 +10,7 @@ from .basis import Basis
 from .misfit import Misfit, find_misfits, local_terms, with_doubts
 from .noise_shape import Shape, fit_shape
 from .regression import Regression, blocks, evaluate, triangle
+from .rounding import double_rounding, rounding
 from .selection import select
 from .windows import Windows, has_sensor_noise, inflation, likeliest_sensor
 
@@ -21,6 +22,9 @@ class Equation:
     """The fit of one state, refined in turn for sensor noise, state-dependent noise and persistent residuals.
 
     A step's noise has the variance ``level * shape(x) * dt``, and the sensor's is ``level * sensor``.
+
+    Attributes:
+        rounded, exact: Whether the residuals are no more than rounding: of any kind, and that of float64.
     """
 
     def __init__(self, data: Transitions, index: int, target: Array, basis: Basis | None, sparse: bool) -> None:
@@ -29,8 +33,10 @@ class Equation:
         self.name, self.follows = data.states[index], follows(data)
         self.shape, self.sensor, self.inflation, self.leak = np.ones(len(data)), 0.0, 1.0, 0.0
         self.windows = Windows.of(data.dt, 0.0, self.follows)
+        self.rounding, self.double_rounding = rounding(data.x_next[:, index]), double_rounding(data.x_next[:, index])
         self.drift = Fit.empty()
         self.varying: Shape | None = None
+        self.unsettled = Fit.empty()
         self.misfit: Misfit | None = None
         self.regression: Regression | None = None
 
@@ -50,15 +56,13 @@ class Equation:
         self.white = self.windows.whiten(self.residuals)
         self.freedom = len(self.data) - np.count_nonzero(self.drift.values)
         self.level = float(self.white @ self.white) / self.freedom
-
-    def is_rounding(self, precision: float) -> bool:
-        """Whether the residuals are no larger than rounding the state to a relative ``precision`` would make them."""
-        return bool(np.std(self.residuals) <= precision * np.abs(self.data.x_next[:, self.index]).max())
+        size = math.sqrt(np.mean(self.residuals**2))
+        self.rounded, self.exact = size <= self.rounding, size <= self.double_rounding
 
     def update_sensor(self) -> bool:
         """Estimate the sensor noise, if there is any. Returns whether the windows changed enough to fit again."""
         follows, process = self.follows, self.shape * self.data.dt
-        if self.is_rounding(1e-12) or not (self.sensor or has_sensor_noise(self.white, follows)):
+        if self.exact or not (self.sensor or has_sensor_noise(self.white, follows)):
             return False
         sensor = likeliest_sensor(self.residuals, process, follows)
         if has_sensor_noise(Windows.of(process, sensor, follows).whiten(self.residuals), follows, beyond=0.1):
@@ -77,7 +81,7 @@ class Equation:
 
     def misfits(self, points: Array) -> list[Misfit]:
         """Where along a state the drift is wrong. A known equation is taken on trust."""
-        if self.basis is None or self.is_rounding(1e-6):
+        if self.basis is None or self.rounded:
             return []
         return find_misfits(self.data, points, self.residuals, self.target)
 
@@ -95,13 +99,15 @@ class Equation:
 
     def update_shape(self, basis: Basis, x: Array) -> bool:
         """Regress squared residuals on the state. Returns whether the noise depends on it."""
-        if self.is_rounding(1e-6) or len(self.data) < 10 * len(basis):
+        if self.rounded:
             return False
+        basis = basis.simplest(len(self.data) // 10)
         dt = self.data.dt
         # The part of a window's variance that is the sensor's, per second, comes off the squares.
         sensor = self.level * (self.windows.variance / dt - self.shape)
         squares = self.windows.sums(self.residuals) ** 2 / dt - sensor
-        if (found := fit_shape(basis, x, squares, sensor, self.level, self.follows)) is None:
+        if isinstance(found := fit_shape(basis, x, squares, sensor, self.level, self.follows), Fit):
+            self.unsettled = found
             return False
         self.varying = found.scaled(1 / self.level)
         self.shape = self.varying(basis.names, x)
@@ -110,7 +116,7 @@ class Equation:
 
     def update_inflation(self) -> bool:
         """Returns whether residuals persist, so that the rows say less than their number suggests."""
-        if not self.is_rounding(1e-12):
+        if not self.exact:
             self.inflation = inflation(self.white, self.follows)
         return self.inflation > 1
 
@@ -124,14 +130,14 @@ class Equation:
 
         Persistent residuals add up faster than white ones, so the variance is that of the long run.
         """
-        if self.is_rounding(1e-13):
+        if self.exact:
             return Fit.empty(), "0"
         if self.varying:
             shape = self.varying.scaled(self.inflation * self.process)
             return shape.fit, shape.root()
         variance = self.process * self.inflation
         fit = Fit(("1",), np.array([variance]), np.array([[self.level * self.inflation * self._doubt()]]))
-        return fit, repr(math.sqrt(variance))
+        return fit.plus(self.unsettled.scaled(self.inflation)), repr(math.sqrt(variance))
 
     def _doubt(self) -> float:
         """The relative error of ``level``. Windows of w steps leave about 1/w as many looks at the process noise."""

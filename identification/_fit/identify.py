@@ -12,6 +12,7 @@ from .basis import Basis, drift_basis, state_basis
 from .coupling import leaks, mixing, sensor_echoes
 from .equation import Equation
 from .regression import Regression, blocks, triangle
+from .report import with_concerns
 from .screening import check_excitation, drop_saturated, find_angles
 
 _SPARE_ROWS = 20
@@ -27,7 +28,7 @@ def identify(
     """Learn ``f``, ``g`` and sigma by Bayesian linear regression. ``print`` the result to read it.
 
     Sensor noise, angles, and noise that is correlated or depends on the state are noticed and handled. The
-    model's notes say what was found.
+    model's notes say what was found, and its concerns what :func:`assess` holds against it on these data.
 
     Args:
         data: From ``collect`` or ``read_log``.
@@ -49,10 +50,11 @@ def identify(
         raise ScbfError(f"identify takes Transitions, got {quote(data)}. Get them from collect or read_log.")
     written = _written(data, known)
     _check_rows(data, 0)
-    data = drop_saturated(find_angles(data))
-    terms = drift_basis(basis, data.states, data.inputs, data.periods)
+    given, data = data, drop_saturated(find_angles(data))
+    reach = np.c_[[data.x.min(axis=0), data.x.max(axis=0)], [data.u.min(axis=0), data.u.max(axis=0)]]
+    terms = drift_basis(basis, data.states, data.inputs, data.periods, reach)
     _check_rows(data, len(terms))
-    of_state = state_basis(terms, data.states, data.periods)
+    of_state = state_basis(terms, data.states, data.periods, reach)
     notes = [*data.notes, *check_excitation(data, of_state)]
 
     targets = increments(data) - written.drift(data.x, data.u) * data.dt[:, None]
@@ -66,7 +68,7 @@ def identify(
         e.name: e.drift.formula() if e.basis else text for e, text in zip(equations, sde(written).drift, strict=True)
     }
     mean = Model.from_equations(drift, data.inputs)
-    sensor = np.array([0.0 if e.is_rounding(1e-6) else math.sqrt(e.sensor * e.level) for e in equations])
+    sensor = np.array([0.0 if e.rounded else math.sqrt(e.sensor * e.level) for e in equations])
     echoes = sensor_echoes(mean, data, sensor)
     for equation, leak in zip(equations, leaks(echoes), strict=True):
         equation.leak = float(leak)
@@ -75,16 +77,17 @@ def identify(
     for i, j in np.argwhere(np.abs(np.triu(correlation := mixed @ mixed.T, 1)) > 0.01):
         notes.append(f"The noises of {data.states[i]} and {data.states[j]} are correlated ({correlation[i, j]:+.2f}).")
     noise = [[_times(float(k), level) for k in row] for level, row in zip(levels, mixed, strict=True)]
-    points = np.c_[data.x, data.u]
     posterior = Posterior(
         drift=tuple(equation.drift for equation in equations),
         variance=variances,
         sensor=sensor,
-        reach=np.array([points.min(axis=0), points.max(axis=0)]),
+        reach=reach,
         rows=len(data),
         notes=(*notes, *(note for equation in equations for note in _findings(equation))),
     )
-    return revised(Model.from_equations(drift, data.inputs, noise), posterior=posterior, periods=data.periods)
+    return with_concerns(
+        revised(Model.from_equations(drift, data.inputs, noise), periods=data.periods), posterior, given
+    )
 
 
 def _written(data: Transitions, known: Mapping[str, str] | None) -> Model:
@@ -148,7 +151,7 @@ def _times(weight: float, level: str) -> str:
 
 
 def _findings(equation: Equation) -> list[str]:
-    if equation.is_rounding(1e-6):
+    if equation.rounded:
         return []
     name, notes = equation.name, []
     if equation.basis and not equation.drift.values.any():

@@ -65,12 +65,9 @@ def local_terms(data: Transitions, misfit: Misfit) -> list[str]:
 
 def with_doubts(fit: Fit, data: Transitions, misfits: list[Misfit]) -> Fit:
     """The fit with a doubtful bump on each misfit, so that the 95% band covers its bias."""
-    from scipy.linalg import block_diag
-
     misfits = misfits[:_MOST_DOUBTS]
     terms = [f"{_bump(data, m.state, m.centre, m.width)}*{as_factor(m.lever)}".removesuffix("*1") for m in misfits]
-    factor = block_diag(fit.factor, np.diag([abs(misfit.bias) / 2 for misfit in misfits]))
-    return Fit((*fit.terms, *terms), np.r_[fit.values, np.zeros(len(terms))], factor)
+    return fit.plus(Fit(tuple(terms), np.zeros(len(terms)), np.diag([abs(misfit.bias) / 2 for misfit in misfits])))
 
 
 def _bump(data: Transitions, state: int, centre: float, width: float) -> str:

@@ -7,6 +7,7 @@ import numpy as np
 
 from scbf.core._internal import Array, Fit, Flags
 from .basis import Basis
+from .origin import about
 from .regression import Regression, blocks, evaluate, triangle
 from .selection import select
 from .windows import inflation
@@ -27,7 +28,7 @@ class Shape:
         return _floored(evaluate(self.fit, names, x), self.floor)
 
     def scaled(self, scale: float) -> "Shape":
-        return Shape(Fit(self.fit.terms, scale * self.fit.values, scale * self.fit.factor), scale * self.floor)
+        return Shape(self.fit.scaled(scale), scale * self.floor)
 
     def root(self) -> str:
         """A formula for sigma."""
@@ -36,8 +37,8 @@ class Shape:
         return f"sqrt({floor!r} + ({above} + sqrt({above}**2 + {(floor / 4) ** 2!r}))/2)"
 
 
-def fit_shape(basis: Basis, x: Array, squares: Array, sensor: Array, level: float, follows: Flags) -> Shape | None:
-    """The variance as a function of ``x``, or ``None`` where a constant one does as well.
+def fit_shape(basis: Basis, x: Array, squares: Array, sensor: Array, level: float, follows: Flags) -> Shape | Fit:
+    """The variance as a function of ``x``. Where a constant does as well, the doubtful terms to add to it.
 
     Args:
         squares: Squared residuals a second, less ``sensor``, the part of each that is expected of the sensor.
@@ -52,13 +53,27 @@ def fit_shape(basis: Basis, x: Array, squares: Array, sensor: Array, level: floa
         doubt = 1.3 * (inflation((squares - variance) * weights, follows) if turn else 1.0)
         fit = select(Regression.of(basis.terms, triangle(tables), len(x)), basis, doubt, keep=frozenset({0}))
         if np.count_nonzero(fit.values) <= 1:
-            return None
+            return _as_doubts(fit, basis.names, x)
         # Beyond the data, a polynomial must not promise much less noise than was seen anywhere.
         shape = Shape(fit, max(_LEAST * level, 0.5 * float(np.quantile(evaluate(fit, basis.names, x), 0.01))))
         variance = shape(basis.names, x)
-    if np.std(variance) < 0.05 * np.mean(variance):
-        return None
-    return shape if _predicts(shape, basis.names, x, squares, sensor, level, weights) else None
+    if np.std(variance) < 0.05 * np.mean(variance) or not _predicts(
+        shape, basis.names, x, squares, sensor, level, weights
+    ):
+        return _as_doubts(fit, basis.names, x)
+    return shape
+
+
+def _as_doubts(fit: Fit, names: tuple[str, ...], x: Array) -> Fit:
+    """All that a fit adds to its first term, the constant, as a second moment about 0.
+
+    Each term is taken about its mean, so that it says nothing of the mean variance, which has an error of its own.
+    """
+    if len(fit.terms) == 1:
+        return Fit.empty()
+    means = fit.features(names)(x[:: -(-len(x) // 50_000)]).mean(axis=0).tolist()
+    terms = tuple(map(about, fit.terms[1:], means[1:]))
+    return Fit(terms, np.zeros(len(terms)), triangle([np.vstack([fit.factor, fit.values])[:, 1:]]))
 
 
 def _predicts(

@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from scbf.core import Model, Problem, ScbfError
-from scbf.core._internal import Array, Fit, Posterior, as_factor, caps, check, domain, revised, spaces
+from scbf.core._internal import Array, Fit, Posterior, as_factor, caps, check, domain, spaces
 from .._collect.driver import Driver
 from .._transitions import Transitions, increments
 from .basis import drift_basis
 from .regression import Regression, triangle
+from .report import with_concerns
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -88,7 +89,9 @@ def identify_replicates(replicates: Replicates, residuals: Transitions, *, basis
     if basis is None:
         products = [f"{a}*{b}" for i, a in enumerate(states) for b in states[i + 1 :]]
         basis = ["1", *states, *(f"{s}**2" for s in states), *products, *(f"{s}**3" for s in states)]
-    phi = drift_basis(basis, states, (), {})
+    x = replicates.x.reshape(-1, len(states))
+    reach = np.c_[[x.min(axis=0), x.max(axis=0)], [replicates.probes.min(axis=0), replicates.probes.max(axis=0)]]
+    phi = drift_basis(basis, states, (), {}, reach[:, : len(states)])
     if replicates.x.shape[1] < len(phi):
         raise ScbfError(f"There are too few points: a basis of {len(phi)} terms needs at least {len(phi)}.")
     terms = (*phi.terms, *(u if term == "1" else f"{as_factor(term)}*{u}" for u in inputs for term in phi.terms))
@@ -104,12 +107,10 @@ def identify_replicates(replicates: Replicates, residuals: Transitions, *, basis
     drift = {name: fit.formula() for name, fit in zip(states, fits, strict=True)}
     noise = NoisePosterior(Model.from_equations(drift, inputs), residuals)
     variances = [Fit(("1",), np.array([s**2]), np.array([[s**2 * math.sqrt(2 / len(residuals))]])) for s in noise.mode]
-    x = replicates.x.reshape(-1, len(states))
-    reach = np.c_[[x.min(axis=0), x.max(axis=0)], [replicates.probes.min(axis=0), replicates.probes.max(axis=0)]]
     posterior = Posterior(
         tuple(fits), tuple(variances), np.zeros(len(states)), reach, len(x) * replicates.count + len(residuals)
     )
-    return revised(Model.from_equations(drift, inputs, noise.mode), posterior=posterior)
+    return with_concerns(Model.from_equations(drift, inputs, noise.mode), posterior, residuals)
 
 
 class NoisePosterior:

@@ -7,12 +7,16 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from scbf.core import Model, Problem, ScbfError
-from scbf.core._internal import Array, check_pair, domain, quote, sde
+from scbf.core._internal import Array, Posterior, check_pair, domain, quote, revised, sde
 from .._transitions import Transitions, follows, increments, shortest
 from .coupling import leaks, sensor_echoes
+from .regression import blocks
+from .rounding import rounding
 from .windows import Windows, correlation
 
-_AHEAD, _PATHS, _STARTS = 10, 200, 1000
+_AHEAD, _PATHS, _STARTS = 10, 40, 1000
+_BAND = 2.023 * math.sqrt(1 + 1 / _PATHS)
+"""The 95% band for one more path, in standard deviations of ``_PATHS`` others: Student's."""
 _HEADINGS = {
     "error": "error", "explained": "explained", "coverage": "in 95% band", "error_ahead": f"error {_AHEAD} ahead",
     "coverage_ahead": f"in band {_AHEAD} ahead", "autocorrelation": "lag-1 corr.", "kurtosis": "kurtosis",
@@ -68,24 +72,25 @@ def assess(model: Model, data: Transitions, problem: Problem | None = None) -> R
         raise ScbfError(f"The data must have rows, in the model's variables: {', '.join(model.states + model.inputs)}.")
     data = dataclasses.replace(data, periods={**sde(model).periods, **data.periods})
     sensor = posterior.sensor if (posterior := sde(model).posterior) else np.zeros(len(model.states))
-    rounding = 1e-7 * np.abs(data.x).max(axis=0) + 1e-150
-    dt = data.dt[:, None]
-    misses = increments(data) - model.drift(data.x, data.u) * dt
-    process = (model.noise(data.x) ** 2).sum(axis=-1) * dt + (model.drift_std(data.x, data.u) * dt) ** 2 + rounding**2
+    floors = np.array([rounding(values) for values in data.x_next.T]) + 1e-150
+    dt, changes, runs_on = data.dt[:, None], increments(data), follows(data)
+    misses = changes - model.drift(data.x, data.u) * dt
+    noise = np.vstack([(model.noise(data.x[r]) ** 2).sum(axis=-1) for r in blocks(len(data), len(model.states))])
+    process = noise * dt + (model.drift_std(data.x, data.u) * dt) ** 2 + (floors / 2) ** 2
     process += leaks(sensor_echoes(model, data, sensor)) * dt
     white = np.array(
-        [Windows.of(q, r**2, follows(data)).whiten(e) for q, r, e in zip(process.T, sensor, misses.T, strict=True)]
+        [Windows.of(q, r**2, runs_on).whiten(e) for q, r, e in zip(process.T, sensor, misses.T, strict=True)]
     )
-    ahead = _look_ahead(model, data, np.hypot(sensor, rounding))
+    ahead = _look_ahead(model, data, np.hypot(sensor, floors / 2))
     checks = {
         name: {
             "error": float(np.sqrt(np.mean(misses[:, i] ** 2))),
-            "explained": float(1 - np.mean(misses[:, i] ** 2) / (np.mean(increments(data)[:, i] ** 2) + 1e-300)),
+            "explained": float(1 - np.mean(misses[:, i] ** 2) / (np.mean(changes[:, i] ** 2) + 1e-300)),
             "coverage": float(np.mean(np.abs(z) <= 1.96)),
             "error_ahead": float(ahead[0, i]),
             "coverage_ahead": float(ahead[1, i]),
-            "autocorrelation": float(np.clip(correlation(z, follows(data), 1)[0], -1, 1)),
-            "kurtosis": float(np.mean(z**4) / max(np.mean(z**2) ** 2, 1e-300)),
+            "autocorrelation": float(np.clip(correlation(z, runs_on, 1)[0], -1, 1)),
+            "kurtosis": float(np.mean((z**2) ** 2) / max(np.mean(z**2) ** 2, 1e-300)),
         }
         for i, (name, z) in enumerate(zip(model.states, white, strict=True))
     }
@@ -93,11 +98,17 @@ def assess(model: Model, data: Transitions, problem: Problem | None = None) -> R
     low, high = posterior.reach if posterior else (points.min(axis=0), points.max(axis=0))
     reach = {name: (float(a), float(b)) for name, a, b in zip(model.states + model.inputs, low, high, strict=True)}
     reached = None if problem is None else _reached(model, problem, data)
-    noisy = [name for name, floor in zip(checks, rounding, strict=True) if not checks[name]["error"] <= 10 * floor]
+    noisy = [name for name, floor in zip(checks, floors, strict=True) if not checks[name]["error"] <= floor]
     concerns = [text for name in noisy for text in _concerns(name, checks[name], len(data))]
     if reached is not None and reached < 0.8:
         concerns.append("Much of the safe set is far from any data, and there the model is an extrapolation.")
     return Report(len(data), checks, reach, reached, tuple(concerns), white.T)
+
+
+def with_concerns(model: Model, posterior: Posterior, data: Transitions) -> Model:
+    """The model with its posterior, which carries what :func:`assess` holds against it on its own data."""
+    concerns = assess(revised(model, posterior=posterior), data).concerns if len(data) > 1 else ()
+    return revised(model, posterior=dataclasses.replace(posterior, concerns=concerns))
 
 
 def _look_ahead(model: Model, data: Transitions, sensor: Array) -> Array:
@@ -118,7 +129,9 @@ def _look_ahead(model: Model, data: Transitions, sensor: Array) -> Array:
             ) * np.sqrt(dt)
         x += sensor * rng.standard_normal(x.shape)
         misses = shortest(data.x_next[firsts + _AHEAD - 1] - x.mean(axis=0), data.states, data.periods)
-        return np.array([np.sqrt(np.mean(misses**2, axis=0)), np.mean(np.abs(misses) <= 1.96 * x.std(axis=0), axis=0)])
+        return np.array(
+            [np.sqrt(np.mean(misses**2, axis=0)), np.mean(np.abs(misses) <= _BAND * x.std(axis=0, ddof=1), axis=0)]
+        )
 
 
 def _reached(model: Model, problem: Problem, data: Transitions) -> float:

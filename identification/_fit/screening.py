@@ -62,6 +62,7 @@ def check_excitation(data: Transitions, basis: Basis) -> list[str]:
             notes.append(f"{name} rarely varies, so its effect is hard to tell from the drift.")
             continue
         others = np.c_[features, np.delete(data.u[rows], j, axis=1)]
+        u, others = u - u.mean(), others - others.mean(axis=0)
         others /= np.maximum(np.linalg.norm(others, axis=0), 1e-300)
         own = np.var(u - others @ np.linalg.lstsq(others, u, rcond=1e-12)[0]) / np.var(u)
         local = np.mean((u - u[neighbours])[found] ** 2) / (2 * np.var(u)) if found.mean() > 0.5 else 1.0

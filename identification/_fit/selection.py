@@ -19,6 +19,7 @@ Terms = frozenset[int]
 
 _COLLINEAR = 1e-6
 _WEAK_PRICE = 1.5
+_DIVISOR_PRICE = 1.0
 _DOUBTFUL = 20
 _MOST_TERMS = 150
 
@@ -48,6 +49,8 @@ def select(
     price = np.maximum(0.5 * math.log(search.rows * min(max(total / least - 1, 1e-9), 1e8)) + surprise, weak)
     price = price * (1 + wary * (np.array(list(basis.orders.values())) > 1))
     best = search.explore(search.prune(path, price), price, rounds=12)
+    # Whether a power comes with the lower ones depends on the origin alone, so their absence is never presumed.
+    weak[basis.divisors(best)] = _DIVISOR_PRICE
     search.explore(best, weak, rounds=12)
 
     ranked = sorted(search.residuals, key=lambda terms: -search.score(terms, weak))[:600]

@@ -5,7 +5,7 @@ import pytest
 
 import systems
 from scbf.core import Model, ScbfError
-from scbf.core._internal import domain
+from scbf.core._internal import domain, sde
 from scbf.identification import Transitions, assess, identify
 
 
@@ -39,7 +39,8 @@ def test_acc_has_no_input_in_its_gap_equation():
     model = systems.learned("ACC")[2]
     assert chosen(model, "z") == pytest.approx({"1": 13.89, "v": -1}, rel=0.01)
     assert np.allclose(sigmas(model), 0.5, rtol=0.02)
-    assert np.allclose(model.noise_std([10, 15]), 0.5 / (2 * 30_000) ** 0.5, rtol=0.05)
+    # The error of a constant sigma, and a little for noise that may depend on the state.
+    assert np.all(np.abs(model.noise_std([10, 15]) / (0.5 / (2 * 30_000) ** 0.5) - 1.5) < 0.52)
 
 
 @pytest.mark.parametrize("name", ["ACC", "Nonlinear"])
@@ -127,3 +128,29 @@ def test_the_report_tells_a_good_model_from_a_bad_one():
     assert good.checks["v"]["coverage"] == pytest.approx(0.95, abs=4 * (0.05 * 0.95 / 4000) ** 0.5)
     bad = assess(Model.from_equations({"p": "v", "v": "u - 2*p - v"}, ["u"], {"p": 0.1, "v": 0.15}), held)
     assert "overconfident" in str(bad)
+
+
+@pytest.mark.parametrize(("rows", "slope", "bend"), [(300, 0.015, 0), (3000, 0.005, 0), (1000, 0, 0.016)])
+def test_the_error_bar_of_the_noise_covers_a_dependence_on_the_state_too_weak_to_show(rows, slope, bend):
+    def sigma(x):
+        return np.sqrt(0.04 + slope * x + bend * x**2)
+
+    points, misses = np.linspace(-0.95, 0.95, 39)[:, None], 0
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        x, u = rng.uniform(-1, 1, (2, rows, 1))
+        x_next = x + 0.1 * (u - x) + sigma(x) * 0.1**0.5 * rng.standard_normal(x.shape)
+        model = identify(Transitions(x, u, x_next, dt=0.1, states=["x"], inputs=["u"]))
+        misses += np.any(sigma(points) > np.abs(model.noise(points)[..., 0]) + 4 * model.noise_std(points))
+    assert misses <= 5  # 5%, and three standard errors
+
+
+def test_a_model_keeps_the_concerns_of_its_report(tmp_path):
+    clean = logged([0.1, 0.3], 5000, 0.05)
+    jumps = np.where(np.arange(5000) % 250 == 0, 1.0, 0.0)[:, None] * [0, 1]
+    jumpy = dataclasses.replace(clean, x_next=clean.x_next + jumps)
+    identify(jumpy).save(tmp_path / "model.json")
+    model = Model.load(tmp_path / "model.json")
+    assert sde(model).posterior.concerns == assess(model, jumpy).concerns
+    assert "Concern: For v, residuals have heavy tails" in str(model)
+    assert sde(identify(clean)).posterior.concerns == ()

@@ -1,0 +1,22 @@
+"""How large a step's residual can be from rounding alone. It is judged by the data's span, and not by their origin."""
+
+import numpy as np
+
+from scbf.core._internal import Array
+
+_FINE = 1e-3
+"""Of the span. Coarser rounding is a sensor's noise, and is estimated as such."""
+
+
+def rounding(values: Array) -> float:
+    """For one state's values, which may have been float32 before some arithmetic, or may still be."""
+    span, largest = float(np.ptp(values)), np.abs(values).max()
+    with np.errstate(over="ignore"):
+        single = np.array_equal(values.astype(np.float32), values)
+    grid = float(np.spacing(np.float32(largest))) if single else 0.0
+    return max(1e-6 * span, min(grid, _FINE * span), double_rounding(values))
+
+
+def double_rounding(values: Array) -> float:
+    """For values that were float64 all along."""
+    return 1e-13 * float(np.ptp(values)) + 2 * float(np.spacing(np.abs(values).max()))
