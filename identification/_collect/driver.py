@@ -15,6 +15,7 @@ class Driver:
     Attributes:
         x: The current states, shape (count, n).
         waiting: Which environments have ended an episode and not yet begun the next.
+        ended, terminated: Which of them ended an episode on the last step, and which did so before its time was up.
     """
 
     def __init__(self, env: spaces.AnyEnv, problem: Problem | None, state: spaces.StateFunction | None) -> None:
@@ -45,7 +46,8 @@ class Driver:
         applied, real = actions.reshape(u.shape).astype(np.float64), ~self.waiting
         observation, _, terminated, truncated, info = self.env.step(actions if self.mode else actions[0])
         ends = self.x = self._read(observation)
-        self.waiting = np.array(terminated | truncated, dtype=bool, ndmin=1)
+        self.terminated = np.array(terminated, dtype=bool, ndmin=1)
+        self.ended = self.waiting = self.terminated | truncated
         for part in (info, info.get("final_info", {})) if self.mode else (info,):
             if "applied_action" in part:
                 known = part.get("_applied_action", np.ones(self.count, dtype=bool))

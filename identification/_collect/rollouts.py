@@ -22,7 +22,8 @@ def collect(
     """Excite an environment and record what it does. **Nothing keeps it safe meanwhile**, unless you wrap it.
 
     This library's environments are started all over the safe set and just beyond it. Any other is reset in its own
-    way and driven outward. Behind a safety wrapper, the action that was applied is the one recorded.
+    way and driven outward. If it soon falls, a regulator learned on the way keeps it up and leads it about the safe
+    set. Behind a safety wrapper, the action that was applied is the one recorded.
 
     Args:
         env: A Gymnasium environment, single or vector, whose actions are a ``Box``.
@@ -46,7 +47,7 @@ def collect(
         domain(problem).input_box if problem else np.array([space.low.ravel(), space.high.ravel()], dtype=np.float64)
     )
     driver = Driver(env, problem, state)
-    x, u, x_next = _run(driver, Explorer(limits, driver.count, not driver.places, rng), problem, steps, rng)
+    x, u, x_next = _run(driver, Explorer(limits, driver.count, not driver.places, problem, rng), problem, steps, rng)
     if problem is None:
         inputs = ["u"] if u.shape[1] == 1 else [f"u{j + 1}" for j in range(u.shape[1])]
         return Transitions(x, u, x_next, dt=dt, states=[f"x{i + 1}" for i in range(x.shape[1])], inputs=inputs)
@@ -78,7 +79,7 @@ def _run(
                 None if tried else int(rng.integers(2**31)), starts[: driver.distinct] if driver.places else None
             )
             starts = starts[driver.distinct :]
-            explorer.begin(driver.x, domain(problem).box.mean(axis=0) if problem else np.zeros(driver.x.shape[1]))
+            explorer.begin(driver.x)
             episodes.append(_episode(driver, explorer, problem, min(length, -(-(steps - kept) // driver.count))))
             kept, tried = kept + len(episodes[-1]), tried + 1
             if tried > 200 + 20 * kept:
@@ -112,6 +113,9 @@ def _episode(driver: Driver, explorer: Explorer, problem: Problem | None, length
         applied, ends, real = driver.step(explorer(x))
         rows.append(np.concatenate([x, applied, ends], axis=1))
         keep.append(real & inside & (np.isfinite(ends).all(axis=1) | (not driver.places)))
+        if not driver.places:
+            fell = keep[-1] & (driver.terminated | ((ends < low) | (ends > high)).any(axis=1))
+            explorer.observe(x, applied, ends, keep[-1], fell, driver.ended)
         if driver.waiting.all() or not inside.any():
             break
     episode: Array = np.stack(rows, axis=1)[np.stack(keep, axis=1)]

@@ -24,7 +24,10 @@ from scbf.core._internal import (
     split_affine,
     symbols,
 )
-from .origin import centred, recentred
+from .origin import about, centred, recentred
+
+_LOCAL = 5
+"""The order of a local term: above that of any polynomial, times an input."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,7 +57,7 @@ class Basis:
 
     def plus(self, terms: Iterable[str]) -> "Basis":
         """With more terms, each more elaborate than any polynomial, as far as the limit on its size allows."""
-        wider = {**dict.fromkeys(self.orders, 0), **dict.fromkeys(terms, 5), **self.orders}
+        wider = {**dict.fromkeys(self.orders, 0), **dict.fromkeys(terms, _LOCAL), **self.orders}
         return Basis(wider, self.names) if len(wider) <= caps.BASIS_TERMS else self
 
     def divisors(self, chosen: Iterable[int]) -> list[int]:
@@ -123,6 +126,22 @@ def state_basis(drift: Basis, states: Sequence[str], periods: Mapping[str, float
         if (expression := parse(term, drift.names)) not in known and expression.free_symbols <= allowed and order:
             orders[term] = order + 1
     return Basis(orders, tuple(states))
+
+
+def doubt_basis(drift: Basis, states: Sequence[str], periods: Mapping[str, float], points: Array) -> Basis:
+    """The shapes that a misfit may take: polynomials about the mean of the data, alone and times each input.
+
+    Any local terms that the drift was offered are among them.
+    """
+    means, spreads = points.mean(axis=0).tolist(), points.std(axis=0).tolist()
+    spelled = {
+        name: about(name, round(mean, 2 - math.floor(math.log10(spread))) if spread else mean)
+        for name, mean, spread in zip(drift.names, means, spreads, strict=True)
+    }
+    inputs = [spelled[name] for name in drift.names[len(states) :]]
+    powers = _polynomials({name: spelled[name] for name in states}, periods, 600 // (len(inputs) + 1))
+    local = [term for term, order in drift.orders.items() if order == _LOCAL]
+    return Basis(_with_inputs(powers, inputs), drift.names).plus(local)
 
 
 def _with_inputs(orders: Mapping[str, int], inputs: Sequence[str]) -> dict[str, int]:

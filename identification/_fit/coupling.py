@@ -28,7 +28,7 @@ def mixing(equations: Sequence[Equation], drift: Model, data: Transitions, senso
     root = np.sqrt(data.dt)[:, None]
     misses = (increments(data) - drift.drift(data.x, data.u) * root**2) / root
     scales = np.sqrt(np.column_stack([e.shape * max(e.process, 1e-300) for e in equations]))
-    misses *= [not e.rounded for e in equations] / scales
+    misses *= [not (e.rounded or e.repeats) for e in equations] / scales
     # A reading's error e is in this step's miss as -(e + echo), and in the step before as +e.
     errors = (echoes + np.diag(sensor)[:, None] * np.mean(1 / root)) * np.mean(1 / scales, axis=0)
     measured = misses.T @ misses / len(data) - np.einsum("sri,srj->ij", errors, errors) / echoes.shape[1]

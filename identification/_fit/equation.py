@@ -7,15 +7,19 @@ import numpy as np
 from scbf.core._internal import Array, Fit
 from .._transitions import Transitions, follows
 from .basis import Basis
+from .envelope import envelope
 from .misfit import Misfit, find_misfits, local_terms, with_doubts
+from .neighbours import Neighbours
 from .noise_shape import Shape, fit_shape
 from .regression import Regression, blocks, evaluate, triangle
 from .rounding import double_rounding, rounding
-from .selection import select
+from .selection import CROWD, select, select_plain
 from .windows import Windows, has_sensor_noise, inflation, likeliest_sensor
 
 _VIBRATION = 90.0
 """The least ratio of sensor to process variance where the sensor's noise is not white: windows of ten steps."""
+_PLAIN = 0.005
+"""The share of a usual step that the default basis may leave to the error bars, where there is no noise."""
 
 
 class Equation:
@@ -25,10 +29,17 @@ class Equation:
 
     Attributes:
         rounded, exact: Whether the residuals are no more than rounding: of any kind, and that of float64.
+        repeats: Whether they are mostly misfit. They are then carried in the drift's error bars, and not as noise.
+        hasty: Whether the terms may yet give way to a plain few, so that a long search among them would be wasted.
     """
 
-    def __init__(self, data: Transitions, index: int, target: Array, basis: Basis | None, sparse: bool) -> None:
-        """``target`` holds the increments less any known drift. With no ``basis``, the whole drift is known."""
+    def __init__(
+        self, data: Transitions, index: int, target: Array, basis: Basis | None, sparse: bool, default: bool
+    ) -> None:
+        """``target`` holds the increments less any known drift. With no ``basis``, the whole drift is known.
+
+        ``default`` says that the basis is the library's, which may be thinned out.
+        """
         self.data, self.index, self.target, self.basis, self.sparse = data, index, target, basis, sparse
         self.name, self.follows = data.states[index], follows(data)
         self.shape, self.sensor, self.inflation, self.leak = np.ones(len(data)), 0.0, 1.0, 0.0
@@ -36,7 +47,7 @@ class Equation:
         self.rounding, self.double_rounding = rounding(data.x_next[:, index]), double_rounding(data.x_next[:, index])
         self.drift = Fit.empty()
         self.varying: Shape | None = None
-        self.unsettled = Fit.empty()
+        self.unsettled, self.repeats, self.hasty = Fit.empty(), False, default
         self.misfit: Misfit | None = None
         self.regression: Regression | None = None
 
@@ -45,10 +56,13 @@ class Equation:
         if self.basis is not None:
             self.regression = regression or self._reduce(self.basis, points)
             self.drift = (
-                select(self.regression, self.basis, self.inflation, wary=self.inflation > 1)
+                select(self.regression, self.basis, self.inflation, wary=self.inflation > 1, hasty=self.hasty)
                 if self.sparse
                 else self.regression.dense(inflation=self.inflation)
             )
+        self._measure(points)
+
+    def _measure(self, points: Array) -> None:
         # The other states enter as they were read: their errors are then white, and can be taken off as ``leak``.
         read = np.c_[self.data.x, self.data.u]
         read[:, self.index] = points[:, self.index]
@@ -59,10 +73,32 @@ class Equation:
         size = math.sqrt(np.mean(self.residuals**2))
         self.rounded, self.exact = size <= self.rounding, size <= self.double_rounding
 
+    def update_repeats(self, points: Array, neighbours: Neighbours) -> None:
+        """Decide whether the residuals are misfit. A crowd of terms that leave next to nothing also shows it."""
+        crowded = self.hasty and np.count_nonzero(self.drift.values) > CROWD
+        chasing = crowded and not self.rounded and np.linalg.norm(self.residuals) < _PLAIN * np.linalg.norm(self.target)
+        self.repeats = bool(self.basis and not self.exact and (chasing or neighbours.repeat(self.residuals)))
+        self.hasty &= self.repeats
+        if crowded and not self.repeats:
+            self.fit(points, self.regression)
+
+    def carry_misfit(self, points: Array, neighbours: Neighbours, doubts: Basis) -> None:
+        """Give the drift error bars as wide as the residuals, and take for noise only what of them does not repeat."""
+        root = np.sqrt(self.data.dt)
+        self.scatter = neighbours.scatter(self.residuals / root) if neighbours.enough else (self.level, self._doubt())
+        if self.sparse and self.basis and self.regression:
+            self.drift = (
+                select_plain(self.regression, self.basis, _PLAIN)
+                if self.hasty
+                else select(self.regression, self.basis, inflation(self.white, self.follows), wary=True)
+            )
+            self._measure(points)
+        self.drift = self.drift.plus(envelope(doubts, points, self.residuals / self.data.dt))
+
     def update_sensor(self) -> bool:
         """Estimate the sensor noise, if there is any. Returns whether the windows changed enough to fit again."""
         follows, process = self.follows, self.shape * self.data.dt
-        if self.exact or not (self.sensor or has_sensor_noise(self.white, follows)):
+        if self.exact or self.repeats or not (self.sensor or has_sensor_noise(self.white, follows)):
             return False
         sensor = likeliest_sensor(self.residuals, process, follows)
         if has_sensor_noise(Windows.of(process, sensor, follows).whiten(self.residuals), follows, beyond=0.1):
@@ -132,6 +168,9 @@ class Equation:
         """
         if self.exact:
             return Fit.empty(), "0"
+        if self.repeats:
+            variance, doubt = self.scatter
+            return Fit(("1",), np.array([variance]), np.array([[variance * doubt]])), repr(math.sqrt(variance))
         if self.varying:
             shape = self.varying.scaled(self.inflation * self.process)
             return shape.fit, shape.root()

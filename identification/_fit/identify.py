@@ -7,13 +7,15 @@ import numpy as np
 
 from scbf.core import Model, ScbfError
 from scbf.core._internal import POOR_BASIS, Array, Posterior, progress, quote, revised, sde, unknown
-from .._transitions import Transitions, increments
-from .basis import Basis, drift_basis, state_basis
+from .._transitions import Transitions, increments, take
+from .basis import Basis, doubt_basis, drift_basis, state_basis
 from .coupling import leaks, mixing, sensor_echoes
 from .equation import Equation
+from .neighbours import Neighbours
 from .regression import Regression, blocks, triangle
-from .report import with_concerns
-from .screening import check_excitation, drop_saturated, find_angles
+from .report import SLIGHT, with_concerns
+from .screening import check_excitation, find_angles
+from .stops import find_stops
 
 _SPARE_ROWS = 20
 
@@ -50,19 +52,22 @@ def identify(
         raise ScbfError(f"identify takes Transitions, got {quote(data)}. Get them from collect or read_log.")
     written = _written(data, known)
     _check_rows(data, 0)
-    given, data = data, drop_saturated(find_angles(data))
+    given = find_angles(data)
+    clear, stops = find_stops(given)
+    data = given if clear.all() else take(given, clear)
     reach = np.c_[[data.x.min(axis=0), data.x.max(axis=0)], [data.u.min(axis=0), data.u.max(axis=0)]]
     terms = drift_basis(basis, data.states, data.inputs, data.periods, reach)
     _check_rows(data, len(terms))
     of_state = state_basis(terms, data.states, data.periods, reach)
-    notes = [*data.notes, *check_excitation(data, of_state)]
+    notes = [*data.notes, *stops, *check_excitation(data, of_state)]
 
     targets = increments(data) - written.drift(data.x, data.u) * data.dt[:, None]
+    default = basis is None and sparse
     equations = [
-        Equation(data, i, targets[:, i], None if name in (known or {}) else terms, sparse)
+        Equation(data, i, targets[:, i], None if name in (known or {}) else terms, sparse, default)
         for i, name in enumerate(data.states)
     ]
-    _fit(equations, data, terms, targets, of_state, extend=basis is None and sparse)
+    _fit(equations, data, terms, targets, of_state, default)
 
     drift = {
         e.name: e.drift.formula() if e.basis else text for e, text in zip(equations, sde(written).drift, strict=True)
@@ -110,7 +115,7 @@ def _check_rows(data: Transitions, terms: int) -> None:
 
 
 def _fit(
-    equations: Sequence[Equation], data: Transitions, basis: Basis, targets: Array, of_state: Basis, extend: bool
+    equations: Sequence[Equation], data: Transitions, basis: Basis, targets: Array, of_state: Basis, default: bool
 ) -> None:
     points, root = np.c_[data.x, data.u], np.sqrt(data.dt)[:, None]
     with progress("Identifying", 4) as report:
@@ -120,30 +125,47 @@ def _fit(
         )
         for equation in equations:
             equation.fit(points, Regression.of(basis.terms, shared, len(data), len(basis) + equation.index))
-        report(1)
-        for _ in range(6):
-            if not any([equation.update_sensor() for equation in equations]):  # noqa: C419 (each must be updated)
-                break
-            points = np.column_stack([*(equation.cleaned() for equation in equations), data.u])
-            points = np.clip(
-                points, np.r_[data.x.min(axis=0), data.u.min(axis=0)], np.r_[data.x.max(axis=0), data.u.max(axis=0)]
-            )
-            for equation in equations:
-                equation.fit(points)
+        neighbours = Neighbours(points)
         for equation in equations:
-            for _ in range(2 * extend):
+            equation.update_repeats(points, neighbours)
+        report(1)
+        points = _fit_sensors(equations, data, points)
+        for equation in equations:
+            for _ in range(2 * default):
                 if equation.extend(points):
                     equation.fit(points)
+        # Local terms may have taken a misfit away, and shown the noise and the sensor beneath it.
+        extended = [equation for equation in equations if equation.repeats and equation.basis is not basis]
+        for equation in extended:
+            equation.update_repeats(points, neighbours)
+        if not all(equation.repeats for equation in extended):
+            points = _fit_sensors(equations, data, points)
         report(2)
         for equation in equations:
-            if equation.update_shape(of_state, points[:, : len(equations)]):
+            if not equation.hasty and equation.update_shape(of_state, points[:, : len(equations)]):
                 equation.update_sensor()
                 equation.fit(points)
         report(3)
         for equation in equations:
+            if equation.repeats:
+                doubts = doubt_basis(equation.basis or basis, data.states, data.periods, points)
+                equation.carry_misfit(points, neighbours, doubts)
+                continue
             if equation.update_inflation():
                 equation.fit(points, equation.regression)
             equation.cover_misfits(points)
+
+
+def _fit_sensors(equations: Sequence[Equation], data: Transitions, points: Array) -> Array:
+    """Refit until the sensors' noises settle. Returns the points, with the states cleaned of those."""
+    for _ in range(6):
+        if not any([equation.update_sensor() for equation in equations]):  # noqa: C419 (each must be updated)
+            break
+        cleaned = np.column_stack([equation.cleaned() for equation in equations])
+        points = np.c_[np.clip(cleaned, data.x.min(axis=0), data.x.max(axis=0)), data.u]
+        for equation in equations:
+            equation.fit(points)
+    return points
 
 
 def _times(weight: float, level: str) -> str:
@@ -151,13 +173,20 @@ def _times(weight: float, level: str) -> str:
 
 
 def _findings(equation: Equation) -> list[str]:
-    if equation.rounded:
+    if equation.rounded and not equation.repeats:
         return []
     name, notes = equation.name, []
     if equation.basis and not equation.drift.values.any():
         notes.append(
             f"No term of the basis explains how {name} moves, so its drift is taken as 0. If that is wrong, "
             "collect more data, give a basis that fits, or name the states that are angles."
+        )
+    if equation.repeats:
+        size, usual = (math.sqrt(np.mean((v / equation.data.dt) ** 2)) for v in (equation.residuals, equation.target))
+        blame = f", and {POOR_BASIS}" if size > SLIGHT * usual else ""
+        notes.append(
+            f"The residuals of {name} repeat, so they are misfit and not noise{blame}. "
+            f"The drift's error bars carry them: about {size:.2g}, or {100 * size / usual:.2g}% of its usual rate."
         )
     if misfit := equation.misfit:
         notes.append(
@@ -170,7 +199,7 @@ def _findings(equation: Equation) -> list[str]:
             f"{name} has sensor noise of about {math.sqrt(equation.sensor * equation.level):.2g}. Its equation is "
             f"fitted over fading windows of about {steps:.1f} steps, and sigma leaves the sensor out."
         )
-    if equation.varying:
+    if equation.varying and not equation.repeats:
         floor = math.sqrt(equation.varying.floor * equation.process * equation.inflation)
         notes.append(f"The noise of {name} depends on the state. Its sigma is held above {floor:.2g}.")
     if equation.inflation > 1:

@@ -8,15 +8,18 @@ import numpy as np
 
 from scbf.core import Model, Problem, ScbfError
 from scbf.core._internal import Array, Posterior, check_pair, domain, quote, revised, sde
-from .._transitions import Transitions, follows, increments, shortest
+from .._transitions import Transitions, follows, increments, shortest, take
 from .coupling import leaks, sensor_echoes
 from .regression import blocks
 from .rounding import rounding
+from .stops import find_stops
 from .windows import Windows, correlation
 
 _AHEAD, _PATHS, _STARTS = 10, 40, 1000
 _BAND = 2.023 * math.sqrt(1 + 1 / _PATHS)
 """The 95% band for one more path, in standard deviations of ``_PATHS`` others: Student's."""
+SLIGHT = 0.05
+"""A misfit under this share of a state's usual step is no concern, so long as the drift's error bars cover it."""
 _HEADINGS = {
     "error": "error", "explained": "explained", "coverage": "in 95% band", "error_ahead": f"error {_AHEAD} ahead",
     "coverage_ahead": f"in band {_AHEAD} ahead", "autocorrelation": "lag-1 corr.", "kurtosis": "kurtosis",
@@ -36,7 +39,7 @@ class Report:
         reach: The least and greatest value of each state and input in the data that the model was learned from.
         reached: The share of the problem's safe set that lies near the data checked, or ``None`` with no problem.
         concerns: What stands out, in words. Empty if nothing does.
-        residuals: In standard deviations, shape (rows, n).
+        residuals: In standard deviations, one row for each transition given. NaN for a step that meets a stop.
     """
 
     rows: int
@@ -64,19 +67,24 @@ class Report:
 def assess(model: Model, data: Transitions, problem: Problem | None = None) -> Report:
     """Check a model's predictions on ``data``. Hold some out for this, as with ``data.split()``.
 
-    With a ``problem``, the report also says how much of its safe set the data reach.
+    With a ``problem``, the report also says how much of its safe set the data reach. A learned model is not checked on
+    steps that meet a stop, which it was not fitted on either.
     """
     if not isinstance(model, Model) or not isinstance(data, Transitions):
         raise ScbfError(f"assess takes a Model and Transitions, got {quote(model)} and {quote(data)}.")
     if (model.states, model.inputs) != (data.states, data.inputs) or len(data) < 2:
         raise ScbfError(f"The data must have rows, in the model's variables: {', '.join(model.states + model.inputs)}.")
     data = dataclasses.replace(data, periods={**sde(model).periods, **data.periods})
-    sensor = posterior.sensor if (posterior := sde(model).posterior) else np.zeros(len(model.states))
+    posterior = sde(model).posterior
+    clear = find_stops(data)[0] if posterior else np.ones(len(data), dtype=bool)
+    data = data if clear.all() else take(data, clear)
+    sensor = posterior.sensor if posterior else np.zeros(len(model.states))
     floors = np.array([rounding(values) for values in data.x_next.T]) + 1e-150
     dt, changes, runs_on = data.dt[:, None], increments(data), follows(data)
     misses = changes - model.drift(data.x, data.u) * dt
     noise = np.vstack([(model.noise(data.x[r]) ** 2).sum(axis=-1) for r in blocks(len(data), len(model.states))])
-    process = noise * dt + (model.drift_std(data.x, data.u) * dt) ** 2 + (floors / 2) ** 2
+    doubt = model.drift_std(data.x, data.u) * dt
+    process = noise * dt + doubt**2 + (floors / 2) ** 2
     process += leaks(sensor_echoes(model, data, sensor)) * dt
     white = np.array(
         [Windows.of(q, r**2, runs_on).whiten(e) for q, r, e in zip(process.T, sensor, misses.T, strict=True)]
@@ -98,11 +106,18 @@ def assess(model: Model, data: Transitions, problem: Problem | None = None) -> R
     low, high = posterior.reach if posterior else (points.min(axis=0), points.max(axis=0))
     reach = {name: (float(a), float(b)) for name, a, b in zip(model.states + model.inputs, low, high, strict=True)}
     reached = None if problem is None else _reached(model, problem, data)
-    noisy = [name for name, floor in zip(checks, floors, strict=True) if not checks[name]["error"] <= floor]
+    errors = np.array([row["error"] for row in checks.values()])
+    carried = (errors < SLIGHT * np.sqrt(np.mean(changes**2, axis=0))) & (
+        np.mean(np.abs(misses) < 3 * doubt, axis=0) > 0.99
+    )
+    carried &= np.abs(white).max(axis=1) < 10
+    noisy = [name for name, excused in zip(checks, carried | (errors <= floors), strict=True) if not excused]
     concerns = [text for name in noisy for text in _concerns(name, checks[name], len(data))]
     if reached is not None and reached < 0.8:
         concerns.append("Much of the safe set is far from any data, and there the model is an extrapolation.")
-    return Report(len(data), checks, reach, reached, tuple(concerns), white.T)
+    residuals = np.full((len(clear), len(white)), np.nan)
+    residuals[clear] = white.T
+    return Report(len(data), checks, reach, reached, tuple(concerns), residuals)
 
 
 def with_concerns(model: Model, posterior: Posterior, data: Transitions) -> Model:

@@ -1,4 +1,4 @@
-"""Look at transitions before fitting them: angles, saturation, and whether ``g`` can be told from ``f``."""
+"""Look at transitions before fitting them: angles, and whether ``g`` can be told from ``f``."""
 
 import dataclasses
 import math
@@ -7,7 +7,7 @@ import numpy as np
 
 from scbf.core import ScbfError
 from scbf.core._internal import Array
-from .._transitions import Transitions, increments, take
+from .._transitions import Transitions, increments
 from .basis import Basis
 
 _SAMPLE = 6000
@@ -24,18 +24,6 @@ def find_angles(data: Transitions) -> Transitions:
                 periods[name] = period
                 notes.append(f"{name} jumps by {period:.4g} on {wraps.sum():,} steps, so it is taken for an angle.")
     return data if periods == data.periods else dataclasses.replace(data, periods=periods, notes=tuple(notes))
-
-
-def drop_saturated(data: Transitions) -> Transitions:
-    """Leave out steps that end on a hard stop, which no SDE describes: many equal values at the very extreme."""
-    keep, notes = np.ones(len(data), dtype=bool), list(data.notes)
-    for name, ends in zip(data.states, data.x_next.T, strict=True):
-        values, counts = np.unique(ends, return_counts=True)
-        for end, inner in ((0, slice(1, 6)), (-1, slice(-6, -1))) if len(values) > 20 else ():
-            if counts[end] >= 3 * counts[inner].max():  # a coarse sensor repeats its other values too
-                keep &= ends != values[end]
-                notes.append(f"{name} sticks at {values[end]:.6g} on {counts[end]:,} steps, which are left out.")
-    return data if keep.all() else dataclasses.replace(take(data, keep), notes=tuple(notes))
 
 
 def check_excitation(data: Transitions, basis: Basis) -> list[str]:

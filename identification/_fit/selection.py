@@ -17,11 +17,15 @@ from .regression import Regression
 
 Terms = frozenset[int]
 
+CROWD = 12
+"""More terms than this are no plain equation."""
 _COLLINEAR = 1e-6
 _WEAK_PRICE = 1.5
 _DIVISOR_PRICE = 1.0
 _DOUBTFUL = 20
 _MOST_TERMS = 150
+_LOOKS = 100
+_PLAIN_PRICE = 5.0
 
 
 class _Solved(NamedTuple):
@@ -30,7 +34,12 @@ class _Solved(NamedTuple):
 
 
 def select(
-    regression: Regression, basis: Basis, inflation: float = 1.0, keep: Terms = frozenset(), wary: bool = False
+    regression: Regression,
+    basis: Basis,
+    inflation: float = 1.0,
+    keep: Terms = frozenset(),
+    wary: bool = False,
+    hasty: bool = False,
 ) -> Fit:
     """The terms that the data demand, with the doubtful ones at 0.
 
@@ -38,6 +47,7 @@ def select(
         inflation: How many rows count as one independent row.
         keep: Terms that are in whatever the data say.
         wary: The basis is known to lack something. Products mimic what is missing, so they need twice the evidence.
+        hasty: If over ``CROWD`` terms are demanded, give them without the long search for better and doubtful ones.
     """
     surprise = basis.surprise
     search = _Search(regression, inflation, keep)
@@ -48,7 +58,10 @@ def select(
     # Zellner's prior, as wide as the whole signal, and never so narrow that a term comes cheaper than a weak one.
     price = np.maximum(0.5 * math.log(search.rows * min(max(total / least - 1, 1e-9), 1e8)) + surprise, weak)
     price = price * (1 + wary * (np.array(list(basis.orders.values())) > 1))
-    best = search.explore(search.prune(path, price), price, rounds=12)
+    start = search.prune(path, price)
+    if hasty and len(start) > CROWD:
+        return regression.fit(sorted(start), *search.solve(start, sorted(start)))
+    best = search.explore(start, price, rounds=12)
     # Whether a power comes with the lower ones depends on the origin alone, so their absence is never presumed.
     weak[basis.divisors(best)] = _DIVISOR_PRICE
     search.explore(best, weak, rounds=12)
@@ -72,11 +85,27 @@ def select(
     return regression.fit(columns, estimate, np.vstack(rows))
 
 
+def select_plain(regression: Regression, basis: Basis, tolerance: float) -> Fit:
+    """The few terms that matter, where residuals are misfit, and so every term would look significant.
+
+    The rows count as ``_LOOKS`` however many they are. A miss under ``tolerance`` of the target is worth no further
+    product. A linear term is still taken if it clearly helps, such as the input in a position's equation.
+    """
+    inflation, price = max(regression.rows / _LOOKS, 1.0), _PLAIN_PRICE + basis.surprise
+    coarse, fine = (_Search(regression, inflation, frozenset(), floor) for floor in (tolerance**2, 1e-12))
+    best = coarse.explore(coarse.prune(coarse.forward(), price), price, rounds=12)
+    linear = np.array(list(basis.orders.values())) <= 1
+    while (after := np.where(linear, fine.grow(best), np.inf)).min() < 0.7 * fine.residuals[best]:
+        best |= {int(after.argmin())}
+    return regression.fit(sorted(best), *fine.solve(best, sorted(best)))
+
+
 class _Search:
-    def __init__(self, regression: Regression, inflation: float, keep: Terms) -> None:
+    def __init__(self, regression: Regression, inflation: float, keep: Terms, floor: float = 1e-24) -> None:
+        """A residual under ``floor`` of the target's square counts for nothing. By default that is rounding."""
         self.features, self.target, self.keep = regression.features, regression.target, keep
         self.count, self.inflation, self.rows = regression.rows, inflation, max(regression.rows / inflation, 10.0)
-        self.floor = max(1e-24 * float(self.target @ self.target), 1e-300)  # below this a residual is rounding
+        self.floor = max(floor * float(self.target @ self.target), 1e-300)
         self.total = float(self.target @ self.target) + self.floor
         self.most = min(_MOST_TERMS, regression.rows // 2)
         self.residuals: dict[Terms, float] = {}
