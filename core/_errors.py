@@ -15,7 +15,7 @@ class RiskUnreachable(ScbfError):
 
     Attributes:
         least_risk: The least probability of failure per episode that could be certified.
-        cause: What limits it: ``"inputs"``, ``"start"``, ``"data"``, ``"grid"`` or ``"simulation"``.
+        cause: What limits it: ``"inputs"``, ``"start"``, ``"data"``, ``"grid"``, ``"search"`` or ``"simulation"``.
     """
 
     def __init__(self, message: str, least_risk: float = 1.0, cause: str = "inputs") -> None:

@@ -33,6 +33,13 @@ class Max(sympy.Function):  # type: ignore[misc]
         return (1 + Sign(self.args[argindex - 1] - self.args[2 - argindex])) / 2
 
 
+class Exp(sympy.Function):  # type: ignore[misc]
+    """sympy's own splits ``exp(x - 1000.0)`` into factors that no float can hold."""
+
+    def fdiff(self, argindex: int = 1) -> Any:
+        return self
+
+
 class Function(NamedTuple):
     arguments: int
     numeric: Callable[..., float]
@@ -55,7 +62,7 @@ FUNCTIONS = {
     "sinh": Function(1, math.sinh, _unevaluated(sympy.sinh)),
     "cosh": Function(1, math.cosh, _unevaluated(sympy.cosh)),
     "tanh": Function(1, math.tanh, _unevaluated(sympy.tanh)),
-    "exp": Function(1, math.exp, _unevaluated(sympy.exp)),
+    "exp": Function(1, math.exp, Exp),
     "log": Function(1, math.log, _unevaluated(sympy.log)),
     "sqrt": Function(1, math.sqrt, sympy.sqrt),
     "abs": Function(1, abs, Abs),

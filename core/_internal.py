@@ -8,8 +8,9 @@ from scbf.core._problem import ProblemFile, check_pair, domain, read_problem_fil
 
 # Formulas, their compiled form, and simulation
 from scbf.core._expressions import Expr, as_text, parse, split_affine, symbols
-from scbf.core._functions import Abs, Max, Sign
+from scbf.core._functions import Abs, Exp, Max, Sign
 from scbf.core._generator import Generator
+from scbf.core._intervals import enclose
 from scbf.core._jit import helper, kernel, subroutine
 from scbf.core._simulation import Policy, Step, advance, rollout, survives
 from scbf.core._tape import Tape, compile_tape, run, run_block

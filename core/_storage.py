@@ -19,8 +19,8 @@ from scbf.core import _limits
 from scbf.core._errors import ScbfError, quote
 
 PathLike = str | os.PathLike[str]
-VERSION = 1
-"""Version of every stored format. docs/formats.md describes them."""
+VERSIONS = {"problem": 1, "model": 1, "transitions": 1, "filter": 2}
+"""Of each stored format. docs/formats.md describes them."""
 
 _DAMAGE = (
     ArithmeticError, AttributeError, EOFError, LookupError, OSError, RuntimeError, SyntaxError, TypeError,
@@ -112,15 +112,15 @@ def decoding(path: PathLike, kind: str) -> Iterator[None]:
         ) from error
 
 
-def check_version(version: object) -> None:
+def check_version(version: object, kind: str = "problem") -> None:
     if not isinstance(version, int) or isinstance(version, bool) or version < 1:
         raise ScbfError(f"The format version must be a whole number from 1, got {quote(version)}.")
-    if version > VERSION:
-        raise ScbfError(f"Its format version {quote(version)} is newer than this scbf reads ({VERSION}). Upgrade scbf.")
+    if version > (known := VERSIONS[kind]):
+        raise ScbfError(f"Its format version {quote(version)} is newer than this scbf reads ({known}). Upgrade scbf.")
 
 
 def _stamp(kind: str, content: Mapping[str, Any]) -> bytes:
-    document = {"format": f"scbf-{kind}", "version": VERSION, **content}
+    document = {"format": f"scbf-{kind}", "version": VERSIONS[kind], **content}
     return json.dumps(document, indent=1, allow_nan=False).encode() + b"\n"
 
 
@@ -128,7 +128,7 @@ def _unstamp(text: str | bytes, kind: str) -> dict[str, Any]:
     document: dict[str, Any] = json.loads(text)
     if (found := document.pop("format", None)) != f"scbf-{kind}":
         raise ScbfError(f"Its format is {quote(found)}, but a {kind} file is needed here. Check the path.")
-    check_version(document.pop("version"))
+    check_version(document.pop("version"), kind)
     return document
 
 

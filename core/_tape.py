@@ -20,8 +20,8 @@ ADD, MUL, DIV, POW, SQRT, SIN, COS, TAN, ASIN, ACOS, ATAN, ATAN2, SINH, COSH, TA
 
 _OPCODES = {
     sympy.sin: SIN, sympy.cos: COS, sympy.tan: TAN, sympy.asin: ASIN, sympy.acos: ACOS, sympy.atan: ATAN,
-    sympy.atan2: ATAN2, sympy.sinh: SINH, sympy.cosh: COSH, sympy.tanh: TANH, sympy.exp: EXP, sympy.log: LOG,
-    _functions.Abs: ABS, _functions.Sign: SIGN, _functions.Max: MAX,
+    sympy.atan2: ATAN2, sympy.sinh: SINH, sympy.cosh: COSH, sympy.tanh: TANH, _functions.Exp: EXP,
+    sympy.log: LOG, _functions.Abs: ABS, _functions.Sign: SIGN, _functions.Max: MAX,
 }  # fmt: skip
 
 

@@ -24,7 +24,7 @@ def tune_zeroing(
     model: Model, problem: Problem, risks: Sequence[float], measure: Callable[[Filter], Evaluation]
 ) -> list[Rival]:
     """Every setting tried while halving, for each set of gains and each risk, toward the least margin that holds."""
-    conditions = Conditions(model, problem)
+    conditions = Conditions(model, problem, as_written=True)
     tried: dict[bytes, Rival] = {}
     searches = list(itertools.product(_PACES, _SPREADS, risks))
     with progress("Tuning zeroing barriers", len(searches)) as report:

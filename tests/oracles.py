@@ -1,6 +1,7 @@
 """Independent answers to test against. Nothing here shares code with the filters."""
 
 import itertools
+import math
 
 import numpy as np
 from scipy import stats
@@ -33,5 +34,35 @@ def filtered(a, b, low, high, proposal):
 
 
 def within_risk(failures, episodes, risk):
-    """False only if a filter that holds its risk would fail this often less than once in 1,000 tries."""
-    return stats.binom.sf(failures - 1, episodes, risk) > 1e-3
+    """Twice the risk passes at most one time in ten, so too few episodes never do. Nor does a clear excess."""
+    return stats.binom.cdf(failures, episodes, 2 * risk) <= 0.1 and stats.binom.sf(failures - 1, episodes, risk) > 1e-3
+
+
+def holds(count, risk):
+    """Wald's test on ``count(episodes, seed)``, which gives failures.
+
+    Twice the risk passes at most one time in 20, and the risk itself fails at most one time in 1,000.
+    """
+    episodes, odds, seeds = math.ceil(5 / risk), 1.0, itertools.count()
+    while 0.05 < odds < 1000:
+        failures = count(episodes, next(seeds))
+        odds *= 2.0 ** min(failures, 1000) * ((1 - 2 * risk) / (1 - risk)) ** (episodes - failures)
+    return odds < 1
+
+
+def failures_of(shield, step, is_safe, start, policy):
+    """A ``count`` for ``holds``, on a plant in plain NumPy: ``step(x, u, dw)``, where ``dw`` has the variance dt."""
+
+    def count(episodes, seed):
+        rng, x, alive = (
+            np.random.default_rng(seed),
+            np.tile(np.array(start, float), (episodes, 1)),
+            np.ones(episodes, bool),
+        )
+        for _ in range(shield.problem.horizon):
+            x_next = step(x, shield(x, policy(x)).action, shield.problem.dt**0.5 * rng.standard_normal(x.shape))
+            alive &= is_safe(x_next)
+            x = np.where(alive[:, None], x_next, x)
+        return episodes - alive.sum()
+
+    return count

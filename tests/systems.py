@@ -5,7 +5,7 @@ import math
 
 import gymnasium as gym
 
-from oracles import within_risk
+from oracles import holds
 from scbf.core import Model, Problem
 from scbf.envs import SDEEnv, SDEVectorEnv
 from scbf.filters import RiskFilter
@@ -148,7 +148,11 @@ def cart_pole():
     return model, Problem(box, {"u": (-1, 1)}, safe, dict.fromkeys(box, (-0.05, 0.05)), 0.02, 200)
 
 
-def assert_holds(system, shield, episodes=1000, policies=("push", "random", "runup", "riskiest")):
+def assert_holds(system, shield, policies=("push", "random", "runup", "riskiest")):
+    env = SDEEnv(*system[:2])
     for policy in policies:
-        failures = evaluate(SDEEnv(*system[:2]), shield, policy, episodes=episodes).failures
-        assert within_risk(failures, episodes, shield.certificate.risk), (policy, failures)
+
+        def count(episodes, seed, policy=policy):
+            return evaluate(env, shield, policy, episodes=episodes, seed=seed).failures
+
+        assert holds(count, shield.certificate.risk), policy

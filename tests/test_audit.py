@@ -39,9 +39,7 @@ def one_of_each(features):
     one_of_each(lambda p: [p.layout, *((type(h), h.spelling, is_far(p)) for h in p.hazards)]),
     ids=lambda plant: f"{plant.number}-{plant.layout}",
 )
-def test_the_formulas_match_the_simulator(plant, request):
-    if is_far(plant) and any(hazard.spelling == "exp" for hazard in plant.hazards):
-        request.applymarker(pytest.mark.xfail(reason="exp(x - 1000) is read as exp(-1000)*exp(x), which overflows"))
+def test_the_formulas_match_the_simulator(plant):
     rng = np.random.default_rng(0)
     z, w = rng.uniform(*plant.box, (300, plant.n)), rng.uniform(-1, 1, (300, plant.m))
     for ball in (hazard for hazard in plant.hazards if isinstance(hazard, Ball)):

@@ -8,12 +8,14 @@ import math
 
 import numpy as np
 
-from scbf.core._internal import Array, Indices, kernel, run
+from scbf.core._internal import Array, Indices, helper, kernel, run
 from .._filter import INFEASIBLE, UNSOLVED, Status, load, store
 from .closed_form import read_rows
 
 _SOLVED, _EMPTY, _STUCK = range(3)
 _TOLERANCE = 1e-11
+_UNEVEN = 1e3
+"""Between inputs whose ranges differ by more, rows look parallel that are not."""
 
 
 @kernel
@@ -23,7 +25,13 @@ def solve_general(
     """Solve the entries that are marked ``UNSOLVED``."""
     size, m = limits.shape[1], len(u) // len(status)
     registers, rows = initial.copy(), np.empty((len(outputs) // (size + 1), size + 1))
-    proposal, union = np.zeros(size), 0
+    proposal, union, units = np.zeros(size), 0, np.ones(size)
+    narrowest, uneven = np.inf, False
+    for j in range(m):
+        narrowest = min(narrowest, limits[1, j] - limits[0, j])
+    for j in range(m):
+        units[j] = (limits[1, j] - limits[0, j]) / narrowest
+        uneven |= units[j] > _UNEVEN
     for index in range(len(status)):
         if status[index] & UNSOLVED:
             load(x, u, index, n, m, limits, registers, proposal)
@@ -31,13 +39,50 @@ def solve_general(
             read_rows(registers, outputs, rows)
             action = proposal.copy()
             outcome = _project(rows, limits, action, 0.0)
-            if outcome == _EMPTY:
+            if outcome == _SOLVED and not _meets(rows, limits, action):
+                outcome = _STUCK
+            if outcome != _SOLVED and uneven:
+                outcome = _solve_in_units(rows, limits, units, proposal, action, m)
+            elif outcome == _EMPTY:
                 action = violate_least(rows, limits, proposal, m)
             if outcome != _STUCK:
                 found = store(u, index, m, action) | (INFEASIBLE if outcome == _EMPTY else 0)
                 status[index] = (status[index] ^ UNSOLVED) | found
         union |= status[index]
     return union
+
+
+@kernel
+def _solve_in_units(rows: Array, limits: Array, units: Array, proposal: Array, action: Array, m: int) -> int:
+    """Solve with each input in a unit of its own, in which no range dwarfs another."""
+    scaled, bounds, point = rows.copy(), limits.copy(), proposal.copy()
+    for j in range(len(units)):
+        bounds[0, j], bounds[1, j], point[j] = limits[0, j] / units[j], limits[1, j] / units[j], point[j] / units[j]
+        for i in range(len(rows)):
+            scaled[i, j] *= units[j]
+    answer = point.copy()
+    outcome = _project(scaled, bounds, answer, 0.0)
+    if outcome == _EMPTY:
+        answer = violate_least(scaled, bounds, point, m)
+    for j in range(len(units)):
+        moved = min(max(answer[j] * units[j], limits[0, j]), limits[1, j])
+        action[j] = proposal[j] if answer[j] == point[j] else moved
+    return _STUCK if outcome == _SOLVED and not _meets(rows, limits, action) else outcome
+
+
+@helper
+def _meets(rows: Array, limits: Array, action: Array) -> bool:
+    """Whether every row holds, up to a tiny share of what the inputs can do to it."""
+    size = len(action)
+    for i in range(len(rows)):
+        value, scale, span = rows[i, size], abs(rows[i, size]), 0.0
+        for j in range(size):
+            value += rows[i, j] * action[j]
+            scale += abs(rows[i, j] * action[j])
+            span += abs(rows[i, j]) * (limits[1, j] - limits[0, j] if limits[1, j] < np.inf else abs(action[j]))
+        if value < -1e-8 * span - 10 * _TOLERANCE * scale:
+            return False
+    return True
 
 
 @kernel

@@ -38,11 +38,11 @@ def solve_with(name: str, rows: Array, limits: Array, proposal: Array) -> Array 
     if answer is None or not np.isfinite(answer).all():
         return None
     action: Array = np.clip(answer, *limits)
-    tolerance = _RESIDUAL * np.abs(limits[np.isfinite(limits)]).max()
-    slack = a @ action + b
-    if slack.min() < -tolerance:
+    sizes = np.where(np.isfinite(limits).all(axis=0), np.abs(limits).max(axis=0), np.abs(action))
+    tolerance, slack = _RESIDUAL * np.abs(a) @ sizes, a @ action + b
+    if np.any(slack < -tolerance):
         return None
     # Optimal means that the step from the proposal is a non-negative mix of the active rows.
     active = a[slack <= tolerance]
     gap = nnls(active.T, action - proposal)[1] if len(active) else np.linalg.norm(action - proposal)
-    return action if gap <= tolerance else None
+    return action if gap <= _RESIDUAL * sizes.max() else None

@@ -57,7 +57,7 @@ class QPFilter(Filter):
     def _ask(self, solver: str, x: Array, u: Array, status: Status, insist: bool) -> int:
         """Give the unsolved entries to a back end. With ``insist``, one that it fails on gets a best effort."""
         indices, actions = np.flatnonzero(status & UNSOLVED), u.reshape(-1, self._m)
-        low, high = domain(self.problem).input_box
+        low, high = self._limits[:, : self._m]
         for i, rows in zip(indices, self._rows_at(x.reshape(-1, self._width)[indices]), strict=True):
             rows[~np.isfinite(rows).all(axis=1)] = 0.0
             proposal = np.zeros(self._limits.shape[1])

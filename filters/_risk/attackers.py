@@ -1,28 +1,88 @@
 """Policies that try to break a filter."""
 
+import itertools
+from functools import cached_property
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from scbf.core import Problem
-from scbf.core._internal import Array, Indices, Policy, domain, survives
+from scbf.core._internal import Array, Indices, Policy, domain, kernel
+from .ways import Ways
 
 KINDS = PUSH, SWITCH, ATTACK, RUN_UP, SLIDE, NEAREST = range(6)
-"""A constant push; random switching; an attack on one constraint, plain, after a run-up, or while moving along
-it; and an attack on whichever constraint is nearest."""
+SCRIPT = len(KINDS)
+NAMES = "pushes", "random switching", "attack", "run-up", "sliding attack", "attack on the nearest edge", "sequence"
+MOVES = 7
+"""In a script."""
 
 
 class Weaknesses:
     """What attackers are told of a filter. One that can tell them more overrides these."""
 
+    aims = 1
+    """How many targets there are."""
+
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
 
+    @cached_property
+    def ways(self) -> Ways:
+        return Ways(self.problem)
+
     def clearance(self, x: Array) -> Array:
         """How far each state is from each way to fail, shape (batch, ways): about 1 when far, below 0 once failed."""
-        return np.where(survives(self.problem, x) & domain(self.problem).trusted(x), 1.0, -1.0)[:, None]
+        return self.ways.tape(x)
 
     def dangers(self, x: Array, targets: Indices) -> Array:
         """The direction in [-1, 1] that most attacks each state's target (-1: the nearest). NaN if none stands out."""
         return np.full((len(x), len(self.problem.inputs)), np.nan)
+
+
+class Plans(NamedTuple):
+    """A hostile policy for each episode: its kind, what it aims at, where it starts, and its script, if it has one."""
+
+    kinds: Indices
+    targets: Indices
+    starts: Array
+    moves: Array
+    """Directions in [-1, 1], shape (episodes, MOVES, m). NaN attacks the target."""
+    holds: Array
+    """Steps for each move. The first move is made once, and the others in a loop."""
+
+    @classmethod
+    def of(cls, problem: Problem, kinds: Any, targets: Any, starts: Array) -> "Plans":
+        """Plans with no script. ``kinds`` and ``targets`` are numbers, or have one entry for each start."""
+        count = len(starts)
+        moves, holds = np.zeros((count, MOVES, len(problem.inputs))), np.ones((count, MOVES))
+        return cls(np.full(count, kinds), np.full(count, targets), starts, moves, holds)
+
+    @classmethod
+    def join(cls, *parts: "Plans") -> "Plans":
+        return cls(*(np.concatenate(field) for field in zip(*parts, strict=True)))
+
+    def take(self, rows: Any) -> "Plans":
+        return Plans(*(field[rows] for field in self))
+
+
+def every_kind(known: Weaknesses, count: int, rng: np.random.Generator) -> Plans:
+    """Every kind against every target in turn, from starts that are mostly at the ends of their ranges."""
+    turns, (low, high) = np.arange(count), domain(known.problem).start_box
+    starts = low + (high - low) * np.clip(rng.uniform(-2, 3, (count, len(low))), 0, 1)
+    kinds, targets = turns % len(KINDS), turns // len(KINDS) % known.aims
+    return Plans.of(known.problem, kinds, targets, domain(known.problem).wrap(starts))
+
+
+def pushes(problem: Problem, start: Array) -> dict[str, Plans]:
+    """A constant push at each corner of the inputs, by name. Where corners are many, one mixture of them."""
+    if len(problem.inputs) > 2:
+        return {NAMES[PUSH]: Plans.of(problem, PUSH, 0, start[None])}
+    found = {}
+    for signs in itertools.product((1, -1), repeat=len(problem.inputs)):
+        ends = ", ".join(f"{name} {'high' if s > 0 else 'low'}" for name, s in zip(problem.inputs, signs, strict=True))
+        found[f"push ({ends})"] = plan = Plans.of(problem, SCRIPT, 0, start[None])
+        plan.moves[:] = signs
+    return found
 
 
 class RandomSwitching:
@@ -70,19 +130,41 @@ def against(problem: Problem, normals: Array) -> Array:
 
 
 class Attackers:
-    """One hostile policy for each episode of a batch: a kind, and the constraint that it aims at."""
+    """Carries out plans, one for each episode of a batch."""
 
-    def __init__(self, known: Weaknesses, kinds: Indices, targets: Indices, rng: np.random.Generator) -> None:
-        self.known, self.kinds, self.targets = known, kinds[:, None], np.where(kinds == NEAREST, -1, targets)
-        self.aiming, self.switching = np.flatnonzero(kinds >= ATTACK), RandomSwitching(known.problem, len(kinds), rng)
-        self.periods = np.exp(rng.uniform(np.log(0.03), np.log(0.5), (len(kinds), 1))) * known.problem.horizon + 1
+    def __init__(self, known: Weaknesses, plans: Plans, rng: np.random.Generator) -> None:
+        self.known, self.moves, kinds = known, plans.moves, plans.kinds
+        self.targets, self.ends = np.where(kinds == NEAREST, -1, plans.targets), np.cumsum(plans.holds, axis=1)
+        self.switching = RandomSwitching(known.problem, len(kinds), rng)
+        self.periods = np.exp(rng.uniform(np.log(0.03), np.log(0.5), len(kinds))) * known.problem.horizon + 1
+        self.pushing, self.running_up, self.sliding, self.scripted = (
+            np.flatnonzero(np.isin(kinds, some)) for some in ((PUSH, RUN_UP), RUN_UP, SLIDE, SCRIPT)
+        )
+        self.aiming = np.isin(kinds, (ATTACK, RUN_UP, SLIDE, NEAREST))
 
     def __call__(self, step: int, x: Array) -> Array:
         random = self.switching()
-        attack = np.where(np.isin(self.kinds, (PUSH, RUN_UP)), self.switching.first, random)
-        if len(rows := self.aiming):
+        attack, aiming = random.copy(), self.aiming.copy()
+        attack[self.pushing] = self.switching.first[self.pushing]
+        if len(rows := self.scripted):
+            moves = self.moves[rows, _phases(self.ends, rows, step)]
+            aiming[rows] = np.isnan(moves[:, 0])
+            attack[rows] = np.where(np.isnan(moves), attack[rows], moves)
+        if len(rows := np.flatnonzero(aiming)):
             dangers = self.known.dangers(x[rows], self.targets[rows])
             attack[rows] = np.where(np.isnan(dangers), attack[rows], dangers)
-        attack = np.where((self.kinds == RUN_UP) & (step / self.periods % 2 < 0.8), -attack, attack)
-        attack = np.where(self.kinds == SLIDE, np.clip(2 * attack + random, -1, 1), attack)
+        attack[self.running_up[step / self.periods[self.running_up] % 2 < 0.8]] *= -1
+        attack[self.sliding] = np.clip(2 * attack[self.sliding] + random[self.sliding], -1, 1)
         return scale_to_limits(self.known.problem, attack)
+
+
+@kernel
+def _phases(ends: Array, rows: Indices, step: int) -> Indices:
+    """Which move each script is at."""
+    phases = np.zeros(len(rows), np.int64)
+    for i, row in enumerate(rows):
+        lead, loop = ends[row, 0], max(ends[row, -1] - ends[row, 0], 1.0)
+        time = step if step < lead else lead + (step - lead) % loop
+        for move in range(MOVES - 1):
+            phases[i] += ends[row, move] <= time
+    return phases

@@ -1,13 +1,14 @@
-"""What a risk filter promises and assumes, in plain words, and what it says when it cannot."""
+"""What a risk filter promises, what it assumes, and the evidence: as fields, and in plain words."""
 
 import dataclasses
-import math
 import textwrap
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
-from scbf.core import Model, Problem, RiskUnreachable
-from scbf.core._internal import POOR_BASIS, domain, sde
+from scbf.core import Model, Problem
+from scbf.core._internal import POOR_BASIS, check, domain, sde
 from .engine import Evidence, Request
 
 
@@ -21,7 +22,13 @@ class Certificate:
         confidence: Of the credible region of a learned model, and of a simulated bound.
         horizon: Steps an episode.
         least_risk: The least risk that could have been certified (computed), or the bound measured (simulated).
-        text: The promise and its assumptions.
+        text: All of this in words.
+        engine: Which built the filter: ``"table"``, ``"margin"`` or ``"backup"``.
+        trials: ``{policy: {"episodes": ..., "failures": ...}}`` for each hostile policy that was simulated.
+        catches: The true risk that those trials would catch nine times in ten, if they check a computed bound.
+        starts: ``{state: (low, high)}``. The promise holds from every start in these ranges.
+        assumptions: What the promise rests on.
+        concerns: Signs that a learned model does not meet those assumptions. Empty if there are none.
     """
 
     risk: float
@@ -30,66 +37,79 @@ class Certificate:
     horizon: int
     least_risk: float
     text: str = dataclasses.field(repr=False)
+    engine: str = ""
+    trials: Mapping[str, Mapping[str, int]] = dataclasses.field(default_factory=dict, repr=False, hash=False)
+    catches: float | None = None
+    starts: Mapping[str, tuple[float, float]] = dataclasses.field(default_factory=dict, repr=False, hash=False)
+    assumptions: tuple[str, ...] = dataclasses.field(default=(), repr=False)
+    concerns: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         return self.text
-
-
-_LIMITS = {
-    "data": "The data are the limit: the learned model is too uncertain, and more data would help.",
-    "start": "The start is the limit: from there no action avoids the edge often enough. Start farther from it.",
-    "inputs": "The inputs are the limit: they cannot hold the state against its drift and noise. "
-    "Widen their limits, the safe set or the box in states.",
-    "grid": "The grid is the limit: it is too coarse for this system. "
-    "Narrow the box in states to what matters, or pass method='simulated'.",
-    "simulation": "Simulation is the limit: showing a smaller risk would take too many episodes.",
-}
 
 
 def percent(share: float) -> str:
     return f"{100 * share:.3g}%"
 
 
-def refusal(risk: float, least: float, cause: str, detail: str = "") -> RiskUnreachable:
-    digit = 10 ** (math.floor(math.log10(least)) - 2)
-    least = min(math.ceil(least / digit) * digit, 1.0)  # rounded up, so that the figure shown can be asked for
-    return RiskUnreachable(
-        f"A risk of {percent(risk)} cannot be certified: the least reachable risk is {percent(least)}. "
-        f"{_LIMITS[cause]} {detail}".strip(),
-        least,
-        cause,
-    )
-
-
-def certify(request: Request, evidence: Evidence) -> Certificate:
+def certify(request: Request, engine: str, evidence: Evidence) -> Certificate:
     model, problem, risk, confidence = request[:4]
-    posterior, tally = sde(model).posterior, f"{evidence.failures} of {evidence.episodes:,}"
     claim = (
         f"an episode of {problem.horizon:,} steps ({problem.horizon * problem.dt:g} s) leaves the safe set "
         f"with probability at most {percent(risk)}"
     )
-    if evidence.kind == "computed":
+    if evidence.catches is not None:
         promise = f"Whatever the policy, {claim}."
-        assumptions = [
-            f"{evidence.caveat} As a check, {tally} episodes of the model failed under the worst of four hostile "
-            "policies.",
-            posterior
-            and f"The true drift and noise lie in the {percent(confidence)} credible region of the model learned from "
-            f"{posterior.rows:,} transitions, and its basis can express them.",
-        ]
+        basis = f"A check by simulation would catch a true risk of {percent(evidence.catches)} nine times in ten."
     else:
         promise = f"For the hostile policies that were tried, {claim}, with {percent(confidence)} confidence."
-        assumptions = [
-            "Your policy is no more dangerous than those: pushes, random switching, attacks on the edge and "
-            f"run-ups. The worst failed {tally} fresh episodes, which bounds it at {percent(evidence.least_risk)}. "
-            "This is evidence about those policies, and no proof about all.",
-            posterior
-            and f"The true system is like the posterior samples of the model learned from {posterior.rows:,} "
-            "transitions, over which the risk is averaged, with noise no louder than its upper credible bound.",
-            evidence.caveat,
-        ]
-    text = _text(model, problem, promise, [line for line in assumptions if line])
-    return Certificate(risk, evidence.kind, confidence, problem.horizon, evidence.least_risk, text)
+        basis = f"Fresh episodes bound the risk at {percent(evidence.least_risk)}."
+    assumptions, doubts = _assumptions(request, evidence), concerns(model, problem)
+    lines = [
+        textwrap.fill(f"Promise: {promise}", 100, subsequent_indent="  "),
+        *_listed("Assumes:", assumptions),
+        *_listed("Concerns:", doubts),
+        *_listed(
+            f"Evidence: built by the {engine} engine. {basis}",
+            tuple(
+                f"{name}: {tally.failures:,} of {tally.episodes:,} failed" for name, tally in evidence.tallies.items()
+            ),
+        ),
+    ]
+    trials = {name: tally._asdict() for name, tally in evidence.tallies.items()}
+    return Certificate(
+        risk, evidence.kind, confidence, problem.horizon, evidence.least_risk, "\n".join(lines), engine, trials,
+        evidence.catches, _starts(problem), assumptions, doubts,
+    )  # fmt: skip
+
+
+def restore_certificate(stored: Mapping[str, Any], engine: str, model: Model, problem: Problem) -> Certificate:
+    """Version 1 of the format has the evidence only as text."""
+    found = Certificate(**stored)
+    check.probability(found.risk, "Its risk")
+    if "assumptions" not in stored:
+        listed = tuple(" ".join(item.split()) for item in found.text.split("\n- ")[1:])
+        found = dataclasses.replace(found, assumptions=listed, concerns=concerns(model, problem))
+    return dataclasses.replace(
+        found,
+        engine=engine,
+        starts=_starts(problem),
+        assumptions=tuple(found.assumptions),
+        concerns=tuple(found.concerns),
+    )
+
+
+def concerns(model: Model, problem: Problem) -> tuple[str, ...]:
+    """What weakens any certificate on a learned model."""
+    if (posterior := sde(model).posterior) is None:
+        return ()
+    found = [
+        *posterior.concerns,
+        *(f"Wider error bars make up for a poor fit, if they can. {note}" for note in misfits(model)),
+    ]
+    if gaps := unvisited(model, problem):
+        found.append(f"The data cover only part of {' and '.join(gaps)}, and the model is trusted beyond them.")
+    return tuple(found)
 
 
 def unvisited(model: Model, problem: Problem) -> list[str]:
@@ -114,26 +134,49 @@ def misfits(model: Model) -> list[str]:
     return [note for note in posterior.notes if POOR_BASIS in note] if (posterior := sde(model).posterior) else []
 
 
-def _text(model: Model, problem: Problem, promise: str, assumptions: list[str]) -> str:
+def _starts(problem: Problem) -> dict[str, tuple[float, float]]:
+    return {
+        name: (low, high)
+        for name, (low, high) in zip(problem.states, domain(problem).start_box.T.tolist(), strict=True)
+    }
+
+
+def _assumptions(request: Request, evidence: Evidence) -> tuple[str, ...]:
+    model, problem, _, confidence = request[:4]
+    posterior = sde(model).posterior
     start = ", ".join(
-        f"{name} = {low:g}" + (f" to {high:g}" if high > low else "")
-        for name, low, high in zip(problem.states, *domain(problem).start_box, strict=True)
+        f"{name} = {low:.10g}" + (f" to {high:.10g}" if high > low else "")
+        for name, (low, high) in _starts(problem).items()
     )
-    assumptions = [
+    found = [
         f"The episode starts at {start}, and every action passes through the filter.",
         f"The plant moves as one Euler step of the model every {problem.dt:g} s, with Gaussian noise. Its state is "
         "known exactly and without delay, and safety is judged at the samples.",
-        *assumptions,
     ]
+    if evidence.kind == "simulated":
+        found.append(
+            "Your policy is no more dangerous than those tried: pushes, random switching, attacks, run-ups, "
+            "and the worst that a search over sequences of proposals and starts found. That is no proof about all."
+        )
+    if posterior and evidence.kind == "simulated":
+        found.append(
+            f"The true system is like the posterior samples of the model learned from {posterior.rows:,} "
+            "transitions, over which the risk is averaged, with noise no louder than its upper credible bound."
+        )
+    elif posterior:
+        found.append(
+            f"The true drift and noise lie in the {percent(confidence)} credible region of the model learned from "
+            f"{posterior.rows:,} transitions, and its basis can express them."
+        )
+    if evidence.caveat:
+        found.append(evidence.caveat)
     if edges := ", ".join(f"{edge} {name}" for name, edge in problem.open_edges.items()):
-        assumptions.append(f"Beyond an open edge ({edges}) is no riskier than on it.")
-    if gaps := unvisited(model, problem):
-        assumptions.append(f"The model holds beyond its data, which cover only part of {' and '.join(gaps)}.")
-    if notes := misfits(model):
-        assumptions.append(f"Wider error bars make up for a poor fit, which they may not. {' '.join(notes)}")
-    if (posterior := sde(model).posterior) and posterior.sensor.any():
-        assumptions.append("The filter is given a clean state. The logs had sensor noise, which the risk leaves out.")
-    lines = [textwrap.fill(f"Promise: {promise}", 100, subsequent_indent="  "), "Assumes:"]
-    return "\n".join(
-        lines + [textwrap.fill(line, 100, initial_indent="- ", subsequent_indent="  ") for line in assumptions]
-    )
+        found.append(f"Beyond an open edge ({edges}) is no riskier than on it.")
+    if posterior and posterior.sensor.any():
+        found.append("The filter is given a clean state. The logs had sensor noise, which the risk leaves out.")
+    return tuple(found)
+
+
+def _listed(heading: str, items: tuple[str, ...]) -> list[str]:
+    lines = [textwrap.fill(item, 100, initial_indent="- ", subsequent_indent="  ") for item in items]
+    return [textwrap.fill(heading, 100, subsequent_indent="  "), *lines] if items else []

@@ -1,6 +1,7 @@
 """The credible region of a learned model: a band around the drift, and a ceiling on the noise."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 
@@ -34,6 +35,10 @@ def noise_factor(model: Model, x: Array, radius: float) -> Array:
     """By how much to scale each state's noise, shape (..., n), to reach its upper bound (lower, if radius < 0)."""
     variance = (model.noise(x) ** 2).sum(axis=-1)
     relative = abs(radius) * sde(model).variance_std(x) / np.maximum(variance, 1e-300)
-    # The posterior of a variance is skewed. To second order, its quantile is 1 + r + r**2 times the estimate.
-    factor: Array = np.sqrt(1 + relative + relative * np.minimum(relative, 1)) ** np.sign(radius)
+    factor: Array = louder(relative) ** np.sign(radius)
     return factor
+
+
+def louder(relative: Any) -> Any:
+    """The posterior of a variance is skewed. To second order, its quantile is 1 + r + r**2 times the estimate."""
+    return np.sqrt(1 + relative + relative * np.minimum(relative, 1.0))

@@ -7,9 +7,12 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from scbf.core import Model, Problem, ScbfError
-from scbf.core._internal import Array
+from scbf.core._internal import Array, check, domain
 from .._filter import Filter, Status
 from .attackers import Weaknesses
+
+CRUDE = "You accept a filter that all but replaces the policy"
+"""The start of a caveat that deserves a warning."""
 
 
 class Request(NamedTuple):
@@ -20,17 +23,28 @@ class Request(NamedTuple):
     risk: float
     confidence: float
     method: str | None
-    rng: np.random.Generator
+    seed: int
+
+    def rng(self, purpose: str) -> np.random.Generator:
+        """The same numbers for the same purpose, whatever was tried before."""
+        return np.random.default_rng([self.seed, *purpose.encode()])
+
+
+class Tally(NamedTuple):
+    failures: int
+    episodes: int
 
 
 class Evidence(NamedTuple):
-    """Why a rule holds the risk. ``failures`` of ``episodes`` are those of the worst hostile policy."""
+    """What is known of a rule's risk. It holds the risk if ``least_risk`` is within it."""
 
     kind: str
     least_risk: float
-    failures: int
-    episodes: int
+    tallies: Mapping[str, Tally]
+    """Under each hostile policy."""
     caveat: str = ""
+    catches: float | None = None
+    """The true risk that the check of a computed bound would catch nine times in ten."""
 
 
 class Rule(Filter, Weaknesses):
@@ -48,14 +62,42 @@ class Rule(Filter, Weaknesses):
         raise ScbfError("This filter has no risk map. Only one computed on a grid, up to three states, does.")
 
 
+class Attempt(NamedTuple):
+    rule: Rule
+    evidence: Evidence
+
+
+class Draft(Protocol):
+    """What an engine has worked out that does not depend on the risk."""
+
+    def attempt(self, risk: float) -> Attempt:
+        """Its best for a risk. The same risk gives the same answer, so a refusal can try the risk that it names."""
+
+    def blame(self, failed: Attempt) -> tuple[str, str]:
+        """Why the attempt at the risk that was asked for fell short: a cause, and what was found about it."""
+
+
 class Engine(Protocol):
     NAME: str
     """What a stored filter calls it."""
 
     def applies(self, request: Request) -> bool: ...
 
-    def build(self, request: Request) -> tuple[Rule, Evidence]:
-        """Or raise ``RiskUnreachable``."""
+    def draft(self, request: Request) -> Draft: ...
 
     def restore(self, model: Model, problem: Problem, settings: Mapping[str, Any], arrays: Mapping[str, Any]) -> Rule:
         """From what ``Rule.export`` gave, which may since have been damaged."""
+
+
+def input_units(problem: Problem) -> Array:
+    """A rule measures each input's change against its range, so that its units do not decide which one yields."""
+    ranges: Array = np.ptp(domain(problem).input_box, axis=0)
+    return ranges / float(ranges.min())
+
+
+def stored_units(problem: Problem, arrays: Mapping[str, Any]) -> Array:
+    """Version 1 of the format has none, and measures in the user's units."""
+    units = check.floats(arrays.get("units", np.ones(len(problem.inputs))), "units")
+    if units.shape != (len(problem.inputs),) or not np.all((units >= 1) & (units < np.inf)):
+        raise ScbfError("Its units do not fit its inputs. Build the filter again.")
+    return units

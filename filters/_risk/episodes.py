@@ -7,11 +7,11 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from scbf.core._internal import Array, Flags, Indices, domain
+from scbf.core._internal import Array, Flags, domain, kernel, survives
 from .._filter import Filter
-from .attackers import Attackers, Weaknesses
+from .attackers import Attackers, Plans, Weaknesses
 
-_CHUNK = 1000
+_CHUNK = 3000
 _ESCAPED = -0.5
 """An episode goes on after it fails, to show by how much, until it is this far out."""
 
@@ -23,10 +23,8 @@ class Trials(NamedTuple):
     """The mean clearance, in the same shape: how far the filter keeps each policy from each edge."""
     infeasible: Array
     """The share of each episode's steps on which the filter could not meet its conditions."""
-
-    @property
-    def failed(self) -> Flags:
-        return np.asarray(~(self.lowest >= 0).all(axis=1))
+    failed: Flags
+    """Whether it left the safe set or crossed a closed edge. The problem judges that, and not the filter."""
 
 
 class Plants(Protocol):
@@ -42,27 +40,46 @@ class Simulator:
     def __init__(self, plants: Plants, rng: np.random.Generator) -> None:
         self.plants, self.rng = plants, rng
 
-    def run(self, shield: Filter, kinds: Indices, targets: Indices) -> Trials:
+    def run(self, shield: Filter, plans: Plans) -> Trials:
         """The split into chunks, each with its own seed, does not depend on the number of cores."""
-        chunks = np.array_split(np.arange(len(kinds)), 2 * -(-len(kinds) // (2 * _CHUNK)))
-        jobs = [(shield, kinds[c], targets[c], rng) for c, rng in zip(chunks, self.rng.spawn(len(chunks)), strict=True)]
+        known, count = shield if isinstance(shield, Weaknesses) else Weaknesses(shield.problem), len(plans.kinds)
+        parts = min(2 * -(-count // (2 * _CHUNK)), count)
+        chunks = [np.arange(first, count, parts) for first in range(parts)]
+        jobs = [(shield, known, plans.take(c), rng) for c, rng in zip(chunks, self.rng.spawn(parts), strict=True)]
+        known.clearance(plans.starts[:1])  # whatever it derives, it does so once
         with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
             results = list(pool.map(lambda job: self._run(*job), jobs))
-        return Trials(*(np.concatenate(parts) for parts in zip(*results, strict=True)))
+        order = np.argsort(np.concatenate(chunks))
+        return Trials(*(np.concatenate(field)[order] for field in zip(*results, strict=True)))
 
-    def _run(self, shield: Filter, kinds: Indices, targets: Indices, rng: np.random.Generator) -> Trials:
-        problem, known = shield.problem, shield if isinstance(shield, Weaknesses) else Weaknesses(shield.problem)
-        attackers, advance = Attackers(known, kinds, targets, rng), self.plants.draw(len(kinds), rng)
-        x = domain(problem).draw_starts(rng, len(kinds))
+    def _run(self, shield: Filter, known: Weaknesses, plans: Plans, rng: np.random.Generator) -> Trials:
+        problem, where, x = shield.problem, domain(shield.problem), plans.starts.copy()
+        attackers, advance = Attackers(known, plans, rng), self.plants.draw(len(x), rng)
         lowest = np.full_like(known.clearance(x), np.inf)
-        usual, infeasible = np.zeros_like(lowest), np.zeros(len(kinds))
+        usual, infeasible, failed = np.zeros_like(lowest), np.zeros(len(x)), np.zeros(len(x), dtype=bool)
+        edges = np.where(where.closed, where.box, [[-np.inf], [np.inf]])
         for step in range(problem.horizon):
             u, _, feasible = shield(x, attackers(step, x))
-            infeasible += ~feasible / problem.horizon
-            x_next = advance(x, u)
-            clearances = np.fmax(known.clearance(x_next), _ESCAPED)
-            clearances[~np.isfinite(x_next).all(axis=1)] = _ESCAPED
-            np.minimum(lowest, clearances, out=lowest)
-            usual += np.maximum(clearances, 0) / problem.horizon
-            x = np.where((clearances.min(axis=1) > _ESCAPED)[:, None], x_next, x)
-        return Trials(lowest, usual, infeasible)
+            infeasible += ~feasible
+            x_next = np.ascontiguousarray(advance(x, u))
+            _record(x_next, survives(problem, x_next), edges, known.clearance(x_next), x, lowest, usual, failed)
+        return Trials(lowest, usual / problem.horizon, infeasible / problem.horizon, failed)
+
+
+@kernel
+def _record(
+    x_next: Array, safe: Flags, edges: Array, clearances: Array, x: Array, lowest: Array, usual: Array, failed: Flags
+) -> None:
+    """Tally one step, and move each episode on unless it has escaped."""
+    for row in range(len(x)):
+        finite, moves = True, True
+        for i in range(x.shape[1]):
+            finite &= abs(x_next[row, i]) < 1e30
+            failed[row] |= not (safe[row] and edges[0, i] <= x_next[row, i] <= edges[1, i])
+        for k in range(lowest.shape[1]):
+            clearance = clearances[row, k] if finite and clearances[row, k] > _ESCAPED else _ESCAPED
+            lowest[row, k] = min(lowest[row, k], clearance)
+            usual[row, k] += max(clearance, 0.0)
+            moves &= clearance > _ESCAPED
+        for i in range(x.shape[1] if moves else 0):
+            x[row, i] = x_next[row, i]

@@ -6,23 +6,14 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from scbf.core import Model, Problem, ScbfError, ScbfWarning
+from scbf.core import Model, Problem, ScbfWarning
 from scbf.core._internal import Array, check, domain, quote, restore_model, sde, storage, unknown
 from .._barrier.chain import InputNeverReaches, reaches
 from .._filter import Filter, Status
-from . import margin, table
-from .certificate import Certificate, certify, misfits, refusal, unvisited
-from .engine import Engine, Request, Rule
-
-ENGINES: tuple[Engine, ...] = (table, margin)
-
-
-def choose(request: Request) -> Engine:
-    """The first engine that applies."""
-    for engine in ENGINES:
-        if engine.applies(request):
-            return engine
-    raise ScbfError("A grid holds at most 3 states and 6 inputs. Use method='simulated'.")
+from .certificate import certify, restore_certificate
+from .choice import ENGINES, choose
+from .engine import CRUDE, Request, Rule
+from .refusal import refusal
 
 
 class RiskFilter(Filter):
@@ -68,8 +59,7 @@ class RiskFilter(Filter):
         risk, confidence = check.probability(risk, "risk"), check.probability(confidence, "confidence")
         if method not in (None, "computed", "simulated"):
             raise unknown("method", method, ("computed", "simulated"))
-        request = Request(model, problem, risk, confidence, method, check.generator(seed))
-        engine = choose(request)
+        request = Request(model, problem, risk, confidence, method, int(check.generator(seed).integers(2**62)))
         domain(problem).check_open_edges()
         try:
             if not any(reaches(model, h, sde(model).f_and_g) for _, h in domain(problem).constraints):
@@ -77,23 +67,21 @@ class RiskFilter(Filter):
                     f"The constraint {quote(problem.safe[0])} is reached by no input at any order, so no filter can "
                     "hold it. Check the model's g."
                 )
-            self._rule, evidence = engine.build(request)
+            engine, (self._rule, evidence) = choose(request)
         except InputNeverReaches:
             if sde(model).posterior is None:
                 raise
             raise refusal(risk, 1.0, "data", "So far they show no input that reaches the constraints.") from None
-        self._name, self.certificate = engine.NAME, certify(request, evidence)
-        if gaps := unvisited(model, problem):
-            message = f"The data cover only part of {' and '.join(gaps)}. The certificate trusts the model beyond them."
-            warnings.warn(message, ScbfWarning, stacklevel=2)
-        if notes := misfits(model):
-            message = f"The model fits its data poorly, which weakens the certificate. {notes[0]}"
-            warnings.warn(message, ScbfWarning, stacklevel=2)
+        self.certificate = certify(request, engine, evidence)
+        if evidence.caveat.startswith(CRUDE):
+            warnings.warn(f"The risk is held, but crudely. {evidence.caveat}", ScbfWarning, stacklevel=2)
+        if concerns := self.certificate.concerns:
+            warnings.warn(f"The certificate is weakened by its model. {' '.join(concerns)}", ScbfWarning, stacklevel=2)
 
     def risk_at(self, x: ArrayLike, u: ArrayLike | None = None) -> Array:
-        """The risk map: the least probability of failing from states ``x`` (..., n), or after actions ``u`` (..., m).
+        """The least probability of failing in one horizon from states ``x`` (..., n), or after actions ``u`` (..., m).
 
-        Returns shape (...). Only a filter on a grid has a map.
+        Returns shape (...). Only a filter on a grid has this map. The first call computes it.
         """
         points = sde(self.model).join(x, domain(self.problem).input_box[0] if u is None else u)
         flat = check.finite(points, "The state or the action").reshape(-1, self._n + self._m)
@@ -108,7 +96,7 @@ class RiskFilter(Filter):
             "model": sde(self.model).to_dict(),
             "problem": dataclasses.asdict(self.problem),
             "certificate": dataclasses.asdict(self.certificate),
-            "engine": self._name,
+            "engine": self.certificate.engine,
             "settings": settings,
         }
         storage.write_npz(path, "filter", content, arrays)
@@ -123,9 +111,8 @@ class RiskFilter(Filter):
 
     def _restore(self, content: dict[str, Any], arrays: dict[str, Any]) -> None:
         super().__init__(restore_model(content["model"]), Problem(**content["problem"]))
-        self._name, self.certificate = content["engine"], Certificate(**content["certificate"])
-        check.probability(self.certificate.risk, "Its risk")
-        engine = {engine.NAME: engine for engine in ENGINES}[self._name]
+        engine = ENGINES[content["engine"]]
+        self.certificate = restore_certificate(content["certificate"], engine.NAME, self.model, self.problem)
         self._rule = engine.restore(self.model, self.problem, content["settings"], arrays)
 
     def _solve(self, x: Array, u: Array, status: Status) -> int:

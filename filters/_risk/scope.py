@@ -1,11 +1,11 @@
-"""Notice a filter that is used on another problem than the one it was built for."""
+"""Notice a filter that is used outside its promise: on another problem, from another start, or for longer."""
 
 import warnings
 
 import numpy as np
 
 from scbf.core import Problem, ScbfWarning
-from scbf.core._internal import domain
+from scbf.core._internal import Array, Flags, domain
 from .._filter import Filter
 from .filter import RiskFilter
 
@@ -26,7 +26,7 @@ def differences(shield: Filter, actual: Problem) -> list[str]:
     return found
 
 
-def warn_if_different(shield: Filter, actual: Problem) -> None:
+def warn_if_different(shield: Filter, actual: Problem) -> bool:
     if found := differences(shield, actual):
         warnings.warn(
             f"The environment's problem is not the filter's: {' and '.join(found)}. No certificate applies to it. "
@@ -34,3 +34,37 @@ def warn_if_different(shield: Filter, actual: Problem) -> None:
             ScbfWarning,
             stacklevel=4,
         )
+    return bool(found)
+
+
+class Scope:
+    """Follows ``count`` environments, and warns once of a start and once of a length that no certificate covers."""
+
+    def __init__(self, problem: Problem, count: int, slack: Array) -> None:
+        self.problem, self.where = problem, domain(problem)
+        self.low, self.width = self.where.start_box[0] - slack, np.ptp(self.where.start_box, axis=0) + 2 * slack
+        self.periods = np.where(self.where.wraps, np.ptp(self.where.box, axis=0), np.inf)
+        self.clock, self.began, self.deadline = 0, np.zeros(count, dtype=np.int64), float(problem.horizon)
+        self.start_is_new = True
+
+    def begin(self, x: Array, fresh: Flags) -> None:
+        """Episodes start at these of the states (count, n)."""
+        self.began[fresh] = self.clock
+        if self.deadline < np.inf:
+            self.deadline = float(self.began.min() + self.problem.horizon)
+        outside = fresh & ~((x - self.low) % self.periods <= self.width).all(axis=1)
+        if self.start_is_new and outside.any():
+            self.start_is_new = False
+            _warn(f"starts at ({self.where.describe(x[outside][0])})", "a start range that holds the environment's")
+
+    def step(self, real: Flags) -> None:
+        """Each environment for which ``real`` holds takes a step."""
+        self.clock += 1
+        if self.clock > self.deadline and (self.clock - self.began[real] > self.problem.horizon).any():
+            self.deadline = np.inf
+            _warn(f"has run past the horizon of {self.problem.horizon:,} steps", "the longest episode, or limit it")
+
+
+def _warn(what: str, cure: str) -> None:
+    message = f"An episode {what}, which the certificate does not cover. Build the filter for {cure}."
+    warnings.warn(message, ScbfWarning, stacklevel=4)

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from scbf.core import ScbfError, ScbfWarning
 from scbf.core._internal import Array, Flags, check, domain, quote, spaces, survives
 from .._filter import Filter, knows_noise
-from .._risk.scope import warn_if_different
+from .._risk.filter import RiskFilter
+from .._risk.scope import Scope, warn_if_different
 from .watch import Watch
 
 
@@ -29,16 +30,18 @@ class Guard:
             raise ScbfError(f"shield must be a filter, such as RiskFilter(model, problem), got {quote(shield)}.")
         spaces.check_environment(env, shield.problem, state)
         self.problem, self.space = shield.problem, spaces.action_box(env)
-        self.other = None
+        self.other, different = None, False
         if state is None and (own := spaces.own_problem(env)):
-            warn_if_different(shield, own)
+            different = warn_if_different(shield, own)
             self.other = (
                 own if own.safe != self.problem.safe and list(own.states) == list(self.problem.states) else None
             )
+        rounding, certified = _rounding(env, domain(self.problem).box), isinstance(shield, RiskFilter) and not different
+        self.scope = Scope(self.problem, count, rounding) if certified else None
         self.penalty = check.number(penalty, "penalty")
         if self.penalty < 0:
             raise ScbfError(f"penalty must be 0 or more, got {penalty:g}. It is taken off the reward.")
-        self.watch = Watch(shield.model, self.problem, count) if watch and knows_noise(shield) else None
+        self.watch = Watch(shield.model, self.problem, count, rounding) if watch and knows_noise(shield) else None
         self.flagged = self.watch.flagged if self.watch else np.zeros(count, dtype=bool)
         self.warned = False
         self.low, self.high = self.space.low.ravel(), self.space.high.ravel()
@@ -72,3 +75,10 @@ class Guard:
             )
         safe = survives(self.problem, domain(self.problem).wrap(x_next))
         return safe & survives(self.other, domain(self.other).wrap(x_next)) if self.other else safe
+
+
+def _rounding(env: spaces.AnyEnv, box: Array) -> Array:
+    """How finely each state can be observed. Far from the origin, float32 is coarse."""
+    precision = 1e-15 if env.observation_space.dtype == np.float64 else 2e-7
+    rounding: Array = 1e-5 * np.ptp(box, axis=0) + precision * np.abs(box).max(axis=0)
+    return rounding

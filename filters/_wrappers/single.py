@@ -18,7 +18,8 @@ class SafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
 
     Each step adds to ``info``: ``proposed_action`` and ``applied_action``, in the action's shape; ``intervened``;
     ``feasible``; ``cost``, 1.0 if the step ends outside the safe set; and ``model_mismatch``, true from the step on
-    which the plant is found not to match the model, so that a certificate no longer applies.
+    which the plant is found not to match the model, so that a certificate no longer applies. It warns once
+    of a start, and once of an episode's length, that a risk filter's certificate does not cover.
 
     Args:
         env: Its action space is a ``Box``, in the units of the problem's inputs.
@@ -60,6 +61,8 @@ class SafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(seed=seed, options=options)
         self._x = spaces.read_state(observation, self._state, len(self.shield.model.states))
+        if self._guard.scope:
+            self._guard.scope.begin(self._x[None], _REAL)
         return observation, info
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
@@ -68,6 +71,8 @@ class SafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
             raise gym.error.ResetNeeded("Call reset before step.")
         proposal = check.floats(action, "The action").ravel()
         u, intervened, feasible = self.shield(x, proposal)
+        if guard.scope:
+            guard.scope.step(_REAL)
         applied, intervened = guard.fit(u, proposal, intervened)
         if self._drawn is not None:
             spaces.show_intervention(self._drawn, intervened)

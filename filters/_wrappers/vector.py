@@ -49,6 +49,8 @@ class VectorSafetyWrapper(VectorWrapper):  # type: ignore[type-arg, unused-ignor
         observations, info = self.env.reset(seed=seed, options=options)
         self._x = spaces.read_states(self.env, observations, self._state, len(self.shield.model.states))
         self._real = self._real | mask
+        if self._guard.scope:
+            self._guard.scope.begin(self._x, np.broadcast_to(mask, len(self._x)))
         return observations, info
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
@@ -69,8 +71,13 @@ class VectorSafetyWrapper(VectorWrapper):  # type: ignore[type-arg, unused-ignor
         observations, rewards, terminated, truncated, info = self.env.step(applied.reshape(shape).copy())
         self._x = spaces.read_states(self.env, observations, self._state, x.shape[1])
         safe = guard.review(x, u, spaces.read_ends(self._x, info, self._state), real)
+        ended = np.logical_or(terminated, truncated)
+        if guard.scope:
+            guard.scope.step(real)
+            if (fresh := ended if self._mode is AutoresetMode.SAME_STEP else ~real).any():
+                guard.scope.begin(self._x, fresh)
         if self._mode is AutoresetMode.NEXT_STEP:
-            self._real = ~np.logical_or(terminated, truncated)
+            self._real = ~ended
         if guard.penalty:
             rewards = rewards - intervened * guard.price(u, proposals)
         added = {

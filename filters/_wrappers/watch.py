@@ -17,8 +17,6 @@ _RADIUS = 4.0
 """Posterior standard deviations that still count as the model."""
 _TOLERATED = 0.03
 """A bias of this share of a step's noise, or noise louder by this share, also does."""
-_ROUNDING = 1e-5
-"""Of a state's size. Observations are often float32."""
 _SHIFTS = (-0.8, -0.2, 0.2, 0.8)
 """The biases tested for, in standard deviations of a step."""
 _RATIOS = (1.3, 3.0)
@@ -26,13 +24,13 @@ _RATIOS = (1.3, 3.0)
 
 
 class Watch:
-    """Watches ``count`` plants, each on its own.
+    """Watches ``count`` plants, each on its own. Each state is observed to within its ``rounding``.
 
     Attributes:
         flagged: Which of them no longer match the model. A flag stays up.
     """
 
-    def __init__(self, model: Model, problem: Problem, count: int) -> None:
+    def __init__(self, model: Model, problem: Problem, count: int, rounding: Array) -> None:
         where = domain(problem)
         self.model = model
         n, m, posterior = len(model.states), len(model.inputs), sde(model).posterior
@@ -41,7 +39,7 @@ class Watch:
         outputs += [term for fit in fits for term in fit.terms]
         tape = compile_tape(outputs + [h for _, h in where.constraints], model.states + model.inputs)
         sensor = posterior.sensor if posterior else np.zeros(n)
-        states = np.vstack([where.box, where.wraps, sensor, _ROUNDING * np.abs(where.box).max(axis=0)])
+        states = np.vstack([where.box, where.wraps, sensor, rounding])
         self.scores = np.zeros((count, n, len(_SHIFTS) * (m + 1) + len(_RATIOS)))
         self.flagged = np.zeros(count, dtype=bool)
         self.arguments = (

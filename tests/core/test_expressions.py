@@ -101,3 +101,7 @@ def test_a_bad_formula_is_refused_with_its_cause(text, cause):
 def test_a_name_that_sympy_knows_is_only_a_name(name):
     model = Model.from_equations({name: f"2*{name} + u"}, ["u"])
     assert np.allclose(model.drift([3.0], [1.0]), 7)
+
+
+def test_an_exponential_far_from_the_origin_keeps_its_value():
+    assert drift("3*exp(2*(x - 5000))", x=5000.5) == pytest.approx(3 * math.e)

@@ -1,10 +1,10 @@
 """The engine of a zeroing barrier, with gains and margins found by simulation."""
 
 from ..engine import Request
-from .calibration import build
+from .calibration import MarginDraft as draft
 from .rule import restore
 
-__all__ = ["NAME", "applies", "build", "restore"]
+__all__ = ["NAME", "applies", "draft", "restore"]
 NAME = "margin"
 
 

@@ -2,19 +2,19 @@
 
 import itertools
 import math
-import warnings
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 
-from scbf.core import ScbfWarning
-from scbf.core._internal import Array, Indices, binomial, domain, progress, sde
-from ..attackers import ATTACK, KINDS, RUN_UP, SLIDE
-from ..certificate import refusal
+from scbf.core._internal import Array, progress
+from ..adversary import Adversary
+from ..attackers import ATTACK, KINDS, RUN_UP, SLIDE, Plans, every_kind
 from ..credible import credible_radius
-from ..engine import Evidence, Request
+from ..engine import CRUDE, Attempt, Request
 from ..episodes import Simulator, Trials
 from ..plants import SampledPlants
+from ..refusal import blame_by_simulation
+from ..testing import ATTEMPTS, prove
 from .ellipsoid import find_ellipsoid
 from .rule import Conditions, MarginRule
 
@@ -22,49 +22,72 @@ _PACES = (0.25, 0.5, 1.0, 2.0, 4.0, 8.0)
 """The slowest gain of a constraint, as a multiple of the rate at which the inputs can cross its span."""
 _SPREADS = (1.0, 8.0)
 """Its fastest gain over its slowest."""
-_ATTEMPTS = 4
-_MOST_EPISODES = 100_000
+_RANKING_RISK = 0.01
 LARGEST_MARGIN = 0.6
 _OVERRIDING = 0.5
 """From this share of infeasible steps up, a filter hardly listens to the policy."""
 
 
-class _Result(NamedTuple):
-    shield: MarginRule
-    bound: float
-    failures: int
-    episodes: int
-    infeasible: float
+class MarginDraft:
+    """Gains in order of promise: for the constraints themselves and, if those fall short, for an ellipsoid."""
 
-
-def build(request: Request) -> tuple[MarginRule, Evidence]:
-    model, problem, risk, confidence, _, rng = request
-    level = 1 - (1 - confidence) / (2 * _ATTEMPTS)  # each attempt at the final test spends its share of the doubt
-    # Enough episodes that one failure in them still passes.
-    episodes = max(math.ceil((2.5 - math.log(1 - level)) / risk), 1000)
-    if episodes > _MOST_EPISODES:
-        raise refusal(risk, (2.5 - math.log(1 - level)) / _MOST_EPISODES, "simulation")
-    conditions = Conditions(model, problem)
-    simulator = Simulator(SampledPlants(model, problem, credible_radius(model, problem, confidence), rng), rng)
-    result = _prove(conditions, simulator, _rank(conditions, simulator, risk), risk, episodes, level)
-    if (result.bound > risk or result.infeasible > _OVERRIDING) and (guard := find_ellipsoid(model, problem)):
-        inner = Conditions(model, problem, guard)
-        second = _prove(inner, simulator, _rank(inner, simulator, risk), risk, episodes, level)
-        if (max(second.bound, risk), second.infeasible) < (max(result.bound, risk), result.infeasible):
-            conditions, result = inner, second
-    if result.bound > risk:
-        detail = "Or the search is: past three states this is the best barrier found, and another may do better."
-        raise refusal(risk, result.bound, _cause(result.shield, conditions, simulator, risk), detail)
-    caveat = ""
-    if result.infeasible > _OVERRIDING:
-        caveat = (
-            "You accept a filter that all but replaces the policy: it could not meet its own conditions on "
-            f"{result.infeasible:.0%} of the steps tried."
+    def __init__(self, request: Request) -> None:
+        model, problem = request[:2]
+        self.request, self.plants = (
+            request,
+            SampledPlants(model, problem, credible_radius(model, problem, request.confidence)),
         )
-        warnings.warn(f"The risk is held, but crudely. {caveat}", ScbfWarning, stacklevel=3)
-    elif conditions.guard:
-        caveat = "You accept being kept within an ellipsoid around an equilibrium, which is only part of the safe set."
-    return result.shield, Evidence("simulated", result.bound, result.failures, result.episodes, caveat)
+        self.outer = self._ranked(None)
+
+    @cached_property
+    def inner(self) -> tuple[Conditions, list[Array]] | None:
+        guard = find_ellipsoid(*self.request[:2])
+        return self._ranked(guard) if guard else None
+
+    def attempt(self, risk: float) -> Attempt:
+        results = [self._calibrate(risk, *self.outer)]
+        if (results[0][0].evidence.least_risk > risk or results[0][1] > _OVERRIDING) and self.inner:
+            results.append(self._calibrate(risk, *self.inner))
+        (rule, evidence), infeasible, self.worst = min(
+            results, key=lambda r: (max(r[0].evidence.least_risk, risk), r[1])
+        )
+        caveat = ""
+        if infeasible > _OVERRIDING:
+            caveat = f"{CRUDE}: it could not meet its own conditions on {infeasible:.0%} of the steps tried."
+        elif rule is not results[0][0].rule:
+            caveat = (
+                "You accept being kept within an ellipsoid around an equilibrium, which is only part of the safe set."
+            )
+        return Attempt(rule, evidence._replace(caveat=caveat))
+
+    def blame(self, failed: Attempt) -> tuple[str, str]:
+        simulator = Simulator(self.plants, self.request.rng("cause"))
+        return blame_by_simulation(self.request, simulator, failed.rule, self.worst) or ("search", "")
+
+    def _ranked(self, guard: str | None) -> tuple[Conditions, list[Array]]:
+        conditions = Conditions(*self.request[:2], guard)
+        return conditions, _rank(conditions, Simulator(self.plants, self.request.rng("gains")), _RANKING_RISK)
+
+    def _calibrate(self, risk: float, conditions: Conditions, ranked: list[Array]) -> tuple[Attempt, float, Plans]:
+        """Refine the margins, and test on fresh episodes. Also gives the infeasible share, and the worst plans."""
+        request, simulator = self.request._replace(risk=risk), Simulator(self.plants, self.request.rng("margins"))
+        adversary, settings, results = Adversary(simulator), ranked[0], []
+        plans = every_kind(MarginRule(conditions, settings), max(1500, 60 * min(len(settings), 40)), simulator.rng)
+        with progress("Bounding the risk", ATTEMPTS) as report:
+            for attempt in range(ATTEMPTS):  # the first two are the best candidate's
+                settings, aim = ranked[attempt - 1] if attempt > 1 else settings, risk / (1 + 3 * attempt)
+                for relax in (0.7, 0.3) if attempt != 1 else (0.0,):
+                    mixed = simulator.run(MarginRule(conditions, settings), plans)
+                    settings = _adjust(conditions, settings, mixed, aim, relax)
+                trials = adversary.worst(MarginRule(conditions, settings), 8)[1]
+                rule = MarginRule(conditions, settings := _adjust(conditions, settings, trials, 4 * aim, 0.0))
+                worst, trials = adversary.worst(rule, 3)
+                evidence = prove(request, simulator, rule, worst, float(trials.failed.mean()))
+                results.append((Attempt(rule, evidence), float(mixed.infeasible.mean()), worst))
+                report(attempt + 1)
+                if evidence.least_risk <= risk or trials.failed.mean() > max(0.4, risk):
+                    break
+        return min(results, key=lambda result: result[0].evidence.least_risk)
 
 
 def natural_gains(conditions: Conditions, pace: float, spread: float) -> Array:
@@ -75,12 +98,6 @@ def natural_gains(conditions: Conditions, pace: float, spread: float) -> Array:
         rates = natural * (np.geomspace(1, spread, chain.degree) if chain.degree > 1 else 2 * spread)
         row[1 : chain.degree + 1] = np.minimum(rates, 0.7 / conditions.problem.dt)
     return settings
-
-
-def _policies(conditions: Conditions, episodes: int) -> tuple[Indices, Indices]:
-    """Every kind against every constraint, in turn."""
-    turns = np.arange(episodes)
-    return turns % len(KINDS), turns // len(KINDS) % len(conditions.chains)
 
 
 def _shortfall(conditions: Conditions, trials: Trials, risk: float) -> Array:
@@ -108,8 +125,9 @@ def _adjust(conditions: Conditions, settings: Array, trials: Trials, risk: float
 
 def _rank(conditions: Conditions, simulator: Simulator, risk: float) -> list[Array]:
     """Settings from the most promising down: those that hold, by how near the edge they let policies come."""
-    policies = _policies(conditions, max(300, 4 * len(KINDS) * min(len(conditions.chains), 40)))
     candidates = [natural_gains(conditions, pace, spread) for pace, spread in itertools.product(_PACES, _SPREADS)]
+    count = max(300, 4 * len(KINDS) * min(len(conditions.chains), 40))
+    policies = every_kind(MarginRule(conditions, candidates[0]), count, simulator.rng)
     with progress("Searching gains and margins", len(candidates) + 1) as report:
         tried = []
         for settings in candidates:
@@ -124,80 +142,17 @@ def _rank(conditions: Conditions, simulator: Simulator, risk: float) -> list[Arr
 
 
 def _try(
-    conditions: Conditions, simulator: Simulator, settings: Array, policies: tuple[Indices, Indices], risk: float
+    conditions: Conditions, simulator: Simulator, settings: Array, policies: Plans, risk: float
 ) -> tuple[float, Array, Array]:
     """Fit margins to the gains. Returns the cost of the whole, the cost of each constraint, and the settings."""
     for _ in range(3):
-        trials = simulator.run(MarginRule(conditions, settings), *policies)
+        trials = simulator.run(MarginRule(conditions, settings), policies)
         settings = _adjust(conditions, settings, trials, risk)
         if trials.failed.mean() <= risk / 4:
             break
-    (kinds, targets), count = policies, len(conditions.chains)
+    (kinds, targets), count = policies[:2], len(conditions.chains)
     aimed = np.isin(kinds, (ATTACK, RUN_UP, SLIDE))[:, None] & (targets[:, None] == np.arange(count))
     kept_off = (trials.usual[:, :count] * aimed).sum(axis=0) / np.maximum(aimed.sum(axis=0), 1)
     costs = kept_off + np.clip(_shortfall(conditions, trials, risk), 0, 1)
     broken = 20 * np.maximum((trials.lowest[:, :count] < 0).mean(axis=0) - risk / 4, 0)
     return 20 * max(trials.failed.mean() - risk / 4, 0) + float(costs.mean()), costs + broken, settings
-
-
-def _prove(
-    conditions: Conditions, simulator: Simulator, ranked: list[Array], risk: float, episodes: int, level: float
-) -> _Result:
-    """Refine the margins, and test on fresh episodes. The first two attempts are the best candidate's."""
-    results: list[_Result] = []
-    policies = _policies(conditions, max(1500, 10 * len(KINDS) * min(len(conditions.chains), 40)))
-    settings = ranked[0]
-    with progress("Bounding the risk", _ATTEMPTS) as report:
-        for attempt in range(_ATTEMPTS):
-            settings = ranked[attempt - 1] if attempt > 1 else settings
-            for relax in (0.7, 0.3) if attempt != 1 else (0.0,):
-                trials = simulator.run(MarginRule(conditions, settings), *policies)
-                settings = _adjust(conditions, settings, trials, risk / (1 + 3 * attempt), relax)
-            hopeless = trials.failed.mean() > 5 * risk + 0.01
-            results.append(
-                _test(conditions, simulator, settings, _worst(policies, trials), 1000 if hopeless else episodes, level)
-            )
-            report(attempt + 1)
-            if results[-1].bound <= risk or results[-1].bound > 0.5:
-                break
-    return min(results, key=lambda result: result.bound)
-
-
-def _worst(policies: tuple[Indices, Indices], trials: Trials) -> list[tuple[int, int]]:
-    """The three policies that came closest to failing."""
-    kinds, targets = policies
-    targets = np.where(np.isin(kinds, (ATTACK, RUN_UP, SLIDE)), targets, 0)
-    # Constraints differ in how much they jitter, so approaches are compared by their rank on each.
-    danger = (1 / (1 + trials.lowest.argsort(axis=0).argsort(axis=0)) * (trials.lowest.min(axis=0) < 0.2)).max(axis=1)
-    danger += 10 * trials.failed
-    pairs = sorted(set(zip(kinds.tolist(), targets.tolist(), strict=True)))
-    return sorted(pairs, key=lambda pair: -danger[(kinds == pair[0]) & (targets == pair[1])].mean())[:3]
-
-
-def _test(
-    conditions: Conditions,
-    simulator: Simulator,
-    settings: Array,
-    worst: list[tuple[int, int]],
-    episodes: int,
-    level: float,
-) -> _Result:
-    """The mixture of all policies and the worst few must each pass, which needs no correction for their number."""
-    shield = MarginRule(conditions, settings)
-    groups = [_policies(conditions, episodes), *((np.full(episodes, k), np.full(episodes, t)) for k, t in worst)]
-    trials = [simulator.run(shield, *group) for group in groups]
-    failures = max(int(each.failed.sum()) for each in trials)
-    return _Result(
-        shield, binomial.upper_bound(failures, episodes, level), failures, episodes, trials[0].infeasible.mean()
-    )
-
-
-def _cause(shield: MarginRule, conditions: Conditions, simulator: Simulator, risk: float) -> str:
-    """Run the best filter again without the model's uncertainty, and then from where it has room."""
-    policies, problem = _policies(conditions, 1000), conditions.problem
-    certain = Simulator(SampledPlants(conditions.model, problem, 0.0, simulator.rng), simulator.rng)
-    if sde(conditions.model).posterior and certain.run(shield, *policies).failed.mean() <= risk:
-        return "data"
-    x = domain(problem).draw_safe(simulator.rng, 2000)
-    room = np.minimum(conditions.clearance(x).min(axis=1), 1.0)
-    return "start" if conditions.clearance(domain(problem).start_points).min() < 0.25 * room.max() else "inputs"

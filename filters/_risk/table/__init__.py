@@ -1,10 +1,10 @@
 """The engine for up to three states and six inputs: the barrier is computed on a grid."""
 
 from ..engine import Request
-from .allowance import build
+from .allowance import TableDraft as draft
 from .rule import restore
 
-__all__ = ["NAME", "applies", "build", "restore"]
+__all__ = ["NAME", "applies", "draft", "restore"]
 NAME = "table"
 
 

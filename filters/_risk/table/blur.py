@@ -1,10 +1,8 @@
 """The expectation of a table over one step's noise, as a sequence of one-dimensional Gaussian blurs.
 
-A covariance is split into passes along the axes and, where states share noise, along diagonals of the lattice.
 No pass interpolates, so none adds variance of its own.
 """
 
-import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +10,7 @@ from numpy.typing import NDArray
 
 from scbf.core._internal import Array, Indices, helper, kernel
 from .grid import Grid
+from .noise import Variances
 
 TAIL = 2e-11
 """A bound on the probability a step that the kernels cut off: seven standard deviations, on every pass."""
@@ -27,29 +26,13 @@ class _Pass(NamedTuple):
 
 
 class Blur:
-    """Built from the covariance of a step at each node, in cells squared: shape (nodes or 1, n, n)."""
-
-    def __init__(self, grid: Grid, covariance: Array) -> None:
+    def __init__(self, grid: Grid, variances: Variances) -> None:
         n = len(grid.shape)
         self.shape = (1,) * (3 - n) + grid.shape
         self.wraps = np.r_[np.zeros(3 - n), grid.wraps].astype(np.int64)
-        variances = {tuple(axis): covariance[:, i, i].copy() for i, axis in enumerate(np.eye(n, dtype=int))}
-        on_axis = list(variances.values())
-        for i, j in itertools.combinations(range(n), 2):
-            if not np.any(shared := covariance[:, i, j]):
-                continue
-            p, q = _best_diagonal(covariance[:, i, i].mean(), covariance[:, j, j].mean(), np.abs(shared).mean())
-            for sign in (1, -1):
-                direction = np.zeros(n, dtype=int)
-                direction[[i, j]] = p, sign * q
-                variances[tuple(direction)] = np.maximum(sign * shared, 0) / (p * q)
-            # What the diagonal leaves over goes on the axes. Where it has taken too much, the excess is more noise.
-            on_axis[i] -= np.abs(shared) * p / q
-            on_axis[j] -= np.abs(shared) * q / p
         self.passes = [
             _make_pass(np.r_[np.zeros(3 - n), direction].astype(np.int64), variance, max(grid.shape))
             for direction, variance in variances.items()
-            if variance.max() > 1e-12
         ]
 
     def __call__(self, table: Array) -> Array:
@@ -57,17 +40,6 @@ class Blur:
         for one in self.passes:
             result = _blur(result, one.direction, self.wraps, one.levels, one.weights)
         return result.ravel() if self.passes else table.copy()
-
-
-def _best_diagonal(first: float, second: float, shared: float) -> tuple[int, int]:
-    """The shortest step (p, q) on the lattice that carries the shared variance with little excess."""
-
-    def excess(step: tuple[int, int]) -> float:
-        p, q = step
-        over = max(shared * p / q - first, 0) / (first + 0.05) + max(shared * q / p - second, 0) / (second + 0.05)
-        return over + 0.01 * (p + q)
-
-    return min(itertools.product(range(1, 5), range(1, 5)), key=excess)
 
 
 def _make_pass(direction: Indices, variance: Array, size: int) -> _Pass:

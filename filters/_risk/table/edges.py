@@ -5,8 +5,12 @@ import itertools
 import numpy as np
 
 from scbf.core import Problem
-from scbf.core._internal import Array, Flags, Indices, Tape, compile_tape, domain
+from scbf.core._internal import Array, Flags, Indices, Tape, compile_tape, domain, enclose
 from .grid import Grid
+
+_HALVINGS = 30
+_BOXES, _BOXES_A_CELL = 30_000, 8
+"""How many boxes are searched at once."""
 
 
 def unsafe_share(problem: Problem, grid: Grid) -> Array:
@@ -20,30 +24,40 @@ def unsafe_share(problem: Problem, grid: Grid) -> Array:
     edge = nodes[mixed]
     share[mixed] = 1 - sum(where.allowed(edge + offset).astype(float) for offset in offsets) / len(offsets)
 
-    clear = _nearby(grid, share) < 0.5
+    nodes, measured = where.wrap(nodes), share >= 0.5
     for _, constraint in where.constraints:
         h = compile_tape([constraint], problem.states)
-        values = np.nan_to_num(h(where.wrap(nodes))[:, 0])
-        # Between nodes, h can dip by about as much as it differs from one to the next.
-        suspects: Indices = np.flatnonzero(clear & (values < _nearby(grid, values) - values))
-        share[suspects[_dips(problem, h, nodes[suspects], grid.spacing / 2)]] = 1.0
+        seen = _nearby(grid, (measured & ~(h(nodes)[:, 0] >= 0)).astype(np.uint8)) > 0
+        cells = np.flatnonzero(~seen & (share < 1))
+        low, high = (np.clip(nodes[cells] + side * grid.spacing, *where.box) for side in (-0.5, 0.5))
+        share[cells[_dips(h, low, high)]] = 1.0
     return share
 
 
 def _nearby(grid: Grid, table: Array) -> Array:
     """The greatest value among each node and its neighbours."""
-    from scipy import ndimage
-
-    modes = ["wrap" if wraps else "nearest" for wraps in grid.wraps]
-    greatest: Array = ndimage.maximum_filter(table.reshape(grid.shape), 3, mode=modes).ravel()
-    return greatest
+    return grid.dilate(table, np.ones(len(grid.shape)))
 
 
-def _dips(problem: Problem, h: Tape, centres: Array, half: Array) -> Flags:
-    """Whether ``h`` falls below 0 within each cell, by a compass search whose step shrinks."""
-    x, lowest = centres.copy(), h(domain(problem).wrap(centres))[:, 0]
-    for step, move in itertools.product(0.6 ** np.arange(24), np.vstack([np.diag(half), -np.diag(half)])):
-        tried = np.clip(x + step * move, centres - half, centres + half)
-        better = (values := h(domain(problem).wrap(tried))[:, 0]) < lowest
-        x[better], lowest[better] = tried[better], values[better]
-    return ~(lowest >= 0)
+def _dips(h: Tape, low: Array, high: Array) -> Flags:
+    """Whether ``h`` falls below 0 within each cell: halve the boxes in which interval arithmetic says that it may."""
+    found, cells = np.zeros(len(low), dtype=bool), np.arange(len(low))
+    for axis in np.tile(np.arange(low.shape[1]), _HALVINGS):
+        least = enclose(h, low, high)[0][:, 0]
+        cells, low, high, least = (part[least < 0] for part in (cells, low, high, least))
+        if not len(cells):
+            break
+        values = h((low + high) / 2)[:, 0]
+        found[cells[~(values >= 0)]] = True
+        kept = _likeliest(cells, least, values)
+        kept = kept[~found[cells[kept]]]
+        cells, low, high = (np.concatenate([part[kept]] * 2) for part in (cells, low, high))
+        high[: len(kept), axis] = low[len(kept) :, axis] = (low[: len(kept), axis] + high[: len(kept), axis]) / 2
+    return found
+
+
+def _likeliest(cells: Indices, least: Array, values: Array) -> Indices:
+    """The boxes with the lowest bounds, and only a few from any one cell."""
+    order = np.lexsort((values, least, cells))
+    order = order[np.arange(len(order)) - np.searchsorted(cells[order], cells[order]) < _BOXES_A_CELL]
+    return order[np.lexsort((values[order], least[order]))][:_BOXES]

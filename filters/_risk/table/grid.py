@@ -4,11 +4,12 @@ import dataclasses
 import itertools
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from scbf.core import Model, Problem
-from scbf.core._internal import Array, Flags, domain, draw_in
+from scbf.core._internal import Array, Flags, Indices, domain, draw_in
 
 _PADDING = 1.5
 """Cells beyond a closed edge. They put the edge between two nodes, with two more outside it."""
@@ -37,6 +38,21 @@ class Grid:
         """Shape (nodes, n)."""
         nodes: Array = self.first + self.spacing * np.indices(self.shape).reshape(len(self.shape), -1).T
         return nodes
+
+    def dilate(self, table: Array, cells: Array) -> Array:
+        """The greatest value within so many cells of each node, along each state."""
+        from scipy import ndimage
+
+        sizes = 2 * np.minimum(np.round(cells), self.shape).astype(int) + 1
+        modes = ["wrap" if wraps else "nearest" for wraps in self.wraps]
+        greatest: Array = ndimage.maximum_filter(table.reshape(self.shape), sizes.tolist(), mode=modes).ravel()
+        return greatest
+
+    def nearest(self, x: Array) -> Indices:
+        """The node nearest each state (batch, n)."""
+        cells = np.round(np.clip(np.nan_to_num((x - self.first) / self.spacing), -1e9, 1e9)).astype(np.int64)
+        modes: Any = tuple("wrap" if wraps else "clip" for wraps in self.wraps)
+        return np.asarray(np.ravel_multi_index(tuple(cells.T), self.shape, mode=modes))
 
 
 def safe_bounds(problem: Problem) -> tuple[Array, Flags]:

@@ -6,13 +6,17 @@ from collections.abc import Callable
 import numpy as np
 
 from scbf.core import Model, Problem
-from scbf.core._internal import Array, Indices, domain, kernel, sde
-from ..credible import noise_factor
+from scbf.core._internal import Array, Indices, domain, kernel, progress
+from ..engine import Request
 from .blur import TAIL, Blur
 from .edges import unsafe_share
 from .grid import Grid
 from .lookup import compile_dynamics, follow, improve, motions, q_values
+from .noise import step_variances
+from .search import LOST
 
+WORK = {1: 2e8, 2: 6e8, 3: 2e9}
+"""Nodes times sweeps, at most."""
 _REUSE = 7
 """Sweeps that reuse each node's best action before it is chosen again. They cost a fraction of a full one."""
 
@@ -27,6 +31,8 @@ class Solution:
     actions: Array
     start: float
     """``min_u Q`` at the worst start."""
+    worst: Array
+    """That start."""
     leak: float
     least_risk: float
     """``start + horizon * leak``."""
@@ -41,10 +47,12 @@ class Bellman:
         share, x = unsafe_share(problem, grid), np.clip(grid.nodes(), *where.box)
         self.live = live = np.flatnonzero(share < 1)
         self.share, self.rim = share[live], _closed_rim(grid, live)
-        self.blur = Blur(grid, _step_covariance(model, problem, grid, x, actions, radius))
+        self.blur = Blur(grid, step_variances(model, problem, grid, live, radius))
         tape, factor = compile_dynamics(model, problem.dt, radius, [])
         starts = np.clip(where.start_points, *where.box)
         self.motion, self.starts = (motions(*tape, factor, grid.axes, at, actions.shape[1]) for at in (x[live], starts))
+        self.among_starts = np.flatnonzero((x[live] == np.clip(x[live], *where.start_box)).all(axis=1))
+        self.start_points = np.vstack([where.start_points, x[live[self.among_starts]]])
         self.value, self.least, self.points = np.ones(len(x)), np.zeros(len(live)), np.empty((len(live), 3))
         self.update(0.0)
 
@@ -67,8 +75,10 @@ class Bellman:
         improve(table, axes, self.motion, self.actions, self.sign, self.least, self.points)
         rise = self.share + (1 - self.share) * self.least - self.value[self.live]
         leak = float(rise.max(initial=0.0)) + TAIL
-        start = float(q_values(table, axes, self.starts, self.actions[None], self.sign).min(axis=1).max())
-        return Solution(self.grid, table, self.actions, start, leak, start + self.horizon * leak), rise
+        risks = q_values(table, axes, self.starts, self.actions[None], self.sign).min(axis=1)
+        risks = np.r_[risks, self.least[self.among_starts]]
+        start, worst = float(risks.max()), self.start_points[risks.argmax()]
+        return Solution(self.grid, table, self.actions, start, worst, leak, start + self.horizon * leak), rise
 
     def is_steady(self, rise: Array, leak: float) -> bool:
         """Once every node rises in proportion to what it has left, the leak is the system's and falls no more."""
@@ -77,10 +87,17 @@ class Bellman:
         return bool(np.ptp(np.r_[0.0, rise - (1 - self.value[self.live]) * rise[np.argmin(self.least)]]) <= 0.03 * leak)
 
 
+def solve_for(request: Request, grid: Grid, actions: Array, radius: float, title: str, effort: float = 1.0) -> Solution:
+    sweeps = min(effort * WORK[len(grid.shape)] / np.prod(grid.shape), 3000 + 20 * request.problem.horizon)
+    with progress(title) as report:
+        return solve(Bellman(request.model, request.problem, grid, actions, radius), request.risk, int(sweeps), report)
+
+
 def solve(bellman: Bellman, risk: float, sweeps: int, report: Callable[[float], None]) -> Solution:
     """Iterate until the leak is small against the risk, or stops falling, or ``sweeps`` are spent.
 
-    The bound needs no convergence: it holds for any table with the leak measured on it.
+    The bound needs no convergence: it holds for any table with the leak measured on it. Until it is within the risk,
+    a larger risk never stops sooner, so the least risk that a refusal names is reached when it is asked for.
     """
     best, horizon, record, record_sweep, last_start = None, bellman.horizon, np.inf, 0, 0.0
     for sweep in range(0, sweeps, _REUSE + 1):
@@ -88,11 +105,13 @@ def solve(bellman: Bellman, risk: float, sweeps: int, report: Callable[[float], 
         best = now if best is None or now.least_risk <= best.least_risk else best
         if now.least_risk < 0.9 * record:
             record, record_sweep = now.least_risk, sweep
-        settled = horizon * now.leak <= 0.02 * max(risk - now.start, now.start, 1e-3 * risk)
+        held = best.least_risk <= LOST * risk
+        room = max(risk - now.start, now.start, 1e-3 * risk) if held else now.start
+        settled = horizon * now.leak <= 0.02 * room
         # Past the risk that was asked for, only the figure in the refusal is still at stake.
         hopeless = (now.start > 2 * risk and sweep > 1.5 * record_sweep + 50) or (now.start > 0.5 and sweep > 50)
         # Reusing stale actions overshoots, and a table that is still coming down has a small leak but is not done.
-        falling = rise.min(initial=0.0) < -0.01 or 0.01 * risk < now.start < 0.95 * last_start
+        falling = rise.min(initial=0.0) < -0.01 or 0.01 * max(risk, best.least_risk) < now.start < 0.95 * last_start
         if not falling and (settled or hopeless or bellman.is_steady(rise, now.leak)):
             break
         last_start = now.start
@@ -102,6 +121,24 @@ def solve(bellman: Bellman, risk: float, sweeps: int, report: Callable[[float], 
             bellman.reuse()
     assert best is not None
     return best
+
+
+def over_horizon(bellman: Bellman, sweeps: int) -> Array:
+    """The table whose ``Q`` is the least probability of failing within one horizon, the leak included."""
+    left, reuses = bellman.horizon - 1, min(bellman.horizon // 50, _REUSE)
+    while left > 0:
+        now, rise = bellman.measure()
+        steady = left * now.leak < 1e-7 or (bellman.is_steady(rise, now.leak) and rise.min() > -now.leak)
+        if steady or bellman.horizon - left > sweeps:  # from here on, each step takes the same share of what is left
+            safest = np.argmin(bellman.least)
+            rate = np.clip(rise[safest] / max(1 - bellman.value[bellman.live[safest]], 1e-300), 0, 1)
+            table: Array = now.table + (1 - now.table) * (1 - (1 - rate) ** left)
+            return table
+        bellman.update(0.0)
+        for _ in range(more := min(reuses, left - 1)):
+            bellman.reuse()
+        left -= 1 + more
+    return bellman.table()
 
 
 @kernel
@@ -126,29 +163,3 @@ def _closed_rim(grid: Grid, live: Indices) -> Indices:
             if not alive.take(side, axis).any():
                 np.moveaxis(rim, axis, 0)[side] = True
     return np.flatnonzero(rim)
-
-
-def _step_covariance(model: Model, problem: Problem, grid: Grid, x: Array, actions: Array, radius: float) -> Array:
-    """The covariance, in cells squared, of a step that lands at each node. One for all if it is constant."""
-
-    where = domain(problem)
-
-    def at(points: Array) -> Array:
-        sigma = np.nan_to_num(model.noise(points) * noise_factor(model, points, radius)[..., None], posinf=0, neginf=0)
-        in_cells: Array = sigma * np.sqrt(problem.dt) / grid.spacing[:, None]
-        return in_cells
-
-    if not any(entry.free_symbols for row in sde(model).sigma for entry in row):
-        sigma = at(where.start_points[:1])
-    else:
-        # The noise belongs to the state that a step leaves, so take the loudest of those that lead here.
-        sigma = at(x)
-        levels = np.linalg.norm(sigma, axis=-1)
-        loudest = levels
-        for u in actions:
-            origins = np.clip(where.wrap(x - np.nan_to_num(model.drift(x, u)) * problem.dt), *where.box)
-            loudest = np.maximum(loudest, np.linalg.norm(at(origins), axis=-1))
-        extra = np.sqrt(loudest**2 - levels**2)[..., None] * np.eye(len(grid.shape))
-        sigma = np.concatenate([sigma, extra], axis=-1)
-    covariance: Array = sigma @ sigma.swapaxes(-1, -2)
-    return covariance

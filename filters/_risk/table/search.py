@@ -13,15 +13,18 @@ LOST = 0.999
 
 @kernel
 def search(
-    steps: Indices, initial: Array, outputs: Indices, factor: Array, bounds: Array, limits: Array, actions: Array,
-    table: Array, axes: Array, recovery: Array, recovery_axes: Array, allowance: float,
+    steps: Indices, initial: Array, outputs: Indices, factor: Array, bounds: Array, limits: Array, units: Array,
+    actions: Array, table: Array, axes: Array, recovery: Array, recovery_axes: Array, allowance: float,
     x: Array, u: Array, status: Status,
 ) -> int:  # fmt: skip
-    """``bounds`` has rows of lows, highs, and whether each is closed. The tape ends with the constraints."""
+    """``bounds`` has rows of lows, highs, and whether each is closed. The tape ends with the constraints.
+
+    ``units`` has a row of the unit in which each input's changes are measured, and then the limits in those units.
+    """
     n, m, sign = len(axes), limits.shape[1], 1.0 if factor.shape[1] else 0.0
     first_constraint = n * (m + 1) * (1 + factor.shape[1])
     registers, loads, motion = initial.copy(), np.empty((m + 1, factor.shape[1])), np.empty((n, motion_width(m)))
-    work, row, risks = np.empty((5, m)), np.empty(m + 1), np.empty(len(actions))
+    work, row, risks = np.empty((6, m)), np.empty(m + 1), np.empty(len(actions))
     proposal, action = work[0], work[1]
     union = 0
     for index in range(len(status)):
@@ -43,7 +46,9 @@ def search(
                 _steer_back(recovery, recovery_axes, axes, motion, actions, action)
                 found |= INFEASIBLE
             elif asked > least + allowance:
-                _nearest_allowed(table, axes, motion, sign, least + allowance, limits, actions, risks, work, row)
+                _nearest_allowed(table, axes, motion, sign, least + allowance, units, actions, risks, work, row)
+                for j in range(m):  # a change of units rounds
+                    action[j] = min(max(action[j], limits[0, j]), limits[1, j])
             found |= store(u, index, m, action)
         status[index] = found
         union |= found
@@ -88,16 +93,16 @@ def _steer_back(
 @helper
 def _nearest_allowed(
     table: Array, axes: Array, motion: Array, sign: float, limit: float,
-    limits: Array, actions: Array, risks: Array, work: Array, row: Array,
+    units: Array, actions: Array, risks: Array, work: Array, row: Array,
 ) -> None:  # fmt: skip
     """Move ``work[1]``, which is too risky, to an allowed action near the proposal ``work[0]``."""
     proposal, action, trial, probe, target = work[0], work[1], work[2], work[3], work[4]
-    m, nearest, safest = len(action), -1, 0
+    m, nearest, safest, unit, limits, scaled = len(action), -1, 0, units[0], units[1:], work[5]
     for k in range(len(actions)):
         if risks[k] < risks[safest]:
             safest = k
         if risks[k] <= limit and (
-            nearest < 0 or _distance(actions[k], proposal) < _distance(actions[nearest], proposal)
+            nearest < 0 or _distance(actions[k], proposal, unit) < _distance(actions[nearest], proposal, unit)
         ):
             nearest = k
     _back_off(table, axes, motion, sign, limit, action, actions[nearest], probe)
@@ -110,18 +115,19 @@ def _nearest_allowed(
         for j in range(m):
             _assign(probe, action)
             step = 1e-4 * (limits[1, j] - limits[0, j])
-            probe[j] += step
+            probe[j] += step * unit[j]
             row[j] = (here - _q(table, axes, motion, probe, sign)) / step
-            row[m] -= row[j] * action[j]
-        meet_row(row, limits, proposal, target)
+            row[m] -= row[j] * action[j] / unit[j]
+            scaled[j] = proposal[j] / unit[j]
+        meet_row(row, limits, scaled, target)
         for j in range(m):
-            trial[j] = action[j] + trust * (target[j] - action[j])
-        distance = _distance(action, proposal)
-        if _distance(trial, proposal) > distance * (1 - 1e-4):
+            trial[j] = action[j] + trust * (target[j] * unit[j] - action[j])
+        distance = _distance(action, proposal, unit)
+        if _distance(trial, proposal, unit) > distance * (1 - 1e-4):
             break
         if _q(table, axes, motion, trial, sign) > limit:
             _back_off(table, axes, motion, sign, limit, trial, actions[safest], probe)
-        if _distance(trial, proposal) < distance:
+        if _distance(trial, proposal, unit) < distance:
             _assign(action, trial)
         else:
             trust /= 3
@@ -146,10 +152,10 @@ def _back_off(
 
 
 @helper
-def _distance(a: Array, b: Array) -> float:
+def _distance(a: Array, b: Array, unit: Array) -> float:
     total = 0.0
     for j in range(len(a)):
-        total += (a[j] - b[j]) ** 2
+        total += ((a[j] - b[j]) / unit[j]) ** 2
     return total
 
 

@@ -77,3 +77,21 @@ def test_acc_in_newtons_gives_the_same_answer():
     assert np.allclose(unit.action, physical.action / 4856, atol=1e-9)
     assert np.array_equal(unit.feasible, physical.feasible)
     assert set(unit.action[~unit.feasible, 0]) == {-1}
+
+
+@pytest.mark.parametrize("solver", [None, "clarabel"])
+@pytest.mark.parametrize("wide", [1e-9, 1e4, 1e7, 1e13])
+def test_feasible_means_feasible_however_the_inputs_ranges_differ(wide, solver):
+    rng = np.random.default_rng(0)
+    g, units, count = rng.normal(size=(4, 3)), np.array([1, wide, wide**0.5]), 300 if solver else 3000
+    drift = {f"x{i}": "0.5 + " + " + ".join(f"{k}*u{j}" for j, k in enumerate(row / units)) for i, row in enumerate(g)}
+    limits = {f"u{j}": (-unit, unit) for j, unit in enumerate(units)}
+    safe = [f"abs({name}) <= 1" for name in drift]
+    problem = Problem(dict.fromkeys(drift, (-1.5, 1.5)), limits, safe, dict.fromkeys(drift, 0), 0.1, 50)
+    shield = ZeroingFilter(Model.from_equations(drift, list(limits)), problem, gains=1, solver=solver)
+    x = rng.uniform(-1, 1.5, (count, 4))
+    action, _, feasible = shield(x, rng.uniform(-1, 1, (count, 3)) * units)
+    excess = np.abs(x + 0.5 + action / units @ g.T).max(axis=1) - 1  # the conditions come to abs(x + x') <= 1
+    assert np.all(np.abs(action) <= units) and excess[feasible].max() < 1e-6
+    for row in x[~feasible][:60]:
+        assert oracles.nearest(np.r_[g, -g], np.r_[1.5 + row, 0.5 - row], -np.ones(3), np.ones(3), np.zeros(3)) is None

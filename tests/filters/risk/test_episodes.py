@@ -2,10 +2,16 @@ import numpy as np
 import pytest
 from scipy import stats
 
+import systems
 from scbf.core import Model, Problem
 from scbf.filters import ZeroingFilter
-from scbf.filters._risk.attackers import KINDS
+from scbf.filters._risk.adversary import Adversary
+from scbf.filters._risk.attackers import KINDS, Plans, every_kind
+from scbf.filters._risk.credible import noise_factor
+from scbf.filters._risk.engine import Rule
 from scbf.filters._risk.episodes import Simulator
+from scbf.filters._risk.plants import SampledPlants
+from scbf.identification import identify
 
 
 class Jumps:
@@ -17,6 +23,42 @@ class Jumps:
 
 def test_the_simulator_takes_any_filter_and_any_plant():
     problem = Problem({"x": (-4, 9)}, {"u": (-1, 1)}, ["x <= 3"], {"x": 0}, 0.1, 5)
-    shield, kinds = ZeroingFilter(Model.from_equations({"x": "u"}, ["u"]), problem), np.tile(KINDS, 2000)
-    failed = Simulator(Jumps(), np.random.default_rng(0)).run(shield, kinds, 0 * kinds).failed
+    shield = ZeroingFilter(Model.from_equations({"x": "u"}, ["u"]), problem)
+    plans = Plans.of(problem, np.tile(KINDS, 2000), 0, np.zeros((12_000, 1)))
+    failed = Simulator(Jumps(), np.random.default_rng(0)).run(shield, plans).failed
     assert failed.mean() == pytest.approx(1 - (stats.laplace.cdf(3) - stats.laplace.cdf(-4)) ** 5, abs=0.012)
+
+
+def test_sampled_plants_have_the_posteriors_drift_and_its_upper_noise_in_every_state():
+    _, problem = system = systems.stormy()
+    model, rng, count = identify(systems.transitions(system, 600)), np.random.default_rng(0), 200_000
+    for x in np.array([[0.0, 0.0], [0.9, -2.8]]):
+        step = SampledPlants(model, problem, 3.0).draw(count, rng)
+        first, second = (step(np.tile(x, (count, 1)), np.ones((count, 1))) for _ in range(2))
+        level = np.linalg.norm(model.noise(x), axis=-1) * noise_factor(model, x, 3.0)
+        assert np.allclose((first - second).std(axis=0), level * (2 * problem.dt) ** 0.5, rtol=0.01)  # 6 errors
+        assert np.allclose(first.mean(axis=0), x + problem.dt * model.drift(x, [1]), atol=0.002)
+        repeated = np.cov(first[:, 1], second[:, 1])[0, 1]  # the drift's error is drawn once for an episode
+        assert repeated == pytest.approx(
+            (problem.dt * model.drift_std(x, [1])[1]) ** 2, abs=4 * first[:, 1].var() / count**0.5
+        )
+
+
+class Unfiltered(Rule):
+    def _solve(self, x, u, status):
+        status[:] = 0
+        return 0
+
+    def export(self):
+        return {}, {}
+
+
+def test_the_adversary_finds_a_resonance_that_the_scripted_policies_miss():
+    """A square wave at the resonance, 4.6 rad/s, reaches 0.63."""
+    model = Model.from_equations({"p": "v - 2.2*p", "v": "u - 25*p + 1.8*v"}, ["u"], {"v": 0.01})
+    box = {"p": (-1, 1), "v": (-9, 9)}
+    problem = Problem(box, {"u": (-1, 1)}, ["abs(p) <= 0.59"], {"p": 0, "v": 0}, 0.01, 600)
+    rule, simulator = Unfiltered(model, problem), Simulator(SampledPlants(model, problem, 0), np.random.default_rng(0))
+    assert not simulator.run(rule, every_kind(rule, 600, simulator.rng)).failed.any()
+    worst = Adversary(simulator).worst(rule, 12)[0]
+    assert simulator.run(rule, worst.take([0] * 50)).failed.mean() > 0.9

@@ -10,7 +10,7 @@ from scbf.core._internal import domain
 from scbf.envs import SDEEnv
 from scbf.filters import RiskFilter, ZeroingFilter
 from scbf.filters._risk import margin, table
-from scbf.filters._risk.table import allowance
+from scbf.filters._risk.table import iteration
 from scbf.identification import identify
 from scbf.scripts import evaluate
 from systems import assert_holds
@@ -21,7 +21,7 @@ from systems import assert_holds
 def test_a_learned_filter_holds_its_risk_on_the_true_system(name, risk):
     shield = systems.risk_filter(name, risk)
     assert (shield.certificate.risk, shield.certificate.kind) == (risk, "computed")
-    assert_holds(systems.named(name), shield, episodes=2000)
+    assert_holds(systems.named(name), shield)
 
 
 @pytest.mark.parametrize(
@@ -96,7 +96,7 @@ def test_outside_the_safe_set_it_says_so_and_steers_back(name, outside):
 @pytest.mark.parametrize("name", ["ACC", "drone"])
 def test_a_filter_saves_loads_and_pickles_without_being_rebuilt(name, tmp_path, monkeypatch):
     shield = systems.risk_filter(name, 0.01)
-    for module, builder in ((table, "build"), (margin, "build"), (allowance, "solve")):
+    for module, builder in ((table, "draft"), (margin, "draft"), (iteration, "solve")):
         monkeypatch.delattr(module, builder)
     shield.save(tmp_path / "f.npz")
     x, push = domain(shield.problem).draw_safe(np.random.default_rng(0), 500), domain(shield.problem).input_box[1]

@@ -9,5 +9,5 @@ def test_a_cart_pole_is_held_and_a_good_controller_left_alone(tmp_path):
     system = systems.cart_pole()
     RiskFilter(*system, 0.05).save(tmp_path / "f.npz")
     shield = RiskFilter.load(tmp_path / "f.npz")
-    assert_holds(system, shield, episodes=300)
+    assert_holds(system, shield)
     assert evaluate(SDEEnv(*system), shield, {"u": "0.1*p + 0.2*v + 3*t + 0.6*w"}, episodes=100).intervened < 0.05

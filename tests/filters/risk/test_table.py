@@ -2,7 +2,9 @@ import math
 
 import numpy as np
 import pytest
+from scipy import stats
 
+import oracles
 import systems
 from scbf.core import Model, Problem
 from scbf.core._internal import domain
@@ -21,17 +23,32 @@ def test_the_risk_map_matches_a_closed_form():
     assert np.allclose(shield.risk_at(-distance[:, None]), np.exp(-2 * (distance + 0.5826 * 0.02**0.5)), rtol=0.05)
 
 
+@pytest.mark.parametrize(("horizon", "start"), [(300, 0.0), (300, 0.7), (4, 0.7), (1, 0.9), (3000, 0.0)])
+def test_the_risk_map_is_that_of_one_horizon(horizon, start):
+    """By symmetry, no policy beats heading for the middle. The chain of that policy is run on a fine mesh."""
+    model = Model.from_equations({"x": "u"}, ["u"], 0.35)
+    problem = Problem({"x": (-1.2, 1.2)}, {"u": (-0.5, 0.5)}, ["abs(x) <= 1"], {"x": 0}, 0.1, horizon)
+    edges = np.linspace(-1, 1, 801)
+    x = np.r_[(edges[1:] + edges[:-1]) / 2, start]
+    moves = np.diff(stats.norm.cdf(edges, (x - np.clip(x, -0.05, 0.05))[:, None], 0.35 * 0.1**0.5), axis=1)
+    survival = np.ones(len(x))
+    for _ in range(horizon):
+        survival = moves @ survival[:-1]
+    assert RiskFilter(model, problem, 0.4).risk_at([start]) == pytest.approx(1 - survival[-1], rel=0.06)
+
+
 def test_every_applied_action_is_allowed_and_about_the_nearest_with_two_inputs():
     shield, rng = systems.risk_filter("rover", 0.01), np.random.default_rng(0)
     x, u = domain(shield.problem).draw_safe(rng, 1500), rng.uniform(-1, 1, (1500, 2))
     decision = shield(x, u)
     changed = decision.intervened & decision.feasible
     x, u, action = x[changed], u[changed], decision.action[changed]
-    limit = shield.risk_at(x) + shield._rule.allowance
-    assert len(x) > 50 and np.all(shield.risk_at(x, action) <= limit + 1e-12)
+    rule = shield._rule
+    limit = rule.q(x, rule.actions[None]).min(axis=1) + rule.allowance
+    assert len(x) > 50 and np.all(rule.q(x, action[:, None])[:, 0] <= limit + 1e-12)
     lattice = np.stack(np.meshgrid(*[np.linspace(-1, 1, 41)] * 2), axis=-1).reshape(-1, 2)
     distances = np.linalg.norm(lattice - u[:, None], axis=-1)
-    nearest = np.where(shield.risk_at(x[:, None], lattice) <= limit[:, None] + 1e-15, distances, np.inf).min(axis=1)
+    nearest = np.where(rule.q(x, lattice[None]) <= limit[:, None] + 1e-15, distances, np.inf).min(axis=1)
     assert np.mean(np.linalg.norm(action - u, axis=1) <= nearest + 0.05) > 0.95
 
 
@@ -58,7 +75,41 @@ def test_an_obstacle_smaller_than_a_cell_is_seen(place):
     problem = Problem(box, dict.fromkeys("ab", (-1, 1)), [post], {"x": 0, "y": 0}, 0.1, 150)
     ram = {"a": f"{place} - x", "b": "5.1 - y"}
     assert evaluate(SDEEnv(model, problem), None, ram, episodes=100).failures == 100
-    assert_holds((model, problem), RiskFilter(model, problem), episodes=200, policies=[ram])
+    assert_holds((model, problem), RiskFilter(model, problem), policies=[ram])
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    ["1/({d2}) <= 1e6", "exp(-({d2})/1e-6) + exp(-((x + 1)**2 + y**2)/1e-6) <= exp(-1)", "tanh(1e6*({d2}) - 1) >= 0"],
+)
+def test_a_small_obstacle_is_seen_however_it_is_spelled(spelling):
+    model = Model.from_equations({"x": "a", "y": "b"}, ["a", "b"], 0.0005)
+    safe, centre = [spelling.format(d2="(x - 0.5)**2 + (y - 0.3)**2")], np.array([0.5, 0.3])
+    problem = Problem(dict.fromkeys("xy", (-2, 2)), dict.fromkeys("ab", (-1, 1)), safe, {"x": 0, "y": 0}, 0.1, 30)
+    count = oracles.failures_of(
+        RiskFilter(model, problem, method="computed"),
+        lambda x, u, dw: x + 0.1 * u + 0.0005 * dw,
+        lambda x: ((x - centre) ** 2).sum(axis=1) >= 1e-6,
+        [0, 0],
+        lambda x: np.clip(10 * (centre - x), -1, 1),
+    )
+    assert oracles.holds(count, 0.01)
+
+
+@pytest.mark.parametrize("order", ["wp", "pw"])
+def test_noise_that_depends_on_a_fast_state_is_charged_where_a_step_leaves(order):
+    drift, box = {"w": "-6*w", "p": "u"}, {"w": (-1.5, 1.5), "p": (-1, 1.2)}
+    model = Model.from_equations({name: drift[name] for name in order}, ["u"], {"w": 0.7, "p": "0.02 + 0.6*w**2"})
+    problem = Problem({name: box[name] for name in order}, {"u": (-1, 1)}, ["p <= 1"], {"w": 0, "p": 0}, 0.1, 100)
+    w, p = order.index("w"), order.index("p")
+
+    def step(x, u, dw):
+        return np.c_[0.4 * x[:, w] + 0.7 * dw[:, 0], x[:, p] + 0.1 * u[:, 0] + (0.02 + 0.6 * x[:, w] ** 2) * dw[:, 1]][
+            :, [w, p]
+        ]
+
+    shield = RiskFilter(model, problem, 0.02, method="computed")
+    assert oracles.failures_of(shield, step, lambda x: x[:, p] <= 1, [0, 0], lambda x: [1.0])(5000, 0) <= 100
 
 
 def test_varying_noise_is_charged_for_every_action_and_not_only_the_extremes():
