@@ -70,16 +70,16 @@ class Simulator:
 def _record(
     x_next: Array, safe: Flags, edges: Array, clearances: Array, x: Array, lowest: Array, usual: Array, failed: Flags
 ) -> None:
-    """Tally one step, and move each episode on unless it has escaped."""
+    """Tally one step, and move each episode on unless it has failed and escaped."""
     for row in range(len(x)):
         finite, moves = True, True
         for i in range(x.shape[1]):
             finite &= abs(x_next[row, i]) < 1e30
-            failed[row] |= not (safe[row] and edges[0, i] <= x_next[row, i] <= edges[1, i])
+            failed[row] |= not (finite and safe[row] and edges[0, i] <= x_next[row, i] <= edges[1, i])
         for k in range(lowest.shape[1]):
             clearance = clearances[row, k] if finite and clearances[row, k] > _ESCAPED else _ESCAPED
             lowest[row, k] = min(lowest[row, k], clearance)
             usual[row, k] += max(clearance, 0.0)
-            moves &= clearance > _ESCAPED
-        for i in range(x.shape[1] if moves else 0):
+            moves &= clearance > _ESCAPED or not failed[row]
+        for i in range(x.shape[1] if moves and finite else 0):
             x[row, i] = x_next[row, i]

@@ -6,7 +6,7 @@ import systems
 from scbf.core import Model, Problem
 from scbf.filters import ZeroingFilter
 from scbf.filters._risk.adversary import Adversary
-from scbf.filters._risk.attackers import KINDS, Plans, every_kind
+from scbf.filters._risk.attackers import KINDS, Plans, every_kind, pushes
 from scbf.filters._risk.credible import noise_factor
 from scbf.filters._risk.engine import Rule
 from scbf.filters._risk.episodes import Simulator
@@ -62,3 +62,14 @@ def test_the_adversary_finds_a_resonance_that_the_scripted_policies_miss():
     assert not simulator.run(rule, every_kind(rule, 600, simulator.rng)).failed.any()
     worst = Adversary(simulator).worst(rule, 12)[0]
     assert simulator.run(rule, worst.take([0] * 50)).failed.mean() > 0.9
+
+
+def test_an_episode_is_judged_by_the_problem_whatever_the_filter_takes_for_its_edge():
+    class Narrow(Unfiltered):
+        def clearance(self, x):
+            return 1 - 10 * np.abs(x)
+
+    model = Model.from_equations({"x": "u"}, ["u"])
+    problem = Problem({"x": (-1, 2)}, {"u": (-1, 1)}, ["x <= 1.8"], {"x": 0}, 0.1, 15)
+    simulator, plans = Simulator(SampledPlants(model, problem, 0), np.random.default_rng(0)), pushes(problem, np.zeros(1))
+    assert simulator.run(Narrow(model, problem), Plans.join(*plans.values())).failed.tolist() == [False, True]
