@@ -19,6 +19,6 @@ from scbf.core._tape import Tape, compile_tape, run, run_block
 from scbf.core import _checks as check, _limits as caps, _spaces as spaces, _statistics as binomial, _storage as storage
 from scbf.core._checks import Array, Flags, Indices
 from scbf.core._errors import quote, require, unknown
-from scbf.core._plane import FAILED, FILTERED, PATH, Plane
+from scbf.core._plane import FAILED, FILTERED, PATH, UNSAFE, Plane
 from scbf.core._printing import as_factor
 from scbf.core._progress import progress

@@ -74,7 +74,7 @@ class SDEEnv(gym.Env[Array, Any]):
         if self.render_mode is not None:
             from scbf.envs._render import Renderer
 
-            self._renderer = self._renderer or Renderer(self.problem, self.metadata["render_fps"])
+            self._renderer = self._renderer or Renderer(self._plant, self.metadata["render_fps"])
             self._renderer.add(x, self._steps, self._intervened)
             if self.render_mode == "human":
                 self._renderer.show()

@@ -19,6 +19,7 @@ from scbf.core._internal import (
     survives,
     unknown,
 )
+from scbf.envs._scene import Scene
 
 Reward = str | float | Callable[[Array, Array], float] | None
 RENDER_MODES = ["rgb_array", "human"]
@@ -36,6 +37,7 @@ class Plant:
         self.function = reward if callable(reward) else None
         text = as_text(1 if reward is None or callable(reward) else reward, "reward")
         self.formula = compile_tape([text], model.states + model.inputs)
+        self.scene: Scene | None = None
 
     def spaces(self) -> tuple[gym.Space[Any], gym.Space[Any]]:
         """Observation and action spaces. Noise can carry a state anywhere, so observations are all but unbounded."""

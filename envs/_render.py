@@ -1,31 +1,45 @@
-"""Draw an episode: the safe set, the path so far, and where the filter stepped in."""
+"""Draw an episode: the safe set, the system, its path so far, and where the filter stepped in."""
 
 from typing import Any, cast
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from scbf.core import Problem
-from scbf.core._internal import FILTERED, PATH, Array, Plane, require
+from scbf.core._internal import FAILED, FILTERED, PATH, Array, require
+from scbf.envs._plant import Plant
+from scbf.envs._scene import Scene
+
+
+def status(problem: Problem, x: Array, step: int, intervened: bool) -> tuple[str, str]:
+    """A caption that says the time and who is in control, and the colour that goes with it."""
+    if not problem.is_safe(x):
+        words, colour = "FAILED", FAILED
+    else:
+        words, colour = ("filter steps in", FILTERED) if intervened else ("policy in control", PATH)
+    return f"t = {step * problem.dt:5.2f} s   {words}", colour
 
 
 class Renderer:
-    """The background is drawn once, and each frame adds the path to a copy of it."""
+    """The background is drawn once, and each frame adds what moves to a copy of it."""
 
-    def __init__(self, problem: Problem, fps: int) -> None:
-        self.problem, self.fps, self.plane = problem, fps, Plane(problem)
-        figure = Figure(figsize=(4.8, 4.0), dpi=100)
-        figure.subplots_adjust(left=0.15, right=0.96, bottom=0.13, top=0.9)
+    def __init__(self, plant: Plant, fps: int) -> None:
+        self.problem, self.fps, self.scene = plant.problem, fps, plant.scene or Scene(plant.problem)
+        width, height = self.scene.inches
+        figure = Figure(figsize=(width, height), dpi=100)
+        figure.subplots_adjust(left=0.72 / width, right=0.96, bottom=0.52 / height, top=1 - 0.52 / height)
         self.canvas = cast(Any, FigureCanvasAgg(figure))
         self.axes = figure.add_subplot()
-        self.plane.draw(self.axes)
+        self.scene.draw(self.axes)
         (self.path,) = self.axes.plot([], [], color=PATH, lw=1, label="path")
         (self.marks,) = self.axes.plot([], [], ".", color=FILTERED, ms=4, label="filter stepped in")
         (self.head,) = self.axes.plot([], [], "o", ms=9, mec="white")
-        self.caption = self.axes.set_title("", loc="left", fontsize=10)
-        self.axes.legend(loc="upper right", fontsize=8)
+        self.axes.add_collection(body := PolyCollection([], linewidths=0), autolim=False)
+        self.body, self.caption = body, self.axes.set_title("", loc="left", fontsize=10)
+        figure.legend(loc="upper right", fontsize=8, ncols=3, frameon=False, borderaxespad=0.2)
         self.canvas.draw()
         self.background = self.canvas.copy_from_bbox(figure.bbox)
         self.states: list[Array] = []
@@ -37,16 +51,17 @@ class Renderer:
         self.states[step:], self.intervened[step:] = [x.copy()], [bool(intervened)]
 
     def frame(self) -> NDArray[np.uint8]:
-        across, up = self.plane.project(np.array(self.states))
-        marked, safe = np.array(self.intervened), self.problem.is_safe(self.states[-1])
+        across, up = self.scene.project(np.array(self.states))
+        x, marked = self.states[-1], np.array(self.intervened)
+        caption, colour = status(self.problem, x, len(marked) - 1, marked[-1])
+        parts = self.scene.body(x) if np.isfinite(x).all() else []
         self.path.set_data(across, up)
         self.marks.set_data(across[marked], up[marked])
-        self.head.set_data(across[-1:], up[-1:])
-        self.head.set_color("black" if not safe else FILTERED if marked[-1] else PATH)
-        status = "FAILED" if not safe else "filter steps in" if marked[-1] else "policy in control"
-        self.caption.set_text(f"t = {(len(self.states) - 1) * self.problem.dt:5.2f} s   {status}")
+        self.head.set(data=(across[-1:], up[-1:]), color=colour, visible=not parts)
+        self.body.set(verts=[part.corners for part in parts], facecolor=[part.colour or colour for part in parts])
+        self.caption.set_text(caption)
         self.canvas.restore_region(self.background)
-        for artist in (self.path, self.marks, self.head, self.caption):
+        for artist in (self.path, self.marks, self.head, self.body, self.caption):
             self.axes.draw_artist(artist)
         return np.array(self.canvas.buffer_rgba())[:, :, :3].copy()
 

@@ -103,7 +103,7 @@ class SDEVectorEnv(VectorEnv):  # type: ignore[type-arg, unused-ignore]
         if self.render_mode is not None:
             from scbf.envs._render import Renderer
 
-            self._renderers = self._renderers or [Renderer(self.problem, self.metadata["render_fps"]) for _ in x]
+            self._renderers = self._renderers or [Renderer(self._plant, self.metadata["render_fps"]) for _ in x]
             for renderer, state, steps, intervened in zip(
                 self._renderers, x, self._steps, self._intervened, strict=True
             ):

@@ -1,20 +1,20 @@
 """What a command's SYSTEM argument names: a built-in system or a problem file."""
 
 import dataclasses
-from collections.abc import Callable
 from pathlib import Path
 
 from scbf.core import Model, Problem, ScbfError
 from scbf.core._internal import ProblemFile, quote, read_problem_file
-from scbf.envs import SDEEnv, SDEVectorEnv, _systems
+from scbf.envs import SDEEnv, SDEVectorEnv
+from scbf.envs._env import plant_of
+from scbf.envs._scene import Scene
+from scbf.envs._systems import SYSTEMS
 from scbf.identification import Transitions, collect, identify
 from scbf.scripts._episodes import AnyPolicy
 
-_BUILT_IN: dict[str, tuple[Callable[[], _systems.System], str]] = {
-    "acc": (_systems.acc, "cruise"),
-    "nonlinear": (_systems.nonlinear, "zero"),
-}
-"""Each with the policy that the paper runs on it."""
+BUILT_IN = ", ".join(define.__name__ for define in SYSTEMS.values())
+_PAPER_POLICIES = {"acc": "cruise", "nonlinear": "zero"}
+_PAPER_BARRIERS = {"acc": ("(z - 10)**5 >= 0",)}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,6 +24,7 @@ class System:
     policy: AnyPolicy
     paper_safe: tuple[str, ...] | None = None
     """The barrier that the paper uses, where it is not the constraint itself."""
+    scene: Scene | None = None
 
     @property
     def problem(self) -> Problem:
@@ -43,7 +44,9 @@ class System:
         return self.file.model
 
     def env(self, render_mode: str | None = None) -> SDEEnv:
-        return SDEEnv(self.model, self.problem, self.file.reward, render_mode=render_mode)
+        env = SDEEnv(self.model, self.problem, self.file.reward, render_mode=render_mode)
+        plant_of(env).scene = self.scene
+        return env
 
     def envs(self, count: int) -> SDEVectorEnv:
         return SDEVectorEnv(self.model, self.problem, self.file.reward, num_envs=count)
@@ -57,15 +60,14 @@ class System:
 
 
 def load_system(name: str) -> System:
-    """``acc``, ``nonlinear``, either one's Gymnasium id, or the path of a TOML file."""
-    short = name.casefold().removeprefix("scbf.envs:").removeprefix("scbf/").removesuffix("-v0")
-    if short in _BUILT_IN:
-        build, policy = _BUILT_IN[short]
-        model, problem, reward = build()
-        return System(
-            short, ProblemFile(problem, model, reward), policy, ("(z - 10)**5 >= 0",) if short == "acc" else None
-        )
+    """A registered system's short name or Gymnasium id, or the path of a TOML file."""
+    asked = name.casefold().removeprefix("scbf.envs:").removeprefix("scbf/").removesuffix("-v0")
+    for key, define in SYSTEMS.items():
+        if asked in (short := define.__name__, key.casefold()):
+            found = define()
+            file = ProblemFile(found.problem, found.model, found.reward, found.basis, found.pilot)
+            return System(short, file, found.pilot or _PAPER_POLICIES[short], _PAPER_BARRIERS.get(short), found.scene)
     if not (Path(name).suffix or Path(name).exists()):
-        raise ScbfError(f"Unknown system {quote(name)}. Use acc, nonlinear, or the path of a TOML problem file.")
+        raise ScbfError(f"Unknown system {quote(name)}. Use {BUILT_IN}, or the path of a TOML problem file.")
     file = read_problem_file(name)
     return System(Path(name).stem, file, file.policy or "push")
