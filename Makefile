@@ -26,7 +26,7 @@ floors:
 	$(PYTHON) -m venv --clear .venv-floors
 	$(PYTHON) .ci/floors.py > .venv-floors/floors.txt
 	.venv-floors/bin/pip install -q '$(TORCH)'
-	.venv-floors/bin/pip install -q -c .venv-floors/floors.txt -e '.[dev,rl,render,cluster]'
+	.venv-floors/bin/pip install -q -c .venv-floors/floors.txt -e '.[dev,rl,render,mujoco,cluster]'
 	NUMBA_CACHE_DIR=.venv-floors/numba .venv-floors/bin/pytest -n 2 --dist worksteal -q
 
 # Looks for false certificates on random plants. It is slow, so CI leaves it out. Options: AUDIT="--plants 20".
@@ -42,5 +42,5 @@ $(BIN)/pip:
 
 .venv/.dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install -q --no-compile '$(TORCH)'
-	$(BIN)/pip install -q --no-compile -e '.[dev,rl,render,cluster]'
+	$(BIN)/pip install -q --no-compile -e '.[dev,rl,render,mujoco,cluster]'
 	touch $@ .venv/.base

@@ -18,6 +18,8 @@ from scbf.core._functions import FUNCTIONS
 
 Expr: TypeAlias = Any
 """A sympy expression. sympy ships no types."""
+Keys = tuple[int | str, ...]
+"""The way to one entry of an observation."""
 
 
 def symbols(names: Sequence[str]) -> list[Expr]:
@@ -61,6 +63,42 @@ def split_affine(text: str, states: Sequence[str], inputs: Sequence[str], what: 
                 f"or make {u} a state and its rate the input."
             )
     return [expression.xreplace(dict.fromkeys(us, sympy.S.Zero)), *gains]
+
+
+def entries(text: str) -> dict[str, Keys]:
+    """The entries of an observation that a formula reads, such as ``obs[0]``, under the names to parse it with."""
+    found, pending = {}, list[ast.AST]([_tree(text)])
+    while pending:
+        if (keys := _keys(node := pending.pop())) is not None:
+            found[entry_name(keys)] = keys
+        elif isinstance(node, ast.Subscript):
+            raise ScbfError(
+                f"In the formula {quote(text)}: only obs takes brackets, with whole numbers or quoted keys in them. "
+                "Write it as in obs[0], obs[1, 2] or obs['speed'][0]."
+            )
+        else:
+            pending += reversed(list(ast.iter_child_nodes(node)))
+    return found
+
+
+def entry_name(keys: Keys) -> str:
+    return "obs" + "".join(f"[{key!a}]" for key in keys)
+
+
+def _keys(node: ast.AST) -> Keys | None:
+    """``obs[1, -2]`` and ``obs[1][-2]`` both give ``(1, -2)``. What is no entry of ``obs`` gives ``None``."""
+    keys: list[int | str] = []
+    while isinstance(node, ast.Subscript):
+        for index in reversed(node.slice.elts) if isinstance(node.slice, ast.Tuple) else [node.slice]:
+            match index:
+                case ast.Constant(value=int() | str() as key) if not isinstance(key, bool):
+                    keys.append(key)
+                case ast.UnaryOp(op=ast.USub(), operand=ast.Constant(value=int() as back)):
+                    keys.append(-back)
+                case _:
+                    return None
+        node = node.value
+    return tuple(reversed(keys)) if isinstance(node, ast.Name) and node.id == "obs" else None
 
 
 def _tree(text: str) -> ast.expr:
@@ -126,6 +164,8 @@ class _Reader:
                 return sympy.Float(math.pi)
             case ast.Name(id=name):
                 raise unknown("name", name, self.names.values(), f" in {quote(self.text)}")
+            case ast.Subscript() if (keys := _keys(node)) is not None and entry_name(keys) in self.names:
+                return sympy.Symbol(entry_name(keys))
             case ast.UnaryOp(op=ast.USub() | ast.UAdd() as op, operand=operand):
                 return -read(operand) if isinstance(op, ast.USub) else read(operand)
             case ast.BinOp(op=ast.Add() | ast.Sub()):

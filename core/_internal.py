@@ -5,9 +5,10 @@ from scbf.core._domain import draw_in
 from scbf.core._model import periods_of, restore_model, revised, sde
 from scbf.core._posterior import POOR_BASIS, Fit, Posterior
 from scbf.core._problem import ProblemFile, check_pair, domain, read_problem_file
+from scbf.core._problem_file import Environment
 
 # Formulas, their compiled form, and simulation
-from scbf.core._expressions import Expr, as_text, parse, split_affine, symbols
+from scbf.core._expressions import Expr, Keys, as_text, entries, entry_name, parse, split_affine, symbols
 from scbf.core._functions import Abs, Exp, Max, Sign
 from scbf.core._generator import Generator
 from scbf.core._intervals import enclose
@@ -19,6 +20,6 @@ from scbf.core._tape import Tape, compile_tape, run, run_block
 from scbf.core import _checks as check, _limits as caps, _spaces as spaces, _statistics as binomial, _storage as storage
 from scbf.core._checks import Array, Flags, Indices
 from scbf.core._errors import quote, require, unknown
-from scbf.core._plane import FAILED, FILTERED, PATH, UNSAFE, Plane
+from scbf.core._plane import FAILED, FILTERED, PATH, UNSAFE, Plane, planes
 from scbf.core._printing import as_factor
 from scbf.core._progress import progress

@@ -13,17 +13,28 @@ if TYPE_CHECKING:
 PATH, FILTERED, FAILED, UNSAFE = "#1f6fb2", "#f08c00", "#c92a2a", "#d9d9d9"
 
 
+def planes(problem: Problem) -> list["Plane"]:
+    """The first state that the constraints name, against each of the next few."""
+    first, *others = _named(problem)
+    return [Plane(problem, (first, other)) for other in others[:3]] or [Plane(problem)]
+
+
+def _named(problem: Problem) -> list[int]:
+    names = list(problem.states)
+    named = (name for _, h in domain(problem).constraints for name in sorted(map(str, h.free_symbols)))
+    return [names.index(name) for name in dict.fromkeys(named)]
+
+
 class Plane:
-    """Two states, those that the constraints name first, with the rest held at the start.
+    """Two states, by default those that the constraints name first, with the rest held at the start.
 
     A problem with one state is drawn against time.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, axes: tuple[int, int] | None = None) -> None:
         self.problem = problem
         names = list(problem.states)
-        named = [names.index(name) for _, h in domain(problem).constraints for name in sorted(map(str, h.free_symbols))]
-        self.axes = sorted(list(dict.fromkeys([*named, *range(len(names))]))[:2])
+        self.axes = sorted(axes or list(dict.fromkeys([*_named(problem), *range(len(names))]))[:2])
         self.labels = [names[i] for i in self.axes]
         self.ranges = [problem.states[label] for label in self.labels]
         if len(names) == 1:

@@ -14,7 +14,7 @@ from scbf.core._domain import EDGES, Domain
 from scbf.core._errors import ScbfError, quote, unknown
 from scbf.core._expressions import as_text
 from scbf.core._model import Model
-from scbf.core._problem_file import read_document, read_extras
+from scbf.core._problem_file import Environment, read_document, read_extras
 from scbf.core._storage import PathLike, decoding
 
 
@@ -119,6 +119,7 @@ class ProblemFile:
     reward: str | None = None
     basis: tuple[str, ...] | None = None
     policy: Mapping[str, str] | None = None
+    environment: Environment | None = None
 
 
 def read_problem_file(path: PathLike) -> ProblemFile:

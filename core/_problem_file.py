@@ -1,16 +1,32 @@
-"""The TOML file that holds a problem and, optionally, a model to go with it."""
+"""The TOML file that holds a problem and, optionally, a model or an environment to go with it."""
 
+import dataclasses
 import tomllib
+from collections.abc import Mapping
 from typing import Any
 
 from scbf.core import _checks, _limits, _storage
 from scbf.core._errors import ScbfError, quote, unknown
-from scbf.core._expressions import as_text, parse
+from scbf.core._expressions import as_text, entries, parse
 from scbf.core._model import Model
 
 _REQUIRED = ("states", "inputs", "safe", "start", "dt", "horizon")
 _OPTIONAL = ("open_edges", "periodic")
-_EXTRAS = ("version", "drift", "noise", "reward", "basis", "policy")
+_EXTRAS = ("version", "drift", "noise", "reward", "basis", "policy", "environment")
+_SET_FOR_YOU = {
+    "max_episode_steps": "horizon sets it",
+    "render_mode": "`scbf animate` sets it",
+    "disable_env_checker": "the checker is never used",
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Environment:
+    """A Gymnasium environment by name. ``states`` are formulas of its observation, which without them is the state."""
+
+    id: str
+    keywords: Mapping[str, Any]
+    states: Mapping[str, str] | None
 
 
 def read_document(path: _storage.PathLike) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -23,8 +39,8 @@ def read_document(path: _storage.PathLike) -> tuple[dict[str, Any], dict[str, An
     for key in document:
         if key not in _REQUIRED + _OPTIONAL + _EXTRAS:
             raise unknown("key", key, _REQUIRED + _OPTIONAL + _EXTRAS)
-    for table, entries in document.items():
-        for key in {"reward", "basis", "periodic"} & set(entries if isinstance(entries, dict) else ()):
+    for table, content in document.items():
+        for key in {"reward", "basis", "periodic"} & set(content if isinstance(content, dict) else ()):
             if not any(isinstance(names := document.get(kind), dict) and key in names for kind in ("states", "inputs")):
                 raise ScbfError(f"{key} stands under [{table}]. Move it above the first table.")
     if missing := [key for key in _REQUIRED if key not in document]:
@@ -33,9 +49,13 @@ def read_document(path: _storage.PathLike) -> tuple[dict[str, Any], dict[str, An
 
 
 def read_extras(document: dict[str, Any], states: tuple[str, ...], inputs: tuple[str, ...]) -> dict[str, Any]:
-    model = reward = basis = policy = None
+    model = reward = basis = policy = environment = None
+    if "environment" in document:
+        if "drift" in document or "noise" in document:
+            raise ScbfError("It gives the true system twice, as equations and as [environment]. Remove one of them.")
+        environment = _environment(document["environment"], states)
     if "drift" in document:
-        model = Model.from_equations(_table(document, "drift", "state", states), inputs, document.get("noise"))
+        model = Model.from_equations(_table(document["drift"], "drift", "state", states), inputs, document.get("noise"))
     elif "noise" in document:
         raise ScbfError("It has [noise] but no [drift]. Add the equations, or remove the noise.")
     if "reward" in document:
@@ -43,15 +63,34 @@ def read_extras(document: dict[str, Any], states: tuple[str, ...], inputs: tuple
     if "basis" in document:
         basis = tuple(as_text(term, "A term of the basis") for term in _checks.listed(document["basis"], "basis"))
     if "policy" in document:
-        policy = _table(document, "policy", "input", inputs)
+        policy = _table(document["policy"], "policy", "input", inputs)
         for text in policy.values():
             parse(text, states)
-    return {"model": model, "reward": reward, "basis": basis, "policy": policy}
+    return {"model": model, "reward": reward, "basis": basis, "policy": policy, "environment": environment}
 
 
-def _table(document: dict[str, Any], key: str, kind: str, names: tuple[str, ...]) -> dict[str, str]:
+def _environment(table: object, states: tuple[str, ...]) -> Environment:
+    if not isinstance(table, dict) or not isinstance(table.get("id"), str):
+        raise ScbfError('[environment] must be a table with a Gymnasium id, such as id = "Pendulum-v1".')
+    for key in table:
+        if key not in ("id", "keywords", "states"):
+            raise unknown("key", key, ("id", "keywords", "states"), " in [environment]")
+    if not isinstance(keywords := table.get("keywords", {}), dict):
+        raise ScbfError(f"keywords must be a table, such as keywords = {{ g = 9.8 }}, got {quote(keywords)}.")
+    for key, why in _SET_FOR_YOU.items():
+        if key in keywords:
+            raise ScbfError(f"{key} cannot be among the keywords, since {why}. Remove it.")
+    formulas = _table(table["states"], "environment.states", "state", states) if "states" in table else None
+    for name, text in (formulas or {}).items():
+        if not (read := entries(text)):
+            raise ScbfError(f'The formula of {name} does not read the observation. Write it as in {name} = "obs[0]".')
+        parse(text, tuple(read))
+    return Environment(table["id"].strip(), keywords, formulas)
+
+
+def _table(table: object, key: str, kind: str, names: tuple[str, ...]) -> dict[str, str]:
     """One formula for each name, in the order of the names."""
-    if not isinstance(table := document[key], dict):
+    if not isinstance(table, dict):
         raise ScbfError(f"[{key}] must be a table with one formula for each {kind}, got {quote(table)}.")
     for name in table:
         if name not in names:

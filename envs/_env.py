@@ -7,7 +7,7 @@ import numpy as np
 
 from scbf.core import Model, Problem
 from scbf.core._internal import Array
-from scbf.envs._plant import RENDER_MODES, Plant, Reward, check_render_mode
+from scbf.envs._plant import RENDER_MODES, Plant, Reward, check_render_mode, spaces_of
 
 if TYPE_CHECKING:
     from scbf.envs._render import Renderer
@@ -41,7 +41,7 @@ class SDEEnv(gym.Env[Array, Any]):
     ) -> None:
         self._plant = Plant(model, problem, reward, substeps)
         self.model, self.problem = model, problem
-        self.observation_space, self.action_space = self._plant.spaces()
+        self.observation_space, self.action_space = spaces_of(problem)
         self.render_mode = check_render_mode(render_mode)
         self._x: Array | None = None
         self._steps = 0

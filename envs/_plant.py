@@ -1,7 +1,7 @@
 """What the single and the batched environment share: spaces, starts, steps and rewards."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -10,12 +10,14 @@ from scbf.core import Model, Problem, ScbfError
 from scbf.core._internal import (
     Array,
     Flags,
+    Policy,
     advance,
     as_text,
     check,
     check_pair,
     compile_tape,
     domain,
+    rollout,
     survives,
     unknown,
 )
@@ -26,8 +28,24 @@ RENDER_MODES = ["rgb_array", "human"]
 _FAR = float(np.finfo(np.float32).max)
 
 
+class Outcome(NamedTuple):
+    """One step of a batch of episodes."""
+
+    running: Flags
+    """Which episodes were not over before this step."""
+    x_next: Array
+    rewards: Array
+    failed: Flags
+    """Which episodes left the safe set on this step."""
+    ended_early: Flags
+    """Which an environment ended of its own accord, inside the safe set."""
+
+
 class Plant:
     """Steps a batch of states. It keeps none of them."""
+
+    batch = 1000
+    """How many episodes to run at a time."""
 
     def __init__(self, model: Model, problem: Problem, reward: Reward, substeps: int) -> None:
         check_pair(model, problem)
@@ -38,11 +56,6 @@ class Plant:
         text = as_text(1 if reward is None or callable(reward) else reward, "reward")
         self.formula = compile_tape([text], model.states + model.inputs)
         self.scene: Scene | None = None
-
-    def spaces(self) -> tuple[gym.Space[Any], gym.Space[Any]]:
-        """Observation and action spaces. Noise can carry a state anywhere, so observations are all but unbounded."""
-        observations = gym.spaces.Box(-_FAR, _FAR, (len(self.model.states),), np.float64)
-        return observations, gym.spaces.Box(self.low.astype(np.float32), self.high.astype(np.float32))
 
     def starts(self, rng: np.random.Generator, count: int, options: Mapping[str, Any] | None) -> Array:
         if not options or options.get("state") is None:
@@ -63,10 +76,22 @@ class Plant:
         x_next = domain(self.problem).wrap(advance(self.model, x, u, self.problem.dt, rng, self.substeps))
         return x_next, self.rewards(x_next, u), ~survives(self.problem, x_next)
 
+    def episodes(self, control: Policy, count: int, rng: np.random.Generator) -> Iterator[Outcome]:
+        """Up to the horizon, in step with each other. One that is over rests at its last safe state."""
+        never = np.zeros(count, dtype=bool)
+        for step in rollout(self.model, self.problem, control, self.starts(rng, count, None), rng, self.substeps):
+            yield Outcome(step.running, step.x_next, self.rewards(step.x_next, step.u), step.failed, never)
+
     def rewards(self, x_next: Array, u: Array) -> Array:
         if self.function is not None:
             return np.array([self.function(*pair) for pair in zip(x_next.copy(), u, strict=True)], dtype=float)
         return self.formula(np.concatenate([x_next, u], axis=1))[:, 0]
+
+
+def spaces_of(problem: Problem) -> tuple[gym.Space[Any], gym.Space[Any]]:
+    """Observation and action spaces. Noise can carry a state anywhere, so observations are all but unbounded."""
+    low, high = domain(problem).input_box.astype(np.float32)
+    return gym.spaces.Box(-_FAR, _FAR, (len(problem.states),), np.float64), gym.spaces.Box(low, high)
 
 
 def check_render_mode(mode: str | None) -> str | None:

@@ -7,6 +7,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
+from PIL import Image, ImageDraw, ImageFont
 
 from scbf.core import Problem
 from scbf.core._internal import FAILED, FILTERED, PATH, Array, require
@@ -21,6 +22,13 @@ def status(problem: Problem, x: Array, step: int, intervened: bool) -> tuple[str
     else:
         words, colour = ("filter steps in", FILTERED) if intervened else ("policy in control", PATH)
     return f"t = {step * problem.dt:5.2f} s   {words}", colour
+
+
+def captioned(frame: NDArray[np.uint8], caption: str, colour: str) -> NDArray[np.uint8]:
+    """Someone else's picture, with a band of colour above it."""
+    band = Image.new("RGB", (frame.shape[1], 32), colour)
+    ImageDraw.Draw(band).text((10, 7), caption, fill="white", font=ImageFont.load_default(15))
+    return np.vstack([np.asarray(band), frame[:, :, :3].astype(np.uint8)])
 
 
 class Renderer:

@@ -10,7 +10,7 @@ from gymnasium.vector.utils import batch_space
 from scbf.core import Model, Problem, ScbfError
 from scbf.core._internal import Array, Flags, check, unknown
 from scbf.envs._env import SDEEnv
-from scbf.envs._plant import Plant, Reward, check_render_mode
+from scbf.envs._plant import Plant, Reward, check_render_mode, spaces_of
 
 if TYPE_CHECKING:
     from scbf.envs._render import Renderer
@@ -47,7 +47,7 @@ class SDEVectorEnv(VectorEnv):  # type: ignore[type-arg, unused-ignore]
             raise unknown("autoreset mode", autoreset_mode, [mode.value for mode in AutoresetMode]) from None
         self.metadata = {**SDEEnv.metadata, "autoreset_mode": self.autoreset_mode}
         self.render_mode = check_render_mode(render_mode)
-        self.single_observation_space, self.single_action_space = self._plant.spaces()
+        self.single_observation_space, self.single_action_space = spaces_of(problem)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._x: Array | None = None

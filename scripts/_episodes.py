@@ -7,37 +7,44 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from scbf.core import ScbfError
-from scbf.core._internal import Array, Flags, Policy, Step, check, rollout, unknown
+from scbf.core import Problem, ScbfError
+from scbf.core._internal import Array, Flags, Policy, check, unknown
 from scbf.envs import scripted_policy
-from scbf.envs._plant import Plant
+from scbf.envs._external import ExternalPlant
+from scbf.envs._plant import Outcome, Plant
 from scbf.envs._policies import POLICIES
 from scbf.filters import Decision, Filter, RiskFilter
 from scbf.filters._internal import riskiest_policy, rule_of
 
 AnyPolicy: TypeAlias = str | Mapping[str, str] | Callable[[Array], ArrayLike]
-CHUNK = 1000
+COUNTS = 7
+"""How many of a chunk's sums come before those of the states."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    """Everything that a worker needs. Chunk ``i`` gives the same answer wherever and however often it runs."""
+    """Everything that a worker needs. Chunk ``i`` gives the same answer wherever and however often it runs.
 
-    plant: Plant
+    Attributes:
+        attacked: The filter that the riskiest policy is aimed at, where that is not ``shield``.
+    """
+
+    plant: Plant | ExternalPlant
     shield: Filter | None
     policy: AnyPolicy
     episodes: int
     seed: int
+    attacked: Filter | None = None
 
     @property
     def chunks(self) -> int:
-        return -(-self.episodes // CHUNK)
+        return -(-self.episodes // self.plant.batch)
 
-    def steps(self, chunk: int) -> Iterator[tuple[Array, Decision, Step]]:
+    def steps(self, chunk: int) -> Iterator[tuple[Array, Decision, Outcome]]:
         """The state, the filter's decision and the outcome of each step."""
         noise, choices = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(chunk,))).spawn(2)
-        plant, policy = self.plant, self.proposer(choices)
-        count = min(CHUNK, self.episodes - chunk * CHUNK)
+        policy = proposer(self.policy, self.plant.problem, self.attacked or self.shield, choices)
+        count = min(self.plant.batch, self.episodes - chunk * self.plant.batch)
         never: Flags = np.zeros(count, dtype=bool)
         latest: list[tuple[Array, Decision]] = []
 
@@ -50,37 +57,39 @@ class Job:
             latest[:] = [(x, decision)]
             return decision.action
 
-        starts = plant.starts(noise, count, None)
-        for step in rollout(plant.model, plant.problem, control, starts, noise, plant.substeps):
-            yield *latest[0], step
+        for outcome in self.plant.episodes(control, count, noise):
+            yield *latest[0], outcome
 
-    def proposer(self, rng: np.random.Generator) -> Policy:
-        policy, problem = self.policy, self.plant.problem
-        if callable(policy):
-            return lambda x: _as_actions(policy(x.copy()), len(x), len(problem.inputs))
-        if policy == "riskiest":
-            if not isinstance(self.shield, RiskFilter):
-                raise ScbfError(
-                    "The riskiest policy reads a risk filter's own table. Give one, or choose another policy."
-                )
-            return riskiest_policy(rule_of(self.shield), rng)
-        if not isinstance(policy, Mapping) and policy not in POLICIES:
-            raise unknown("policy", policy, (*POLICIES, "riskiest"))
-        return scripted_policy(policy, problem, rng)
+
+def proposer(policy: AnyPolicy, problem: Problem, attacked: Filter | None, rng: np.random.Generator) -> Policy:
+    """The policy, ready for one batch of episodes."""
+    if callable(policy):
+        return lambda x: _as_actions(policy(x.copy()), len(x), len(problem.inputs))
+    if policy == "riskiest":
+        if not isinstance(attacked, RiskFilter):
+            raise ScbfError("The riskiest policy is aimed at a risk filter. Give one, or choose another policy.")
+        return riskiest_policy(rule_of(attacked), rng)
+    if not isinstance(policy, Mapping) and policy not in POLICIES:
+        raise unknown("policy", policy, (*POLICIES, "riskiest"))
+    return scripted_policy(policy, problem, rng)
+
+
+def check_policy(policy: AnyPolicy, problem: Problem) -> None:
+    """Report a mistake in a policy before the risk filter that it will meet is built."""
+    if policy != "riskiest":
+        proposer(policy, problem, None, np.random.default_rng(0))
 
 
 def run_chunk(job: Job, chunk: int) -> Array:
-    """Sums over a chunk: episodes, failures, steps, changed steps, infeasible steps, reward, and each state."""
-    sums = np.zeros(6 + len(job.plant.model.states))
+    """Sums over a chunk: episodes, failures, early ends, steps, changed and infeasible steps, reward, each state."""
+    sums = np.zeros(COUNTS + len(job.plant.problem.states))
     for index, (x, decision, step) in enumerate(job.steps(chunk)):
         live = step.running
-        rewards = job.plant.rewards(step.x_next, step.u)
+        flags = step.failed, step.ended_early, live, live & decision.intervened, live & ~decision.feasible
         sums[0] += len(live) * (index == 0)
-        sums[1:5] += [
-            np.count_nonzero(f) for f in (step.failed, live, live & decision.intervened, live & ~decision.feasible)
-        ]
-        sums[5] += rewards.sum(where=live & np.isfinite(rewards))
-        sums[6:] += np.einsum("i,ij->j", live, x)
+        sums[1:6] += [np.count_nonzero(each) for each in flags]
+        sums[6] += step.rewards.sum(where=live & np.isfinite(step.rewards))
+        sums[COUNTS:] += np.einsum("i,ij->j", live, x)
     return sums
 
 

@@ -11,9 +11,10 @@ from scbf.core import ScbfError
 from scbf.core._internal import Array, binomial, check, check_pair, progress, quote, spaces
 from scbf.envs import SDEEnv
 from scbf.envs._env import plant_of
+from scbf.envs._external import ExternalEnv
 from scbf.filters import Filter, SafetyWrapper
 from scbf.filters._internal import warn_if_different
-from scbf.scripts._episodes import AnyPolicy, Job, run_chunk
+from scbf.scripts._episodes import COUNTS, AnyPolicy, Job, proposer, run_chunk
 from scbf.scripts._spread import on_cluster, on_processes
 
 
@@ -31,6 +32,7 @@ class Evaluation:
         mean_reward: The mean reward of a step.
         intervened, infeasible: The shares of steps that the filter changed, and could not make safe.
         mean_state: ``{state: mean over all steps}``, in each state's units.
+        ended_early: How many a problem file's environment ended of its own accord, inside the safe set.
     """
 
     episodes: int
@@ -43,6 +45,7 @@ class Evaluation:
     intervened: float
     infeasible: float
     mean_state: Mapping[str, float]
+    ended_early: int = 0
 
 
 def evaluate(
@@ -58,7 +61,7 @@ def evaluate(
     """Simulate episodes in batches. One seed gives the same result however the work is spread.
 
     Args:
-        env: An ``SDEEnv``, such as one of the registered two. Wrappers around it take no part.
+        env: An ``SDEEnv``, such as one of the registered ones. Wrappers around it take no part.
         shield: Any filter, or none.
         policy: What ``scripted_policy`` takes; ``"riskiest"``, the riskiest action that a risk filter allows; or a
             function from states (batch, n) to actions (batch, m), which should keep no state of its own.
@@ -71,7 +74,10 @@ def evaluate(
         >>> evaluate(gym.make("scbf.envs:scbf/ACC-v0"), policy="push", episodes=100).failures
         100
     """
-    job = make_job(env, shield, policy, episodes, seed)
+    return measure(make_job(env, shield, policy, episodes, seed), jobs, cluster)
+
+
+def measure(job: Job, jobs: int = 1, cluster: Any = None) -> Evaluation:
     jobs = check.count(jobs, "jobs", most=1024)
     if cluster is not None and jobs > 1:
         raise ScbfError("Both jobs and a cluster were given. Choose one.")
@@ -82,12 +88,12 @@ def evaluate(
         parts = on_processes(job, min(jobs, job.chunks))
     else:
         parts = (run_chunk(job, chunk) for chunk in range(job.chunks))
-    total = np.zeros(6 + len(job.plant.model.states))
+    total = np.zeros(COUNTS + len(job.plant.problem.states))
     with progress("Evaluating", job.episodes) as report:
         for part in parts:
             total += part
             report(total[0])
-    runs, failures, steps, intervened, infeasible, reward, *states = total.tolist()
+    runs, failures, ended_early, steps, intervened, infeasible, reward, *states = total.tolist()
     counts = int(failures), int(runs)
     return Evaluation(
         episodes=int(runs),
@@ -99,13 +105,21 @@ def evaluate(
         mean_reward=reward / steps,
         intervened=intervened / steps,
         infeasible=infeasible / steps,
-        mean_state={name: value / steps for name, value in zip(job.plant.model.states, states, strict=True)},
+        mean_state={name: value / steps for name, value in zip(job.plant.problem.states, states, strict=True)},
+        ended_early=int(ended_early),
     )
 
 
-def make_job(env: gym.Env[Any, Any], shield: Filter | None, policy: AnyPolicy, episodes: int, seed: int) -> Job:
+def make_job(
+    env: gym.Env[Any, Any],
+    shield: Filter | None,
+    policy: AnyPolicy,
+    episodes: int,
+    seed: int,
+    attacked: Filter | None = None,
+) -> Job:
     """Every mistake is reported here, before any worker starts."""
-    if not isinstance(base := getattr(env, "unwrapped", None), SDEEnv):
+    if not isinstance(base := getattr(env, "unwrapped", None), SDEEnv | ExternalEnv):
         raise ScbfError(f"evaluate simulates an SDEEnv, got {quote(env)}. Make one with SDEEnv(model, problem).")
     layer = env
     while isinstance(layer, gym.Wrapper):
@@ -114,12 +128,12 @@ def make_job(env: gym.Env[Any, Any], shield: Filter | None, policy: AnyPolicy, e
                 "evaluate does not step wrappers, so this one's filter would be left out. Pass it as shield."
             )
         layer = layer.env
+    plant = plant_of(base) if isinstance(base, SDEEnv) else base.plant
     if shield is not None:
         if not isinstance(shield, Filter):
             raise ScbfError(f"shield must be a filter or None, got {quote(shield)}.")
-        check_pair(shield.model, base.problem)
+        check_pair(shield.model, plant.problem)
         spaces.check_environment(base, shield.problem, None)
-        warn_if_different(shield, base.problem)
-    job = Job(plant_of(base), shield, policy, check.count(episodes, "episodes"), check.count(seed, "seed", least=0))
-    job.proposer(np.random.default_rng(0))
-    return job
+        warn_if_different(shield, plant.problem)
+    proposer(policy, plant.problem, attacked or shield, np.random.default_rng(0))
+    return Job(plant, shield, policy, check.count(episodes, "episodes"), check.count(seed, "seed", least=0), attacked)

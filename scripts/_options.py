@@ -9,11 +9,16 @@ from typer import Argument, Option
 from scbf.core import ScbfError
 from scbf.core._internal import quote
 from scbf.scripts._episodes import AnyPolicy
+from scbf.scripts._system import BUILT_IN
 
 RESULTS = Path("scbf-out")
 _LISTS = ("--states", "--inputs", "--angles", "--columns", "--basis", "--known", "--risks", "--gains", "--part")
 
-SystemName = Annotated[str, Argument(metavar="SYSTEM", help="acc, nonlinear, or a TOML problem file.")]
+SystemName = Annotated[str, Argument(metavar="SYSTEM", help=f"{BUILT_IN}, or a TOML problem file.")]
+Imports = Annotated[
+    list[str] | None,
+    Option("--import", metavar="MODULE", help="A module that you trust, which registers the file's environment."),
+]
 Seed = Annotated[int, Option(min=0, help="Fixes every random choice.")]
 Json = Annotated[bool, Option("--json", help="Print JSON alone on standard output.")]
 Risk = Annotated[float, Option(help="The probability of failure allowed in an episode: 0.01 is 1%.")]

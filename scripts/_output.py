@@ -53,6 +53,14 @@ class Output:
             for name, r in results.items()
         ]
         self.table(title, [first, "failed", "rate (95% interval)", "return", "changed", "infeasible"], rows)
+        self.early_ends({name: r.ended_early for name, r in results.items()})
+
+    def early_ends(self, counts: Mapping[Any, int]) -> None:
+        if said := "; ".join(f"{count:,} ({name})" for name, count in counts.items() if count):
+            self.say(
+                f"Episodes that the environment ended by itself, inside the safe set: {said}. "
+                "They do not count as failed. If they should, tighten safe."
+            )
 
     def wrote(self, *paths: Path) -> None:
         self.files += map(str, paths)

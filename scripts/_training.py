@@ -11,7 +11,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
 
-from scbf.core._internal import Array, progress
+from scbf.core._internal import Array, domain, progress
 from scbf.filters import Filter, VectorSafetyWrapper
 from scbf.filters.sb3 import BatchedVecEnv
 from scbf.scripts._system import System
@@ -24,7 +24,7 @@ class Training:
     spread: Array
     """With ``mean``, how observations were normalised at the end."""
     episodes: Array
-    """A row of (steps so far, return, length, failed) for each."""
+    """A row of (steps so far, return, length, failed, ended early) for each."""
 
 
 def train_agent(
@@ -36,15 +36,25 @@ def train_agent(
     env = VecNormalize(VecMonitor(BatchedVecEnv(guarded)), clip_obs=np.inf)
     if algorithm == "ppo":
         learner: Any = PPO("MlpPolicy", env, n_steps=max(2048 // envs, 2), seed=seed, device="cpu")
+        _centre(learner.policy, domain(system.problem).input_box)
     else:
         learner = SAC("MlpPolicy", env, gradient_steps=max(envs // 4, 1), seed=seed, device="cpu")
     learner.set_logger(Logger(None, []))
     with progress(f"Training {algorithm.upper()}", steps) as report:
         learner.learn(steps, callback=(recorder := _Recorder(report)))
+    env.close()
     moments: Any = env.obs_rms
     return Training(
-        learner, moments.mean, np.sqrt(moments.var + env.epsilon), np.array(recorder.episodes).reshape(-1, 4)
+        learner, moments.mean, np.sqrt(moments.var + env.epsilon), np.array(recorder.episodes).reshape(-1, 5)
     )
+
+
+def _centre(policy: Any, limits: Array) -> None:
+    """PPO starts by exploring [-1, 1], whatever the limits. Move that onto them, as SAC does for itself."""
+    low, high = torch.as_tensor(limits, dtype=torch.float32)
+    with torch.no_grad():
+        policy.action_net.bias += (low + high) / 2
+        policy.log_std += torch.log((high - low) / 2)
 
 
 class _Recorder(BaseCallback):
@@ -56,6 +66,8 @@ class _Recorder(BaseCallback):
     def _on_step(self) -> bool:
         for info in self.locals["infos"]:
             if episode := info.get("episode"):
-                self.episodes.append((self.num_timesteps, episode["r"], episode["l"], not info["TimeLimit.truncated"]))
+                # Our own environments end an episode early only when it fails. Someone else's say why.
+                ending = info.get("failed", not info["TimeLimit.truncated"]), info.get("ended_early", False)
+                self.episodes.append((self.num_timesteps, episode["r"], episode["l"], *ending))
         self.report(self.num_timesteps)
         return True

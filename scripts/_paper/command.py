@@ -88,7 +88,7 @@ def _example_2(output: Output, settings: s.Settings, folder: Path, seed: int) ->
 def _set(system: System, start: tuple[float, ...], seconds: float) -> System:
     named = dict(zip(system.problem.states, start, strict=True))
     problem = dataclasses.replace(system.problem, start=named, dt=s.DT, horizon=round(seconds / s.DT))
-    return dataclasses.replace(system, file=dataclasses.replace(system.file, problem=problem))
+    return system.with_file(problem=problem)
 
 
 def _available(output: Output, shields: dict[str, Any]) -> dict[str, tuple[Filter | None, AnyPolicy]]:

@@ -11,7 +11,7 @@ from scbf.identification import Report, Transitions
 from scbf.identification._transitions import increments
 from scbf.scripts._plots.canvas import panels
 
-_STATES, _POINTS = 8, 2000
+_STATES, _POINTS = 12, 2000
 
 
 def plot_fit(path: Path, model: Model, data: Transitions, held: Transitions, report: Report) -> None:

@@ -14,10 +14,15 @@ def plot_sweep(
     path: Path,
     name: str,
     reward: str,
+    judged: str,
     measured: Mapping[float, Mapping[str, Evaluation]],
     zeroing: Sequence[Evaluation],
 ) -> None:
-    floor, asked = min(0.3 / zeroing[0].episodes, min(measured, default=1) / 3), np.array(sorted(measured))
+    """``judged`` is the policy whose performance is drawn."""
+    floor, asked = (
+        min(0.3 / max(result.episodes for result in zeroing), min(measured, default=1) / 3),
+        np.array(sorted(measured)),
+    )
 
     def rates(results: Sequence[Evaluation]) -> list[float]:
         return [max(result.failure_rate, floor) for result in results]
@@ -36,14 +41,14 @@ def plot_sweep(
         price.semilogx(
             rates(useful), [result.mean_reward for result in useful], "s", color=PATH, ms=4, label="zeroing barriers"
         )
-        pushed = [measured[risk]["push"] for risk in asked]
+        pushed = [measured[risk][judged] for risk in asked]
         price.semilogx(
             rates(pushed), [result.mean_reward for result in pushed], "o-", color=FILTERED, label="risk filter"
         )
         price.set(
             xlabel="failed (none is drawn at the left)",
             ylabel=f"{reward}, mean over steps",
-            title="performance under full push",
+            title=f"performance under the {judged} policy",
         )
         if pushed:  # barriers that hide far from the edge would squeeze the rest into a line
             rewards = [result.mean_reward for result in (*pushed, *useful)]

@@ -10,7 +10,7 @@ from scbf.scripts._plots.canvas import panels
 
 
 def plot_training(path: Path, title: str, curves: Mapping[str, Sequence[Array]]) -> None:
-    """Each run is rows of (steps so far, return, length, failed)."""
+    """Each run is rows of (steps so far, return, length, failed, ended early)."""
     with panels(path, 1, 2, (4.8, 3.4)) as ((returns, failures),):
         for mode, runs in curves.items():
             for i, run in enumerate(runs):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import LogNorm
 
-from scbf.core._internal import FAILED, PATH, Array, Plane, domain
+from scbf.core._internal import FAILED, PATH, Array, Plane, domain, planes
 from scbf.filters import RiskFilter
 from scbf.filters._internal import percent
 from scbf.scripts._episodes import Job
@@ -16,30 +16,35 @@ from scbf.scripts._plots.canvas import label_as_percent, panels
 
 
 def plot_trajectories(path: Path, jobs: Mapping[str, Job], results: Mapping[str, Evaluation]) -> None:
-    """A column for each job: paths in the plane, and below, how far they are from the edge over time."""
+    """A column for each job: paths in each plane that the constraints name, and below, their room over time."""
     problem = next(iter(jobs.values())).plant.problem
     episodes = {label: _paths(job) for label, job in jobs.items()}
-    plane = Plane(problem)
-    plane.zoom(np.vstack([states for paths in episodes.values() for states in paths]))
-    with panels(path, 2, len(jobs), (4.2, 2.9), sharey="row", height_ratios=[1.7, 1]) as axes:
-        for (label, job), top, bottom in zip(jobs.items(), *axes, strict=True):
-            if isinstance(job.shield, RiskFilter) and job.shield.certificate.kind == "computed":
-                _draw_risk_map(top, plane, job.shield)
-            plane.draw(top)
+    views, h = planes(problem), domain(problem).h
+    for plane in views:
+        plane.zoom(np.vstack([states for paths in episodes.values() for states in paths]))
+    # Constraints in different units compare only as shares of something.
+    at_start = h(domain(problem).start_points).mean(axis=0)
+    scaled = len(at_start) > 1 and bool(np.all(at_start > 0))
+    size, heights = (4.2, 2.9 + 0.25 * (len(views) > 1)), [1.7] * len(views) + [1]
+    with panels(path, len(heights), len(jobs), size, sharey="row", height_ratios=heights) as axes:
+        for (label, job), (*tops, bottom) in zip(jobs.items(), axes.T, strict=True):
+            for plane, top in zip(views, tops, strict=True):
+                if isinstance(job.shield, RiskFilter) and job.shield.certificate.kind == "computed":
+                    _draw_risk_map(top, plane, job.shield)
+                plane.draw(top)
             for states in episodes[label]:
-                clearance = domain(problem).h(states).min(axis=1)
-                for panel, (x, y) in (
-                    (top, plane.project(states)),
-                    (bottom, (problem.dt * np.arange(len(states)), clearance)),
-                ):
+                clearance = (h(states) / (at_start if scaled else 1)).min(axis=1)
+                lines = [*(plane.project(states) for plane in views), (problem.dt * np.arange(len(states)), clearance)]
+                for panel, (x, y) in zip((*tops, bottom), lines, strict=True):
                     panel.plot(x, y, color=PATH, lw=0.5, alpha=0.45)
                     if not clearance[-1] >= 0:
                         panel.plot(x[-1], y[-1], "x", color=FAILED, ms=5, zorder=3)
-            top.set_title(
+            tops[0].set_title(
                 f"{label}\n{percent(results[label].failure_rate)} of {results[label].episodes:,} episodes failed"
             )
             bottom.axhline(0, color="black", lw=1)
-            bottom.set(xlabel="time (s)", ylabel="h (safe above 0)", xlim=(0, problem.dt * problem.horizon))
+            room = "least h, over h at the start" if scaled else "h (safe above 0)"
+            bottom.set(xlabel="time (s)", ylabel=room, xlim=(0, problem.dt * problem.horizon))
 
 
 def _paths(job: Job) -> list[Array]:

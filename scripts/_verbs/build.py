@@ -9,12 +9,12 @@ from scbf.core import Model, ScbfError
 from scbf.filters import RiskFilter
 from scbf.scripts import _options as o
 from scbf.scripts._output import Output, check_target
-from scbf.scripts._system import load_system
+from scbf.scripts._system import BUILT_IN, load_system
 
 
 def build(
     model: Annotated[Path, Argument(help="A model that `scbf identify` saved.")],
-    problem: Annotated[str, Argument(help="A TOML problem file, acc or nonlinear.")],
+    problem: Annotated[str, Argument(help=f"A TOML problem file, or one of {BUILT_IN}.")],
     risk: o.Risk = 0.01,
     confidence: Annotated[float, Option(help="Of the model's credible region.")] = 0.95,
     method: Annotated[str | None, Option(help="computed or simulated. By default the problem decides.")] = None,

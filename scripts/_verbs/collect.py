@@ -2,14 +2,19 @@
 
 from scbf.scripts import _options as o
 from scbf.scripts._output import Output, check_target
-from scbf.scripts._system import load_system
+from scbf.scripts._system import load_system, opened
 
 
 def collect(
-    name: o.SystemName, steps: o.Steps = 30_000, out: o.File = None, seed: o.Seed = 0, as_json: o.Json = False
+    name: o.SystemName,
+    steps: o.Steps = 30_000,
+    out: o.File = None,
+    modules: o.Imports = None,
+    seed: o.Seed = 0,
+    as_json: o.Json = False,
 ) -> None:
     """Excite a simulated system, unfiltered, and save its transitions."""
-    system, output = load_system(name), Output(as_json)
+    system, output = opened(load_system(name), modules), Output(as_json)
     path = check_target(out or o.RESULTS / system.name / "transitions.npz", False, name)
     data = system.collect(steps, seed)
     data.save(path)

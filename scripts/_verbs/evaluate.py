@@ -1,6 +1,5 @@
 """``scbf evaluate``."""
 
-import dataclasses
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
@@ -14,13 +13,14 @@ from scbf.filters import Filter, ReciprocalFilter, RiskFilter, SCBFFilter, Zeroi
 from scbf.filters._internal import differences, percent
 from scbf.scripts import _options as o
 from scbf.scripts._agent import load_agent
+from scbf.scripts._episodes import check_policy
 from scbf.scripts._output import Output
 from scbf.scripts._spread import check_cluster
-from scbf.scripts._system import System, load_system
+from scbf.scripts._system import BUILT_IN, System, load_system, opened
 
 
 def evaluate(
-    name: Annotated[str, Argument(metavar="SYSTEM", help="acc, nonlinear, a TOML problem file, or a saved filter.")],
+    name: Annotated[str, Argument(metavar="SYSTEM", help=f"{BUILT_IN}, a TOML problem file, or a saved filter.")],
     kind: Annotated[
         str | None, Option("--filter", help="A saved filter, or none, scbf, zeroing, reciprocal or risk (the default).")
     ] = None,
@@ -35,6 +35,7 @@ def evaluate(
     steps: o.Steps = 30_000,
     jobs: o.Jobs = 1,
     cluster: o.Cluster = None,
+    modules: o.Imports = None,
     seed: o.Seed = 0,
     as_json: o.Json = False,
 ) -> None:
@@ -44,7 +45,7 @@ def evaluate(
         raise ScbfError("Both --policy and --agent were given. Choose one.")
     stored = RiskFilter.load(name) if name.casefold().endswith(".npz") else None
     system = System(Path(name).stem, ProblemFile(stored.problem), "push") if stored else load_system(name)
-    kind = kind or (name if stored else "risk")
+    system, kind = opened(system, modules), kind or (name if stored else "risk")
     for option, given, kinds in (("--risk", risk is not None, ["risk"]), ("--gains", gains, ["zeroing", "reciprocal"])):
         if given and kind not in kinds:
             raise ScbfError(
@@ -52,14 +53,18 @@ def evaluate(
             )
     risk = check.probability(0.01 if risk is None else risk, "--risk")
     proposer = load_agent(agent, system.problem) if agent else o.chosen_policy(policy, system.policy)
+    check_policy(proposer, system.problem)
     saved = Model.load(model) if model else None
     check_cluster(cluster)
-    shield = _shield(kind, system, lambda: saved or system.learn(steps, seed), risk, o.numbers(gains, "--gains"), seed)
+    shield: Filter | None = stored
+    if not stored or kind != name:
+        rates = o.numbers(gains, "--gains")
+        shield = _shield(kind, system, lambda: saved or system.learn(steps, seed), risk, rates, seed)
 
-    plant = "the true system"
-    if system.file.model is None:
+    plant = system.truth
+    if not (system.file.model or system.file.environment):
         stand_in = saved or (shield.model if shield else stored.model if stored else None)
-        system = dataclasses.replace(system, file=dataclasses.replace(system.file, model=stand_in))
+        system = system.with_file(model=stand_in)
         plant = "the model itself, which tests the filter and not the model"
     result = scripts.evaluate(system.env(), shield, proposer, episodes=episodes, seed=seed, jobs=jobs, cluster=cluster)
     said = str(agent) if agent else proposer if isinstance(proposer, str) else "formula"

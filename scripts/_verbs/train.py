@@ -9,7 +9,7 @@ from scbf.filters import RiskFilter
 from scbf.scripts import _options as o
 from scbf.scripts._agent import save_agent
 from scbf.scripts._output import Output, check_target, share
-from scbf.scripts._system import load_system
+from scbf.scripts._system import load_system, opened
 
 
 def train(
@@ -24,11 +24,12 @@ def train(
     seeds: Annotated[int, Option(min=1, help="How many runs, from --seed up.")] = 1,
     transitions: o.Steps = 30_000,
     out: o.Folder = None,
+    modules: o.Imports = None,
     seed: o.Seed = 0,
     as_json: o.Json = False,
 ) -> None:
     """Train an agent with Stable-Baselines3, save it, and plot its return and failures."""
-    system, output, risk = load_system(name), Output(as_json), check.probability(risk, "--risk")
+    system, output, risk = opened(load_system(name), modules), Output(as_json), check.probability(risk, "--risk")
     if (algo := algo.casefold()) not in ("ppo", "sac"):
         raise unknown("algorithm", algo, ("ppo", "sac"))
     check.count(seed + seeds, "--seed", most=2**32)
@@ -63,6 +64,7 @@ def train(
     ]  # fmt: skip
     header = ["run", "episodes", "failed", "rate (95% interval)", "return", "reward a step"]
     output.table(f"{algo.upper()} for {steps:,} steps. Return and reward are those of the last tenth.", header, rows)
+    output.early_ends({row[0]: r["ended_early"] for row, r in zip(rows, runs, strict=True)})
     plot_training(figure := folder / f"{algo}-{'-'.join(modes)}.png", f"{algo.upper()} on {system.name}", curves)
     output.wrote(figure)
     output.finish({"system": system.name, "algo": algo, "steps": steps, "runs": runs})
@@ -74,6 +76,7 @@ def _summary(episodes: Array, steps: int) -> dict[str, Any]:
     return {
         "episodes": count,
         "failures": failures,
+        "ended_early": int(episodes[:, 4].sum()),
         "failure_rate": failures / max(count, 1),
         "interval": binomial.interval(failures, count),
         "final_return": float(last[:, 1].mean()) if count else float("nan"),

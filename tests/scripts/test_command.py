@@ -61,6 +61,8 @@ def test_lists_can_be_written_in_any_usual_way(states, scbf, tmp_path):
     ("arguments", "cause"),
     [
         (["run", "car"], "Use acc, nonlinear"),
+        (["run", "Pendulum-v1"], "with this id under [environment]"),
+        (["run", "acc", "--import", "json"], "applies only"),
         (["run", "none.toml"], "missing"),
         (["run", "acc", "--risk", "5"], "between 0 and 1"),
         (["run", "acc", "--risk", "low"], "--risk"),

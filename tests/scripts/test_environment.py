@@ -1,0 +1,194 @@
+"""The commands on a problem file that names a Gymnasium environment."""
+
+import sys
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from conftest import ROOT
+from PIL import Image
+
+from scbf.core import Problem
+from scbf.core._internal import FAILED
+from scbf.identification import Transitions
+
+PENDULUM = ROOT / "examples" / "inverted_pendulum.toml"
+MODULE = '''
+import gymnasium as gym
+import numpy as np
+
+class Puck(gym.Env):
+    """It reports its position in centimetres, in a dictionary, and takes its speeds as a column."""
+
+    metadata = {"render_modes": ["rgb_array"], "render_fps": 10}
+    action_space = gym.spaces.Box(-2, 2, (2, 1))
+    observation_space = gym.spaces.Dict({"cm": gym.spaces.Box(-np.inf, np.inf, (1, 2), float)})
+    dt = 0.1
+
+    def __init__(self, home=9, noise=0, render_mode=None):
+        self.home, self.noise, self.render_mode = home, noise, render_mode
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.at = np.zeros(2)
+        return {"cm": 100 * self.at[None]}, {}
+
+    def step(self, action):
+        assert action in self.action_space
+        self.at += self.dt * action[:, 0] + self.np_random.normal(0, self.noise, 2)
+        return {"cm": 100 * self.at[None]}, 2, self.at[0] > self.home, False, {}
+
+    def render(self):
+        return np.full((40, 200, 3), int(100 + 50 * self.at[0]), np.uint8)
+
+gym.register("Puck-v0", entry_point=Puck, max_episode_steps=5)
+'''
+PROBLEM = """
+dt = 0.1
+horizon = 30
+safe = ["x <= 0.95"]
+states = { x = [-1.2, 1.2], y = [-4, 4] }
+inputs = { east = [-1, 1], north = [-1, 1] }
+start = { x = 0, y = 0 }
+
+[environment]
+id = "pucks:Puck-v0"
+keywords = {}
+
+[environment.states]
+y = "obs['cm'][0][-1]/100"
+x = "obs['cm'][0, 0]/100"
+"""
+
+
+@pytest.fixture
+def puck(tmp_path, monkeypatch):
+    """Writes the problem file with some changes, beside its module. Gives the arguments that name them."""
+    (tmp_path / "pucks.py").write_text(MODULE)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+    def write(*changes):
+        text = PROBLEM
+        for old, new in zip(changes[::2], changes[1::2], strict=True):
+            assert old in text
+            text = text.replace(old, new)
+        (tmp_path / "puck.toml").write_text(text)
+        return "puck.toml", "--import", "pucks"
+
+    yield write
+    sys.modules.pop("pucks", None)
+    gym.registry.pop("Puck-v0", None)
+
+
+@pytest.mark.parametrize(
+    ("changes", "policy", "failures", "ended_early", "earned"),
+    [
+        ((), "east=0,north=5", 0, 0, 2 * 30),
+        ((), "push", 60, 0, 2 * 10),
+        (("{}", "{ home = 0.45 }"), "push", 0, 60, 2 * 5),
+        (("{}", "{ home = 0.95 }"), "push", 60, 0, 2 * 10),
+        (("dt =", 'reward = "y + north"\ndt ='), "east=0,north=5", 0, 0, 46.5 + 30),
+    ],
+)
+def test_an_episode_ends_at_the_horizon_the_edge_or_by_itself(
+    changes, policy, failures, ended_early, earned, scbf, puck
+):
+    arguments = "evaluate", *puck(*changes), "--filter", "none", "--policy", policy, "--episodes", 60
+    found = scbf.json(*arguments)
+    assert (found["episodes"], found["failures"], found["ended_early"]) == (60, failures, ended_early)
+    assert found["mean_return"] == pytest.approx(earned)
+    assert ("ended by itself" in scbf(*arguments)[1]) == bool(ended_early)
+
+
+def test_workers_import_the_environment_and_give_the_same_result(scbf, puck):
+    arguments = "evaluate", *puck("{}", "{ noise = 0.1 }"), "--filter", "none", "--policy", "random", "--episodes", 170
+    alone, shared, other = (scbf.json(*arguments, *more) for more in ([], ["--jobs", 2], ["--seed", 1]))
+    assert alone == shared != other
+    assert 0 < alone["failures"] < 170
+
+
+def test_collect_records_the_states_that_the_formulas_give(scbf, puck):
+    data = Transitions.load(scbf.json("collect", *puck(), "--steps", 500)["files"][0])
+    assert np.allclose(data.x_next - data.x, 0.1 * data.u)
+    assert data.x[:, 0].max() > 0.95 and np.abs(data.u).max() == 1
+
+
+def test_run_and_animate_learn_the_environment_and_hold_it(scbf, puck):
+    arguments = *puck("{}", "{ noise = 0.02 }", "-4, 4", "-1, 1", "dt =", 'open_edges = { y = "both" }\ndt ='), "--steps", 3000, "--risk", 0.05
+    found = scbf.json("run", *arguments, "--episodes", 50, "--policy", "riskiest")
+    assert [row["filter"] for row in found["results"]][:-1] == ["no filter", "paper's filter, learned"]
+    assert found["results"][0]["failures"] > 10 > found["results"][-1]["failures"]
+    found = scbf.json("animate", *arguments)
+    assert found["failed"]["no filter"]
+    with Image.open(found["files"][0]) as film:
+        film.seek(film.n_frames - 1)
+        assert film.size == (400, 72)
+        assert np.allclose(film.convert("RGB").getpixel((1, 1)), list(bytes.fromhex(FAILED[1:])), atol=10)
+
+
+@pytest.mark.parametrize(("home", "kind"), [(9, "failures"), (0.15, "ended_early")])
+def test_training_tells_failures_from_the_environments_own_endings(home, kind, scbf, puck):
+    pytest.importorskip("stable_baselines3")
+    arguments = puck("{}", f"{{ home = {home} }}", "0.95", "0.3")
+    (run,) = scbf.json("train", *arguments, "--no-filter", "--steps", 2000)["runs"]
+    assert run["episodes"] > run[kind] == run["failures"] + run["ended_early"] > 10
+
+
+def test_a_file_alone_imports_nothing(scbf, puck, tmp_path):
+    sys.path.append(str(tmp_path))
+    assert list(Problem.load(tmp_path / puck()[0]).states) == ["x", "y"]
+    status, _, errors = scbf("collect", "puck.toml")
+    assert status == 2 and "--import pucks" in errors
+    assert "pucks" not in sys.modules
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ("pucks:Puck-v0", "Pendulum-v7", "Did you mean 'Pendulum-v1'"),
+        ("pucks:Puck-v0", "gymnasium:Puck-v0", "--import gymnasium"),
+        ('id = "pucks:Puck-v0"', "", "Gymnasium id"),
+        ("keywords =", "kwargs =", "'id', 'keywords', 'states'"),
+        ("{}", "{ hom = 1 }", "unexpected keyword argument 'hom'"),
+        ("{}", '{ home = "far" }', "failed on its first step"),
+        ("{}", "{ max_episode_steps = 9 }", "horizon sets it"),
+        ("dt = 0.1", "dt = 0.05", "Write dt = 0.1"),
+        ("dt =", 'drift = { x = "east", y = "north" }\ndt =', "twice"),
+        ("pucks:Puck-v0", "FrozenLake-v1", "only a Box"),
+        (", north = [-1, 1]", "", "takes 2 inputs"),
+        ("north = [-1, 1]", "north = [-3, 1]", "beyond the action space"),
+        ("[0, 0]", "[0, 2]", "obs['cm'][0] is an array of shape (2,)"),
+        ("[0, 0]", "[0]", "single numbers, as in obs['cm'][0][0]"),
+        ("['cm'][0, 0]", "['mm'][0, 0]", "Unknown key 'mm'"),
+        ("[0, 0]", "[0, :1]", "only obs takes brackets"),
+        ("[0, 0]", "[0, 0].real", "only numbers, names"),
+        ("[0, 0]/100", "[0, 0] + print(1)", "Unknown function 'print'"),
+        ("[0, 0]/100", "[0, 0] + 1", "can start outside the safe set"),
+        ("\"obs['cm'][0, 0]/100\"", "0", "does not read the observation"),
+        ("y = \"obs['cm'][0][-1]/100\"", "", "no formula for y"),
+        (PROBLEM[PROBLEM.index("[environment.states]") :], "", "dictionary of 'cm'"),
+    ],
+)
+def test_a_mistake_in_an_environment_gets_one_line(old, new, cause, scbf, puck):
+    status, output, errors = scbf("collect", *puck(old, new))
+    assert (status, output, errors.count("\n")) == (2, "", 1)
+    assert cause in errors
+
+
+def test_resets_outside_the_stated_start_get_a_warning(scbf, puck):
+    status, _, errors = scbf("collect", *puck("x = 0,", "x = [0.1, 0.2],"), "--steps", 10)
+    assert status == 0 and "outside [start], with x from 0 to 0." in errors
+
+
+def test_a_missing_mujoco_is_named_and_is_not_needed_to_read_the_file(scbf, monkeypatch):
+    monkeypatch.setitem(sys.modules, "mujoco", None)
+    assert Problem.load(PENDULUM).dt == 0.04
+    status, _, errors = scbf("collect", PENDULUM)
+    assert status == 2 and "[mujoco]" in errors
+
+
+def test_the_examples_pilot_balances_mujocos_pole_and_drives_past_the_edge(scbf):
+    pytest.importorskip("mujoco")
+    found = scbf.json("evaluate", PENDULUM, "--filter", "none", "--episodes", 10)
+    assert (found["plant"], found["failures"], found["ended_early"]) == ("InvertedPendulum-v5", 10, 0)
+    assert found["mean_state"]["x"] > 0.3
