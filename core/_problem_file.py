@@ -31,10 +31,12 @@ class Environment:
 
 def read_document(path: _storage.PathLike) -> tuple[dict[str, Any], dict[str, Any]]:
     """The arguments of the problem, and the rest."""
+    text = _storage.read_text(path, _limits.PROBLEM_FILE_BYTES).rstrip("\x1a\0")
     try:
-        document = tomllib.loads(_storage.read_text(path, _limits.PROBLEM_FILE_BYTES).rstrip("\x1a\0"))
+        document = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise ScbfError(f"It is not valid TOML: {error}. Correct that line.") from error
+        unseen = " The file holds no-break spaces, which TOML does not take for spaces." if "\xa0" in text else ""
+        raise ScbfError(f"It is not valid TOML: {error}. Correct that line.{unseen}") from error
     _storage.check_version(document.get("version", 1))
     for key in document:
         if key not in _REQUIRED + _OPTIONAL + _EXTRAS:

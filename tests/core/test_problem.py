@@ -57,6 +57,7 @@ def test_a_problem_file_saved_on_windows_reads_like_a_clean_one(encoding, tmp_pa
         ("[noise]", '[noise]\nreward = "1"', "above the first table"),
         ("horizon", "horizont", "Did you mean 'horizon'"),
         ("dt = 0.1", "dt = ", "not valid TOML"),
+        ("dt = ", "dt =\xa0", "no-break spaces"),
         ("dt =", "version = 2\ndt =", "newer"),
     ],
 )

@@ -6,11 +6,12 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from conftest import ROOT
-from PIL import Image
 
-from scbf.core import Problem
-from scbf.core._internal import FAILED
+from scbf.core import Model, Problem
+from scbf.core._internal import FAILED, FILTERED, PATH
+from scbf.filters import SafetyWrapper, ZeroingFilter
 from scbf.identification import Transitions
+from scbf.scripts._system import load_system, opened
 
 PENDULUM = ROOT / "examples" / "inverted_pendulum.toml"
 MODULE = '''
@@ -113,17 +114,36 @@ def test_collect_records_the_states_that_the_formulas_give(scbf, puck):
     assert data.x[:, 0].max() > 0.95 and np.abs(data.u).max() == 1
 
 
-def test_run_and_animate_learn_the_environment_and_hold_it(scbf, puck):
-    arguments = *puck("{}", "{ noise = 0.02 }", "-4, 4", "-1, 1", "dt =", 'open_edges = { y = "both" }\ndt ='), "--steps", 3000, "--risk", 0.05
-    found = scbf.json("run", *arguments, "--episodes", 50, "--policy", "riskiest")
-    assert [row["filter"] for row in found["results"]][:-1] == ["no filter", "paper's filter, learned"]
-    assert found["results"][0]["failures"] > 10 > found["results"][-1]["failures"]
-    found = scbf.json("animate", *arguments)
-    assert found["failed"]["no filter"]
-    with Image.open(found["files"][0]) as film:
-        film.seek(film.n_frames - 1)
-        assert film.size == (400, 72)
-        assert np.allclose(film.convert("RGB").getpixel((1, 1)), list(bytes.fromhex(FAILED[1:])), atol=10)
+def test_a_baseline_filter_is_learned_from_the_environment_and_holds_it(scbf, puck):
+    found = scbf.json("evaluate", *puck(), "--filter", "zeroing", "--steps", 1000, "--episodes", 5)
+    assert found["failures"] == 0 and found["mean_state"]["x"] > 0.5
+
+
+def test_the_environments_own_picture_gets_a_caption_in_the_colour_of_who_is_in_control(scbf, puck):
+    system = opened(load_system(puck()[0]), ["pucks"])
+    shield = ZeroingFilter(Model.from_equations({"x": "east", "y": "north"}, ["east", "north"]), system.problem)
+    bare, held = system.env("rgb_array"), SafetyWrapper(system.env("rgb_array"), shield)
+    for env, steps, colour in ((bare, 1, PATH), (held, 10, FILTERED), (bare, 10, FAILED)):
+        env.reset(seed=0)
+        x = [env.step(np.float32([1, 0]))[0] for _ in range(steps)][-1]
+        frame = env.render()
+        assert frame[0, 0].tobytes().hex() == colour[1:]
+        assert np.allclose(frame[-40:], 100 + 50 * x[0], atol=1)
+
+
+def test_one_that_cannot_draw_is_refused_before_anything_is_learned(scbf, puck, tmp_path):
+    (tmp_path / "pucks.py").write_text(MODULE.replace("return np.full", "np.full"))
+    status, _, errors = scbf("animate", *puck(), "--steps", 1)
+    assert status == 2 and "draws no rgb_array" in errors
+
+
+def test_a_registered_system_takes_its_keywords_and_is_still_started_all_over_its_box(scbf, tmp_path):
+    boxes = "states = { v = [0, 25], z = [9, 50] }\ninputs = { u = [-1, 1] }\nstart = { v = 10, z = 15 }"
+    table = 'environment = { id = "scbf.envs:scbf/ACC-v0", keywords = { lead_speed = 5, noise = 0 } }'
+    (tmp_path / "acc.toml").write_text(f'dt = 0.1\nhorizon = 300\nsafe = ["z >= 10"]\n{boxes}\n{table}')
+    data = Transitions.load(scbf.json("collect", "acc.toml", "--steps", 300)["files"][0])
+    assert np.allclose(data.x_next[:, 1] - data.x[:, 1], 0.1 * (5 - data.x[:, 0]))
+    assert np.all(np.ptp(data.x, axis=0) > [24, 38])
 
 
 @pytest.mark.parametrize(("home", "kind"), [(9, "failures"), (0.15, "ended_early")])
