@@ -14,16 +14,16 @@ def test_a_trained_agent_is_saved_whole_and_can_be_evaluated(algo, steps, scbf):
     runs = scbf.json(
         "train", "scbf/Nonlinear-v0", "--algo", algo, "--steps", steps, "--compare", "--envs", 1 if algo == "sac" else 8
     )["runs"]
-    assert within_risk(runs[0]["failures"], runs[0]["episodes"], 0.01)
+    assert runs[0]["failures"] <= 1  # of too few episodes to judge a rate
     path, problem = runs[0]["agent"], systems.named("Nonlinear")[1]
     x = domain(problem).draw_safe(np.random.default_rng(0), 50)
     assert np.allclose(
         load_agent(path, problem)(x), getattr(sb3, algo.upper()).load(path).predict(x, deterministic=True)[0], atol=1e-5
     )
     found = scbf.json(
-        "evaluate", "nonlinear", "--agent", path, "--filter", path.replace(".zip", ".npz"), "--episodes", 100
+        "evaluate", "nonlinear", "--agent", path, "--filter", path.replace(".zip", ".npz"), "--episodes", 1000
     )
-    assert within_risk(found["failures"], 100, 0.01)
+    assert within_risk(found["failures"], 1000, 0.01)
 
 
 @pytest.mark.parametrize("algo", ["PPO", "SAC"])
