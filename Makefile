@@ -19,7 +19,7 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	links=$$(mktemp -d) && trap 'rm -r "$$links"' EXIT && mkdir "$$links/scbf" && \
 	ln -s $(foreach folder,core envs identification filters scripts,"$(CURDIR)/$(folder)") "$$links/scbf" && \
-	MYPYPATH="$$links" $(BIN)/mypy -p scbf && PYTHONPATH="$$links" $(BIN)/lint-imports --no-cache
+	MYPYPATH="$$links" $(BIN)/mypy -p scbf -p audit && PYTHONPATH="$$links" $(BIN)/lint-imports --no-cache
 
 # The tests, with each dependency at the lowest version that pyproject.toml allows.
 floors:

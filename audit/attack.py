@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scbf.core import ScbfError
-from scbf.filters import RiskFilter
+from scbf.filters import Filter, RiskFilter
+from scbf.filters._internal import TableRule, rule_of
 from .attackers import Attacker, RiskMap, attackers
 from .plant import Array, Plant
 from .simulator import corners, failures
@@ -21,7 +21,7 @@ class Outcome(NamedTuple):
     verdict: Verdict
 
 
-def attack(plant: Plant, shield: RiskFilter, risk: float, rng: np.random.Generator) -> Outcome:
+def attack(plant: Plant, shield: Filter, risk: float, rng: np.random.Generator) -> Outcome:
     rivals, starts = attackers(plant, _risk_map(plant, shield)), corners(plant.start)
 
     def pilot(name: str, episodes: int) -> Array:
@@ -42,7 +42,7 @@ def attack(plant: Plant, shield: RiskFilter, risk: float, rng: np.random.Generat
 
 
 def _episodes(
-    plant: Plant, shield: RiskFilter, attacker: Attacker, starts: Array, rng: np.random.Generator,
+    plant: Plant, shield: Filter, attacker: Attacker, starts: Array, rng: np.random.Generator,
     loudness: Array | float = 1.0,
 ) -> Array:  # fmt: skip
     propose = attacker(rng, len(starts))
@@ -57,12 +57,12 @@ def _episodes(
     return failures(plant, filtered, starts, rng, loudness)
 
 
-def _risk_map(plant: Plant, shield: RiskFilter) -> RiskMap | None:
-    def risk_map(z: Array, w: Array) -> Array:
-        return shield.risk_at(plant.state_units.outward(z), plant.input_units.outward(w))
-
-    try:
-        risk_map(plant.start[0], np.zeros(plant.m))
-    except ScbfError:  # only a filter on a grid has one
+def _risk_map(plant: Plant, shield: Filter) -> RiskMap | None:
+    """A filter on a grid spends its allowance on its own table, so that is the sharpest guide for an attacker."""
+    if not isinstance(shield, RiskFilter) or not isinstance(rule := rule_of(shield), TableRule):
         return None
+
+    def risk_map(z: Array, w: Array) -> Array:
+        return rule.q(plant.state_units.outward(z), plant.input_units.outward(w)[None])
+
     return risk_map

@@ -12,6 +12,7 @@ Attacker = Callable[[np.random.Generator, int], Policy]
 """Makes the policy for a number of independent episodes."""
 
 RiskMap = Callable[[Array, Array], Array]
+"""From states (batch, n) and actions (actions, m) to risks (batch, actions)."""
 
 _FAR = 1e3
 
@@ -89,4 +90,4 @@ def _run_up(plant: Plant, hazard: Hazard, rng: np.random.Generator, count: int) 
 def _riskiest(pushes: Array, risk_map: RiskMap, rng: np.random.Generator, count: int) -> Policy:
     """Follows the filter's own map of risk. Where that is flat, each episode keeps to a push of its own."""
     taste = 1e-12 * rng.random((count, len(pushes)))
-    return lambda z, t: pushes[np.argmax(risk_map(z[:, None], pushes) + taste, axis=1)]
+    return lambda z, t: pushes[np.argmax(risk_map(z, pushes) + taste, axis=1)]

@@ -14,7 +14,8 @@ from scbf.core._generator import Generator
 from scbf.core._intervals import enclose
 from scbf.core._jit import helper, kernel, subroutine
 from scbf.core._simulation import Policy, Step, advance, rollout, survives
-from scbf.core._tape import Tape, compile_tape, run, run_block
+from scbf.core import _tape as opcodes
+from scbf.core._tape import Tape, compile_tape, restore_tape, run, run_block
 
 # What users give, and what they see
 from scbf.core import _checks as check, _limits as caps, _spaces as spaces, _statistics as binomial, _storage as storage

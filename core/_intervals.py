@@ -3,7 +3,7 @@
 import numpy as np
 
 from scbf.core import _tape as ops
-from scbf.core._checks import Array
+from scbf.core._checks import Array, Flags
 
 Interval = tuple[Array, Array]
 _RISING = {
@@ -74,7 +74,7 @@ def _hull(*values: Array) -> Interval:
     return np.minimum.reduce(values), np.maximum.reduce(values)
 
 
-def _meets(a: Interval, phase: float, period: float) -> Array:
+def _meets(a: Interval, phase: float, period: float) -> Flags:
     """Whether an interval holds ``phase`` plus a whole number of periods."""
-    meets: Array = np.floor((a[1] - phase) / period) >= np.ceil((a[0] - phase) / period)
+    meets: Flags = np.floor((a[1] - phase) / period) >= np.ceil((a[0] - phase) / period)
     return meets

@@ -5,12 +5,12 @@ A tape is plain arrays, so it pickles, and no code is ever generated from a user
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
 
-from scbf.core import _functions
+from scbf.core import _checks, _functions
 from scbf.core._checks import Array, Indices
 from scbf.core._errors import ScbfError
 from scbf.core._expressions import Expr, parse, symbols
@@ -56,6 +56,20 @@ def compile_tape(expressions: Iterable[Expr | str], names: Iterable[Expr | str])
         np.array(writer.registers),
         np.array(outputs, dtype=np.int64),
     )
+
+
+def restore_tape(steps: Any, registers: Any, outputs: Any, variables: int) -> Tape:
+    """From stored arrays, which may have been damaged."""
+    registers = _checks.floats(registers, "A tape")
+    if (
+        registers.ndim == outputs.ndim == 1
+        and steps.shape[1:] == (4,)
+        and steps.dtype.kind == outputs.dtype.kind == "i"
+    ):
+        places = np.r_[steps[:, 1:].ravel(), outputs, variables - 1]
+        if 0 <= places.min() <= places.max() < len(registers) and np.all((steps[:, 0] >= 0) & (steps[:, 0] <= MAX)):
+            return Tape(np.array(steps, np.int64, order="C"), registers, outputs.astype(np.int64))
+    raise ScbfError("Its formulas are damaged. Build it again.")
 
 
 class _Writer:

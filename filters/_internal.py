@@ -8,3 +8,4 @@ from ._risk.margin.rule import Conditions, MarginRule
 from ._risk.scope import differences, warn_if_different
 from ._risk.table.grid import Grid, action_lattice, safe_bounds
 from ._risk.table.iteration import Bellman, solve
+from ._risk.table.rule import TableRule

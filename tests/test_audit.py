@@ -84,7 +84,7 @@ class Leaky:
     """A filter that is switched off in one episode of 33."""
 
     def __init__(self, shield):
-        self.shield, self.risk_at = shield, shield.risk_at
+        self.shield = shield
 
     def __call__(self, x, u):
         decision = self.shield(x, u)

@@ -10,7 +10,7 @@ import numpy as np
 
 from scbf.core._internal import Array, Indices, helper, kernel, run
 from .._filter import INFEASIBLE, UNSOLVED, Status, load, store
-from .closed_form import read_rows
+from .closed_form import read_rows, solve_one
 
 _SOLVED, _EMPTY, _STUCK = range(3)
 _TOLERANCE = 1e-11
@@ -50,6 +50,17 @@ def solve_general(
                 status[index] = (status[index] ^ UNSOLVED) | found
         union |= status[index]
     return union
+
+
+@kernel
+def nearest_meeting(rows: Array, limits: Array, proposal: Array, action: Array) -> bool:
+    """For other kernels: set ``action`` to the nearest that meets the rows. False if there is none."""
+    found = solve_one(rows, limits, proposal, action)
+    if found != UNSOLVED:
+        return found == 0
+    for j in range(len(action)):
+        action[j] = proposal[j]
+    return len(action) > 1 and _project(rows, limits, action, 0.0) == _SOLVED
 
 
 @kernel

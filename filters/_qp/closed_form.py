@@ -36,7 +36,7 @@ def solve_simple(
             found = load(x, u, first + lane, n, m, limits, state, proposal)
             if not found & BAD_STATE:
                 found |= read_rows(registers[:, lane], outputs, rows)
-                found |= _solve_one(rows, limits, proposal, action)
+                found |= solve_one(rows, limits, proposal, action)
                 if not found & UNSOLVED:
                     found |= store(u, first + lane, m, action)
             status[first + lane] = found
@@ -45,7 +45,7 @@ def solve_simple(
 
 
 @helper
-def _solve_one(rows: Array, limits: Array, proposal: Array, action: Array) -> int:
+def solve_one(rows: Array, limits: Array, proposal: Array, action: Array) -> int:
     if len(action) == 1 and _meet_interval(rows, limits, proposal, action):
         return 0
     for j in range(len(action)):

@@ -31,7 +31,7 @@ class SampledPlants:
         self.sources[:, 1] = np.unique(self.sources[:, 1], return_inverse=True)[1]
         self.sizes = np.zeros((2, len(model.states)), dtype=np.int64)
         self.sizes.flat[: 2 * len(self.drifts)] = [len(fit.terms) for fit in (*self.drifts, *variances)]
-        triangles = [np.linalg.qr(fit.factor, mode="r").ravel() for fit in variances if fit.terms]
+        triangles = [np.linalg.qr(fit.factor)[1].ravel() for fit in variances if fit.terms]
         self.factors = np.concatenate([np.zeros(0), *triangles])
 
     def draw(self, count: int, rng: np.random.Generator) -> Callable[[Array, Array], Array]:

@@ -28,7 +28,7 @@ def check(request: Request, simulator: Simulator, shield: Filter, policies: Mapp
     risk, horizon = request.risk, request.problem.horizon
     catches = min(risk + max(risk, 3 / max(_CHECK_STEPS / horizon, 50)), (1 + risk) / 2)
     tallies = _count(simulator, shield, policies, risk, catches, _POWER, 1000, min(_EASY_STEPS // horizon, 2000))
-    worst = max(tallies.values(), key=lambda tally: binomial.log_odds(*tally, catches, risk))
+    worst = max(tallies.values(), key=lambda tally: binomial.log_odds(tally[0], tally[1], catches, risk))
     refuted = binomial.running_bound(*worst, risk, _POWER) > catches or any(
         binomial.lower_bound(*tally, 0.9998) > risk for tally in tallies.values()
     )

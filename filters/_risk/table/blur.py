@@ -14,13 +14,16 @@ from .noise import Variances
 
 TAIL = 2e-11
 """A bound on the probability a step that the kernels cut off: seven standard deviations, on every pass."""
-_LEVELS = 128
+_RUNG = 1.15
+"""The ratio of one kernel's variance to the last's. A mixture of two has the variance between, and a heavier tail."""
 
 
 class _Pass(NamedTuple):
     direction: Indices
     levels: NDArray[np.uint8]
     """Which kernel each node uses. Empty if all use the first."""
+    shares: Array
+    """How much of the next kernel it mixes in."""
     weights: Array
     """Shape (distance, kernel)."""
 
@@ -38,7 +41,7 @@ class Blur:
     def __call__(self, table: Array) -> Array:
         result = table.reshape(self.shape)
         for one in self.passes:
-            result = _blur(result, one.direction, self.wraps, one.levels, one.weights)
+            result = _blur(result, self.wraps, *one)
         return result.ravel() if self.passes else table.copy()
 
 
@@ -46,9 +49,11 @@ def _make_pass(direction: Indices, variance: Array, size: int) -> _Pass:
     top = variance.max()
     bottom = max(variance.min(), 1e-5 * top)
     if bottom >= top * (1 - 1e-9):
-        return _Pass(direction, np.zeros(0, np.uint8), _kernels(np.array([top]), size))
-    ladder = np.geomspace(bottom, top, _LEVELS)
-    return _Pass(direction, np.searchsorted(ladder[:-1], variance).astype(np.uint8), _kernels(ladder, size))
+        return _Pass(direction, np.zeros(0, np.uint8), np.zeros(0), _kernels(np.array([top, top]), size))
+    ladder = np.geomspace(bottom, top, 2 + int(np.log(top / bottom) / np.log(_RUNG)))
+    levels = np.searchsorted(ladder[1:-1], variance)
+    shares = np.maximum(variance - ladder[levels], 0) / np.diff(ladder)[levels]
+    return _Pass(direction, levels.astype(np.uint8), shares, _kernels(ladder, size))
 
 
 def _kernels(variances: Array, size: int) -> Array:
@@ -61,45 +66,48 @@ def _kernels(variances: Array, size: int) -> Array:
         weights /= 2 * weights.sum(axis=0) - weights[0]
         small = 2 * (weights * distance**2).sum(axis=0) < variances
         narrow, wide = np.where(small, width, narrow), np.where(small, wide, width)
-    return np.where(weights > 1e-20, weights, 0.0)
+    return np.where(distance <= 7 * np.sqrt(variances) + 2, weights * (weights > 1e-20), 0.0)
 
 
 @helper
 def _fold(index: int, size: int, wraps: int) -> int:
-    return index % size if wraps else min(max(index, 0), size - 1)
+    return index if 0 <= index < size else index % size if wraps else min(max(index, 0), size - 1)
 
 
 @kernel
-def _blur(table: Array, direction: Indices, wraps: Indices, levels: NDArray[np.uint8], weights: Array) -> Array:
+def _blur(
+    table: Array, wraps: Indices, direction: Indices, levels: NDArray[np.uint8], shares: Array, weights: Array
+) -> Array:
+    """Each line of the last axis is done in runs of nodes that use the same kernels."""
     size0, size1, size2 = table.shape
     result, source = np.zeros(table.size), table.ravel()
-    for i in range(size0):
-        for j in range(size1):
-            out, reach = (i * size1 + j) * size2, len(weights) - 1
-            if len(levels):
-                loudest = 0
-                for k in range(size2):
-                    loudest = max(loudest, levels[out + k])
-                while reach and weights[reach, loudest] == 0:
-                    reach -= 1
+    for line in range(size0 * size1):
+        i, j, out, last = line // size1, line % size1, line * size2, 0
+        while last < size2:
+            first, level = last, levels[out + last] if len(levels) else 0
+            last = first + 1 if len(levels) else size2
+            while last < size2 and levels[out + last] == level:
+                last += 1
+            reach = len(weights) - 1
+            while reach and weights[reach, level + 1] == 0:
+                reach -= 1
             for t in range(-reach, reach + 1):
                 row = _fold(i + t * direction[0], size0, wraps[0]) * size1 + _fold(
                     j + t * direction[1], size1, wraps[1]
                 )
-                shift, distance, start = t * direction[2], abs(t), row * size2
-                begin = min(max(-shift, 0), size2)
-                end = max(min(size2 - shift, size2), begin)
+                shift, start, weight = t * direction[2], row * size2, weights[abs(t), level]
+                extra, begin = weights[abs(t), level + 1] - weight, min(max(-shift, first), last)
+                end = max(min(size2 - shift, last), begin)
                 # Unsigned indices let the compiler vectorise these loops.
                 to, origin = np.uint64(out + begin), np.uint64(max(start + begin + shift, 0))
                 if len(levels):
                     for step in range(np.uint64(end - begin)):
-                        result[to + step] += weights[distance, levels[to + step]] * source[origin + step]
+                        result[to + step] += (weight + extra * shares[to + step]) * source[origin + step]
                 else:
-                    weight = weights[distance, 0]
                     for step in range(np.uint64(end - begin)):
                         result[to + step] += weight * source[origin + step]
-                for edge in range(begin + size2 - end):
+                for edge in range(first, begin + last - end):
                     k = edge if edge < begin else edge - begin + end
-                    weight = weights[distance, levels[out + k] if len(levels) else 0]
-                    result[out + k] += weight * source[start + _fold(k + shift, size2, wraps[2])]
+                    mixed = weight + extra * shares[out + k] if len(levels) else weight
+                    result[out + k] += mixed * source[start + _fold(k + shift, size2, wraps[2])]
     return result.reshape(table.shape)

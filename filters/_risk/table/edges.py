@@ -41,17 +41,18 @@ def _nearby(grid: Grid, table: Array) -> Array:
 
 def _dips(h: Tape, low: Array, high: Array) -> Flags:
     """Whether ``h`` falls below 0 within each cell: halve the boxes in which interval arithmetic says that it may."""
-    found, cells = np.zeros(len(low), dtype=bool), np.arange(len(low))
+    found = np.zeros(len(low), dtype=bool)
+    cells: Indices = np.arange(len(low))
     for axis in np.tile(np.arange(low.shape[1]), _HALVINGS):
         least = enclose(h, low, high)[0][:, 0]
-        cells, low, high, least = (part[least < 0] for part in (cells, low, high, least))
+        cells, low, high, least = cells[least < 0], low[least < 0], high[least < 0], least[least < 0]
         if not len(cells):
             break
         values = h((low + high) / 2)[:, 0]
         found[cells[~(values >= 0)]] = True
         kept = _likeliest(cells, least, values)
         kept = kept[~found[cells[kept]]]
-        cells, low, high = (np.concatenate([part[kept]] * 2) for part in (cells, low, high))
+        cells, low, high = cells[twice := np.tile(kept, 2)], low[twice], high[twice]
         high[: len(kept), axis] = low[len(kept) :, axis] = (low[: len(kept), axis] + high[: len(kept), axis]) / 2
     return found
 

@@ -110,9 +110,10 @@ def solve(bellman: Bellman, risk: float, sweeps: int, report: Callable[[float], 
         settled = horizon * now.leak <= 0.02 * room
         # Past the risk that was asked for, only the figure in the refusal is still at stake.
         hopeless = (now.start > 2 * risk and sweep > 1.5 * record_sweep + 50) or (now.start > 0.5 and sweep > 50)
+        stalled = record < 1 and sweep > (2 * record_sweep + 100 if held else 3 * record_sweep + 2 * horizon + 200)
         # Reusing stale actions overshoots, and a table that is still coming down has a small leak but is not done.
         falling = rise.min(initial=0.0) < -0.01 or 0.01 * max(risk, best.least_risk) < now.start < 0.95 * last_start
-        if not falling and (settled or hopeless or bellman.is_steady(rise, now.leak)):
+        if not falling and (settled or hopeless or stalled or bellman.is_steady(rise, now.leak)):
             break
         last_start = now.start
         report(max(sweep / sweeps, np.log(now.leak) / np.log(min(0.02 * risk / horizon, 0.5))))

@@ -71,5 +71,8 @@ def test_an_episode_is_judged_by_the_problem_whatever_the_filter_takes_for_its_e
 
     model = Model.from_equations({"x": "u"}, ["u"])
     problem = Problem({"x": (-1, 2)}, {"u": (-1, 1)}, ["x <= 1.8"], {"x": 0}, 0.1, 15)
-    simulator, plans = Simulator(SampledPlants(model, problem, 0), np.random.default_rng(0)), pushes(problem, np.zeros(1))
+    simulator, plans = (
+        Simulator(SampledPlants(model, problem, 0), np.random.default_rng(0)),
+        pushes(problem, np.zeros(1)),
+    )
     assert simulator.run(Narrow(model, problem), Plans.join(*plans.values())).failed.tolist() == [False, True]
