@@ -18,6 +18,16 @@ os.environ.setdefault("NUMBA_CACHE_DIR", str(ROOT / ".numba_cache" / hashlib.sha
 os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", SDL_VIDEODRIVER="dummy")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def small_training_budget():
+    """Full-size builds belong to ``make robots``."""
+    from scbf.filters._risk.backup import job
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(job, "budget_for", lambda model: job.Budget(500, 3, 8000, 1500, 48))
+        yield
+
+
 @pytest.fixture(scope="session")
 def acc_filter():
     import systems

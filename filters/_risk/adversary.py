@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from scbf.core._internal import Array, Indices, domain
-from .attackers import MOVES, NAMES, SCRIPT, Plans, every_kind
+from .attackers import MOVES, NAMES, SCRIPT, Plans, every_kind, flailing
 from .engine import Rule
 from .episodes import Simulator, Trials
 
@@ -24,7 +24,9 @@ class Adversary:
 
     def evolve(self, rule: Rule, generations: int) -> Plans:
         """The plans that are kept after some generations."""
-        kept = self.plans or Plans.join(every_kind(rule, 4 * _KEPT, self.rng), self._invent(rule, _BRED))
+        kept = self.plans or Plans.join(
+            every_kind(rule, 3 * _KEPT, self.rng), flailing(rule, _KEPT, self.rng), self._invent(rule, _BRED)
+        )
         total: Any = 0.0
         runs = np.zeros(len(kept.kinds))
         for generation in range(generations):

@@ -11,8 +11,11 @@ from scbf.core._internal import Array, Indices, Policy, domain, kernel
 from .ways import Ways
 
 KINDS = PUSH, SWITCH, ATTACK, RUN_UP, SLIDE, NEAREST = range(6)
-SCRIPT = len(KINDS)
-NAMES = "pushes", "random switching", "attack", "run-up", "sliding attack", "attack on the nearest edge", "sequence"
+SCRIPT, FLAIL = len(KINDS), len(KINDS) + 1
+NAMES = (
+    "pushes", "random switching", "attack", "run-up", "sliding attack", "attack on the nearest edge", "sequence",
+    "flailing",
+)  # fmt: skip
 MOVES = 7
 """In a script."""
 
@@ -71,6 +74,19 @@ def every_kind(known: Weaknesses, count: int, rng: np.random.Generator) -> Plans
     starts = low + (high - low) * np.clip(rng.uniform(-2, 3, (count, len(low))), 0, 1)
     kinds, targets = turns % len(KINDS), turns // len(KINDS) % known.aims
     return Plans.of(known.problem, kinds, targets, domain(known.problem).wrap(starts))
+
+
+def idle(known: Weaknesses, count: int, rng: np.random.Generator) -> Plans:
+    """Proposals of the middle of each input's range, for a rule that takes no notice of them."""
+    return every_kind(known, count, rng)._replace(kinds=np.full(count, SCRIPT))
+
+
+def flailing(known: Weaknesses, count: int, rng: np.random.Generator) -> Plans:
+    """Each input jumps between its limits on its own, about every ``holds[:, 0]`` steps. This covers most ground."""
+    plans, horizon = every_kind(known, count, rng), known.problem.horizon
+    plans.kinds[:] = FLAIL
+    plans.holds[:, 0] = np.exp(rng.uniform(np.log(2 + horizon / 40), np.log(3 + horizon / 5), count))
+    return plans
 
 
 def pushes(problem: Problem, start: Array) -> dict[str, Plans]:
@@ -137,15 +153,19 @@ class Attackers:
         self.targets, self.ends = np.where(kinds == NEAREST, -1, plans.targets), np.cumsum(plans.holds, axis=1)
         self.switching = RandomSwitching(known.problem, len(kinds), rng)
         self.periods = np.exp(rng.uniform(np.log(0.03), np.log(0.5), len(kinds))) * known.problem.horizon + 1
-        self.pushing, self.running_up, self.sliding, self.scripted = (
-            np.flatnonzero(np.isin(kinds, some)) for some in ((PUSH, RUN_UP), RUN_UP, SLIDE, SCRIPT)
+        self.pushing, self.running_up, self.sliding, self.scripted, self.flailing = (
+            np.flatnonzero(np.isin(kinds, some)) for some in ((PUSH, RUN_UP), RUN_UP, SLIDE, SCRIPT, FLAIL)
         )
+        self.rng, self.signs = rng, np.where(self.switching.first[self.flailing] > 0, 1.0, -1.0)
         self.aiming = np.isin(kinds, (ATTACK, RUN_UP, SLIDE, NEAREST))
 
     def __call__(self, step: int, x: Array) -> Array:
         random = self.switching()
         attack, aiming = random.copy(), self.aiming.copy()
         attack[self.pushing] = self.switching.first[self.pushing]
+        if len(rows := self.flailing):
+            self.signs[self.rng.random(self.signs.shape) * self.ends[rows, :1] < 1] *= -1
+            attack[rows] = self.signs
         if len(rows := self.scripted):
             moves = self.moves[rows, _phases(self.ends, rows, step)]
             aiming[rows] = np.isnan(moves[:, 0])

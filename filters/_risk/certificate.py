@@ -155,7 +155,7 @@ def _assumptions(request: Request, evidence: Evidence) -> tuple[str, ...]:
     ]
     if evidence.kind == "simulated":
         found.append(
-            "Your policy is no more dangerous than those tried: pushes, random switching, attacks, run-ups, "
+            "Your policy is no more dangerous than those tried: pushes, flailing, attacks, run-ups, "
             "and the worst that a search over sequences of proposals and starts found. That is no proof about all."
         )
     if posterior and evidence.kind == "simulated":

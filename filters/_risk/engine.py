@@ -70,6 +70,9 @@ class Attempt(NamedTuple):
 class Draft(Protocol):
     """What an engine has worked out that does not depend on the risk."""
 
+    def outlook(self) -> float:
+        """The least interference that it may reach, from a quick look. Infinite if it is only a last resort."""
+
     def attempt(self, risk: float) -> Attempt:
         """Its best for a risk. The same risk gives the same answer, so a refusal can try the risk that it names."""
 

@@ -40,29 +40,39 @@ class Simulator:
     def __init__(self, plants: Plants, rng: np.random.Generator) -> None:
         self.plants, self.rng = plants, rng
 
-    def run(self, shield: Filter, plans: Plans) -> Trials:
-        """The split into chunks, each with its own seed, does not depend on the number of cores."""
+    def run(self, shield: Filter, plans: Plans, ruler: Weaknesses | None = None) -> Trials:
+        """Clearances are the ``ruler``'s, or else the filter's own. The result does not depend on the cores."""
         known, count = shield if isinstance(shield, Weaknesses) else Weaknesses(shield.problem), len(plans.kinds)
+        clearance = (ruler or known).clearance
         parts = min(2 * -(-count // (2 * _CHUNK)), count)
         chunks = [np.arange(first, count, parts) for first in range(parts)]
-        jobs = [(shield, known, plans.take(c), rng) for c, rng in zip(chunks, self.rng.spawn(parts), strict=True)]
-        known.clearance(plans.starts[:1])  # whatever it derives, it does so once
+        jobs = [
+            (shield, known, clearance, plans.take(c), rng) for c, rng in zip(chunks, self.rng.spawn(parts), strict=True)
+        ]
+        clearance(plans.starts[:1])  # whatever it derives, it does so once
         with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
             results = list(pool.map(lambda job: self._run(*job), jobs))
         order = np.argsort(np.concatenate(chunks))
         return Trials(*(np.concatenate(field)[order] for field in zip(*results, strict=True)))
 
-    def _run(self, shield: Filter, known: Weaknesses, plans: Plans, rng: np.random.Generator) -> Trials:
+    def _run(
+        self,
+        shield: Filter,
+        known: Weaknesses,
+        clearance: Callable[[Array], Array],
+        plans: Plans,
+        rng: np.random.Generator,
+    ) -> Trials:
         problem, where, x = shield.problem, domain(shield.problem), plans.starts.copy()
         attackers, advance = Attackers(known, plans, rng), self.plants.draw(len(x), rng)
-        lowest = np.full_like(known.clearance(x), np.inf)
+        lowest = np.full_like(clearance(x), np.inf)
         usual, infeasible, failed = np.zeros_like(lowest), np.zeros(len(x)), np.zeros(len(x), dtype=bool)
         edges = np.where(where.closed, where.box, [[-np.inf], [np.inf]])
         for step in range(problem.horizon):
             u, _, feasible = shield(x, attackers(step, x))
             infeasible += ~feasible
             x_next = np.ascontiguousarray(advance(x, u))
-            _record(x_next, survives(problem, x_next), edges, known.clearance(x_next), x, lowest, usual, failed)
+            _record(x_next, survives(problem, x_next), edges, clearance(x_next), x, lowest, usual, failed)
         return Trials(lowest, usual / problem.horizon, infeasible / problem.horizon, failed)
 
 

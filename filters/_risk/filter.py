@@ -20,7 +20,7 @@ class RiskFilter(Filter):
     """Keeps the probability that an episode fails at or below ``risk``, changing actions as little as it can.
 
     Up to three states it computes the barrier on a grid, and the promise covers every policy. Beyond, it
-    calibrates a zeroing barrier by simulation, and the promise covers the policies tried.
+    calibrates a zeroing barrier or a learned one, whichever interferes less, and the promise covers the policies tried.
 
     Args:
         model: The dynamics. The uncertainty of a learned model is taken into account.

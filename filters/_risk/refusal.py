@@ -1,10 +1,11 @@
 """What a risk filter says when it cannot: the cause, and a risk that can be had."""
 
+import dataclasses
 import math
 
 import numpy as np
 
-from scbf.core import RiskUnreachable
+from scbf.core import Problem, RiskUnreachable
 from scbf.core._internal import Array, domain, sde
 from .attackers import Plans, Weaknesses, every_kind
 from .certificate import percent
@@ -12,6 +13,7 @@ from .engine import Attempt, Draft, Request, Rule
 from .episodes import Simulator, Trials
 from .plants import SampledPlants
 
+WIDER = 4
 _LIMITS = {
     "data": "The data are the limit: the learned model is too uncertain, and more data would help.",
     "start": "The start is the limit: from there the edge cannot be avoided often enough. Start farther from it.",
@@ -56,6 +58,13 @@ def blame_by_simulation(request: Request, simulator: Simulator, rule: Rule, wors
         if not np.all(where.start_box == start) and simulator.run(rule, moved).failed.mean() <= enough:
             return "start", start_advice(request, worst.starts[0], start)
     return None
+
+
+def widened(problem: Problem) -> Problem:
+    """With more of every input, to see whether they are the limit."""
+    middle, half = domain(problem).input_box.mean(axis=0), np.ptp(domain(problem).input_box, axis=0) / 2
+    limits = np.array([middle - WIDER * half, middle + WIDER * half]).T.tolist()
+    return dataclasses.replace(problem, inputs=dict(zip(problem.inputs, limits, strict=True)))
 
 
 def start_advice(request: Request, worst: Array, better: Array) -> str:

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from scbf.core._internal import binomial
+from scbf.core._internal import Array, binomial
 from .._filter import Filter
 from .adversary import name_of
-from .attackers import Plans, every_kind
+from .attackers import Plans, every_kind, flailing
 from .engine import Evidence, Request, Rule, Tally
 from .episodes import Simulator
 
@@ -37,16 +37,32 @@ def check(request: Request, simulator: Simulator, shield: Filter, policies: Mapp
 
 
 def prove(request: Request, simulator: Simulator, rule: Rule, worst: Plans, expected: float = 0.0) -> Evidence:
-    """Bound the risk under the mixture of all kinds, and under each of the worst plans, from its worst start.
+    """Bound the risk under the mixture of all kinds, under flailing, and under each of the worst plans.
 
     All must pass, which needs no correction for their number. ``expected`` is the share that failed before.
     """
     policies = {"every kind in turn": every_kind(rule, 3000, simulator.rng)}
+    policies["flailing"] = flailing(rule, 3000, simulator.rng)
     policies |= {f"searched {k + 1}: {name_of(rule, worst, k)}": worst.take([k]) for k in range(len(worst.kinds))}
     guess, level = float(np.clip(expected, 0.2 * request.risk, 0.7 * request.risk)), _level(request)
     tallies = _count(simulator, rule, policies, guess, request.risk, level, 10, 200)
     bound = max(binomial.running_bound(*tally, guess, level) for tally in tallies.values())
     return Evidence("simulated", bound, tallies)
+
+
+def shortfall(lowest: Array, risk: float) -> Array:
+    """How much more margin each way to fail needs, from an exponential fit to the closest approaches (episodes, ways).
+
+    A margin shifts every approach by about as much, so a few hundred episodes that do not fail can place a rare
+    quantile. The aim is well below the risk, since few of the episodes are the most dangerous ones.
+    """
+    episodes, count = lowest.shape
+    tail = max(10, episodes // 100)
+    closest = np.sort(lowest, axis=0)[: tail + 1]
+    scale = (closest[-1] - closest[:-1]).mean(axis=0)
+    reach = max(math.log(tail / episodes / (risk / (12 * count))), 1.0)
+    lack: Array = scale * reach - closest[-1]
+    return lack
 
 
 def least_provable(request: Request) -> float:

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from scbf.core import ScbfError
 from scbf.core._internal import Array, progress
 from ..adversary import Adversary
 from ..attackers import ATTACK, KINDS, RUN_UP, SLIDE, Plans, every_kind
@@ -14,7 +15,7 @@ from ..engine import CRUDE, Attempt, Request
 from ..episodes import Simulator, Trials
 from ..plants import SampledPlants
 from ..refusal import blame_by_simulation
-from ..testing import ATTEMPTS, prove
+from ..testing import ATTEMPTS, prove, shortfall
 from .ellipsoid import find_ellipsoid
 from .rule import Conditions, MarginRule
 
@@ -22,6 +23,7 @@ _PACES = (0.25, 0.5, 1.0, 2.0, 4.0, 8.0)
 """The slowest gain of a constraint, as a multiple of the rate at which the inputs can cross its span."""
 _SPREADS = (1.0, 8.0)
 """Its fastest gain over its slowest."""
+_FIRST_LOOK = (1.0, 1.0), (0.5, 8.0), (0.25, 1.0), (2.0, 8.0), (4.0, 1.0)
 _RANKING_RISK = 0.01
 LARGEST_MARGIN = 0.6
 _OVERRIDING = 0.5
@@ -33,16 +35,36 @@ class MarginDraft:
 
     def __init__(self, request: Request) -> None:
         model, problem = request[:2]
-        self.request, self.plants = (
-            request,
-            SampledPlants(model, problem, credible_radius(model, problem, request.confidence)),
-        )
-        self.outer = self._ranked(None)
+        self.request = request
+        self.plants = SampledPlants(model, problem, credible_radius(model, problem, request.confidence))
+
+    def outlook(self) -> float:
+        """Where no gains come near to holding, only the ellipsoid is left, and that is a last resort."""
+        try:
+            conditions = self.conditions
+        except ScbfError:  # it needs derivatives that other engines do not
+            return math.inf
+        simulator = Simulator(self.plants, self.request.rng("outlook"))
+        for pace, spread in _FIRST_LOOK:
+            settings = natural_gains(conditions, pace, spread)
+            settings[:, 0] = LARGEST_MARGIN / 4
+            rule = MarginRule(conditions, settings)
+            if (simulator.run(rule, every_kind(rule, 36, simulator.rng)).lowest.min(axis=1) < -0.05).mean() < 0.25:
+                return 0.0
+        return math.inf
+
+    @cached_property
+    def conditions(self) -> Conditions:
+        return Conditions(*self.request[:2])
+
+    @cached_property
+    def outer(self) -> tuple[Conditions, list[Array]]:
+        return self._ranked(self.conditions)
 
     @cached_property
     def inner(self) -> tuple[Conditions, list[Array]] | None:
         guard = find_ellipsoid(*self.request[:2])
-        return self._ranked(guard) if guard else None
+        return self._ranked(Conditions(*self.request[:2], guard)) if guard else None
 
     def attempt(self, risk: float) -> Attempt:
         results = [self._calibrate(risk, *self.outer)]
@@ -64,8 +86,7 @@ class MarginDraft:
         simulator = Simulator(self.plants, self.request.rng("cause"))
         return blame_by_simulation(self.request, simulator, failed.rule, self.worst) or ("search", "")
 
-    def _ranked(self, guard: str | None) -> tuple[Conditions, list[Array]]:
-        conditions = Conditions(*self.request[:2], guard)
+    def _ranked(self, conditions: Conditions) -> tuple[Conditions, list[Array]]:
         return conditions, _rank(conditions, Simulator(self.plants, self.request.rng("gains")), _RANKING_RISK)
 
     def _calibrate(self, risk: float, conditions: Conditions, ranked: list[Array]) -> tuple[Attempt, float, Plans]:
@@ -100,25 +121,10 @@ def natural_gains(conditions: Conditions, pace: float, spread: float) -> Array:
     return settings
 
 
-def _shortfall(conditions: Conditions, trials: Trials, risk: float) -> Array:
-    """How much more margin each constraint needs, from an exponential fit to the closest approaches.
-
-    A margin shifts every approach by about as much, so a few hundred episodes that do not fail can place a rare
-    quantile. The aim is well below the risk, since few of the episodes are the most dangerous ones.
-    """
-    episodes, count = len(trials.lowest), len(conditions.chains)
-    tail = max(10, episodes // 100)
-    closest = np.sort(trials.lowest[:, :count], axis=0)[: tail + 1]
-    scale = (closest[-1] - closest[:-1]).mean(axis=0)
-    reach = max(math.log(tail / episodes / (risk / (12 * count))), 1.0)
-    shortfall: Array = scale * reach - closest[-1]
-    return shortfall
-
-
 def _adjust(conditions: Conditions, settings: Array, trials: Trials, risk: float, relax: float = 1.0) -> Array:
     """New margins. Only the share ``relax`` of a surplus is given back."""
-    shortfall, settings = _shortfall(conditions, trials, risk), settings.copy()
-    change = np.where(shortfall > 0, np.minimum(shortfall, 0.2), relax * shortfall)
+    lack, settings = shortfall(trials.lowest[:, : len(conditions.chains)], risk), settings.copy()
+    change = np.where(lack > 0, np.minimum(lack, 0.2), relax * lack)
     settings[:, 0] = np.clip(settings[:, 0] + change, 0, LARGEST_MARGIN)
     return settings
 
@@ -153,6 +159,6 @@ def _try(
     (kinds, targets), count = policies[:2], len(conditions.chains)
     aimed = np.isin(kinds, (ATTACK, RUN_UP, SLIDE))[:, None] & (targets[:, None] == np.arange(count))
     kept_off = (trials.usual[:, :count] * aimed).sum(axis=0) / np.maximum(aimed.sum(axis=0), 1)
-    costs = kept_off + np.clip(_shortfall(conditions, trials, risk), 0, 1)
+    costs = kept_off + np.clip(shortfall(trials.lowest[:, : len(conditions.chains)], risk), 0, 1)
     broken = 20 * np.maximum((trials.lowest[:, :count] < 0).mean(axis=0) - risk / 4, 0)
     return 20 * max(trials.failed.mean() - risk / 4, 0) + float(costs.mean()), costs + broken, settings

@@ -39,6 +39,9 @@ class TableDraft:
         self.unheld: Solution | None = None
         self.few_data = False
 
+    def outlook(self) -> float:
+        return 0.0
+
     def attempt(self, risk: float) -> Attempt:
         request, solutions = self.request._replace(risk=risk), list[Solution]()
         for fine in (False, True):

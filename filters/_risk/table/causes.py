@@ -1,7 +1,5 @@
 """Why a table cannot hold the risk: lift one suspect at a time."""
 
-import dataclasses
-
 import numpy as np
 
 from scbf.core._internal import Array, binomial, domain
@@ -10,12 +8,11 @@ from ..certificate import misfits
 from ..engine import Request, Rule
 from ..episodes import Simulator
 from ..plants import SampledPlants
-from ..refusal import start_advice, usual_way
+from ..refusal import WIDER, start_advice, usual_way, widened
 from .grid import action_lattice, choose_grid
 from .iteration import Solution, solve_for
 
 GRID_ADVICE = "Narrow the box in states to what matters, or accept a simulated certificate."
-_WIDER = 4
 
 
 def lacks_data(request: Request, unheld: Solution, radius: float) -> bool:
@@ -39,14 +36,10 @@ def blame_table(request: Request, rule: Rule, unheld: Solution, radius: float, f
         return "grid", f"Its safest actions do far better than it says. {GRID_ADVICE}"
     if (better := _nearest_held(request, rule, unheld)) is not None:
         return "start", start_advice(request, unheld.worst, better)
-    middle, half = domain(problem).input_box.mean(axis=0), np.ptp(domain(problem).input_box, axis=0) / 2
-    limits = np.array([middle - _WIDER * half, middle + _WIDER * half]).T.tolist()
-    wider = request._replace(
-        problem=dataclasses.replace(problem, inputs=dict(zip(problem.inputs, limits, strict=True)))
-    )
+    wider = request._replace(problem=widened(problem))
     if _would_hold(wider, unheld, action_lattice(model, wider.problem, unheld.grid, fine=True), radius):
-        return "inputs", f"{usual_way(rule, trials)} Limits {_WIDER} times as wide would do."
-    advice = f"Limits {_WIDER} times as wide would not do either: widen the safe set or the box, or lessen the noise."
+        return "inputs", f"{usual_way(rule, trials)} Limits {WIDER} times as wide would do."
+    advice = f"Limits {WIDER} times as wide would not do either: widen the safe set or the box, or lessen the noise."
     return "inputs", f"{usual_way(rule, trials)} {advice}"
 
 

@@ -1,0 +1,71 @@
+"""What the backup achieves from a state: the least clearance of each way to fail, in rollouts with loud noise."""
+
+import dataclasses
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import cast
+
+import numpy as np
+
+from scbf.core._internal import Array
+from ..attackers import scale_to_limits
+from ..plants import SampledPlants
+from .network import Layers, directions, forward
+from .setting import Setting
+
+_ROLLOUTS, _CHUNK = 4, 1000
+_LOUDNESS = 2.0
+_FLOOR = -0.4
+
+
+class _Mirrored:
+    """Normal numbers, louder, in pairs of opposite sign. They serve the noise and the posterior's draws alike."""
+
+    def __init__(self, rng: np.random.Generator, loudness: float) -> None:
+        self.rng, self.loudness = rng, loudness
+
+    def standard_normal(self, shape: tuple[int, int]) -> Array:
+        half = self.loudness * self.rng.standard_normal((shape[0], shape[1] // 2))
+        return np.hstack([half, -half])
+
+
+class Labeller:
+    def __init__(self, setting: Setting, radius: float) -> None:
+        problem = dataclasses.replace(setting.problem, dt=setting.stride * setting.problem.dt)
+        self.setting, self.plants = setting, SampledPlants(setting.model, problem, radius)
+        self.mean = SampledPlants(setting.model, problem, 0.0)
+
+    def __call__(self, policy: Layers, x: Array, rng: np.random.Generator) -> Array:
+        """The worst of a few rollouts from each state, shape (batch, ways)."""
+        chunks = np.array_split(x, 2 * -(-len(x) // (2 * _CHUNK)))
+        with ThreadPoolExecutor(2) as pool:
+            return np.vstack(list(pool.map(lambda *job: self._label(policy, *job), chunks, rng.spawn(len(chunks)))))
+
+    def overrun(self, policy: Layers, x: Array, rng: np.random.Generator) -> float:
+        """The share of close calls from these states that get much closer after a rollout has ended."""
+        x = np.tile(x, (2, 1))
+        advance = self.plants.draw(len(x), cast(np.random.Generator, _Mirrored(rng, 0.0)))
+        x, early = self._roll(policy, x, advance)
+        late, early = self._roll(policy, x, advance)[1].min(axis=1), early.min(axis=1)
+        close = (early > 0) & (np.minimum(early, late) < 0.2)
+        return float((late < early - 0.02)[close].sum() / max(close.sum(), 20))
+
+    def _label(self, policy: Layers, starts: Array, rng: np.random.Generator) -> Array:
+        """The filter reads a value at the mean next state, so a rollout begins with the error of that step."""
+        loud, quiet = (cast(np.random.Generator, _Mirrored(rng, loudness)) for loudness in (_LOUDNESS, 0.0))
+        x, problem = np.tile(starts, (_ROLLOUTS, 1)), self.setting.problem
+        advance = self.plants.draw(len(x), loud)
+        u = scale_to_limits(problem, np.tile(rng.uniform(-1, 1, (len(starts), len(problem.inputs))), (_ROLLOUTS, 1)))
+        x = self.setting.where.wrap(x + np.nan_to_num(advance(x, u) - self.mean.draw(len(x), quiet)(x, u)))
+        labels: Array = self._roll(policy, x, advance)[1].reshape(_ROLLOUTS, len(starts), -1).min(axis=0)
+        return labels
+
+    def _roll(self, policy: Layers, x: Array, advance: Callable[[Array, Array], Array]) -> tuple[Array, Array]:
+        """The last states, and the least clearances on the way."""
+        lowest = np.array(np.inf)
+        for _ in range(self.setting.steps):
+            features, clearances = self.setting.see(x)
+            lowest = np.minimum(lowest, clearances)
+            x_next = advance(x, scale_to_limits(self.setting.problem, directions(forward(policy, features))))
+            x = np.where((clearances.min(axis=1) > _FLOOR)[:, None], x_next, x)
+        return x, np.maximum(lowest, _FLOOR)

@@ -1,0 +1,75 @@
+"""Small dense networks as plain arrays. One definition serves NumPy and JAX, and a kernel does one state."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from scbf.core._internal import Indices, subroutine
+
+Singles = NDArray[np.float32]
+Layers = list[Any]
+"""Each has the shape (inputs + 1, outputs), and its last row is the bias."""
+_UNROLLED = 8
+
+
+def new_layers(sizes: Sequence[int], rng: np.random.Generator) -> Layers:
+    layers = [np.vstack([rng.normal(0, (2 / a) ** 0.5, (a, b)), np.zeros(b)]) for a, b in itertools.pairwise(sizes)]
+    layers[0][-1], layers[-1] = rng.normal(0, 0.5, sizes[1]), 0.05 * layers[-1]
+    return [layer.astype(np.float32) for layer in layers]
+
+
+def forward(layers: Layers, values: Any) -> Any:
+    """From (batch, inputs) to (batch, outputs). The activation is a hard swish, which needs no exponential."""
+    for layer in layers[:-1]:
+        values = values @ layer[:-1] + layer[-1]
+        values = values * (0.25 * values + 0.5).clip(0, 1)
+    return values @ layers[-1][:-1] + layers[-1][-1]
+
+
+def directions(outputs: Any) -> Any:
+    """A policy's outputs, squashed to [-1, 1]. They reach the limits."""
+    return (1.1 * outputs / (1 + outputs * outputs) ** 0.5).clip(-1, 1)
+
+
+def losses(outputs: Any) -> Any:
+    """A value network's outputs, as how much of each clearance the backup gives up. That is never negative."""
+    return 0.1 * (outputs + (outputs * outputs + 0.04) ** 0.5)
+
+
+def packed(layers: Layers) -> tuple[Singles, Indices]:
+    """What ``run_network`` takes: the weights in one row, and the sizes, each padded to a whole number of blocks."""
+    sizes = -(-np.array([len(layers[0]) - 1, *(layer.shape[1] for layer in layers)]) // _UNROLLED) * _UNROLLED
+    parts = []
+    for layer, (inputs, outputs) in zip(layers, itertools.pairwise(sizes), strict=True):
+        padded = np.zeros((inputs + 1, outputs), np.float32)
+        padded[0, : layer.shape[1]], padded[1 : len(layer), : layer.shape[1]] = layer[-1], layer[:-1]
+        parts.append(padded.ravel())
+    return np.concatenate(parts), sizes
+
+
+@subroutine
+def run_network(weights: Singles, sizes: Indices, work: Singles) -> None:
+    """Each row of ``work`` is a layer's values. The first holds the inputs, and the last used gets the outputs."""
+    at = 0
+    for layer in range(len(sizes) - 1):
+        a, out, width = work[layer], work[layer + 1], sizes[layer + 1]
+        bias = weights[at:]
+        for k in range(width):
+            out[k] = bias[k]
+        at += width
+        for i in range(0, sizes[layer], _UNROLLED):
+            a0, a1, a2, a3, a4, a5, a6, a7 = a[i], a[i + 1], a[i + 2], a[i + 3], a[i + 4], a[i + 5], a[i + 6], a[i + 7]
+            w, step = weights[at:], np.uint64(width)  # unsigned indices let the compiler vectorise
+            s2, s3, s4 = step + step, step + step + step, step + step + step + step
+            for j in range(step):
+                out[j] += (a0 * w[j] + a1 * w[j + step] + a2 * w[j + s2] + a3 * w[j + s3]) + (
+                    a4 * w[j + s4] + a5 * w[j + s4 + step] + a6 * w[j + s4 + s2] + a7 * w[j + s4 + s3]
+                )
+            at += _UNROLLED * width
+        for k in range(width if layer < len(sizes) - 2 else 0):
+            gate = np.float32(0.25) * out[k] + np.float32(0.5)
+            gate = gate if gate > np.float32(0) else np.float32(0)
+            out[k] *= gate if gate < np.float32(1) else np.float32(1)
