@@ -43,7 +43,7 @@ class Guard:
             raise ScbfError(f"penalty must be 0 or more, got {penalty:g}. It is taken off the reward.")
         self.watch = Watch(shield.model, self.problem, count, rounding) if watch and knows_noise(shield) else None
         self.flagged = self.watch.flagged if self.watch else np.zeros(count, dtype=bool)
-        self.warned = False
+        self.warned = self.costed = False
         self.low, self.high = self.space.low.ravel(), self.space.high.ravel()
         limits = domain(self.problem).input_box
         self.exact = bool(np.all(limits == np.clip(limits.astype(self.space.dtype), self.low, self.high)))
@@ -75,6 +75,13 @@ class Guard:
             )
         safe = survives(self.problem, domain(self.problem).wrap(x_next))
         return safe & survives(self.other, domain(self.other).wrap(x_next)) if self.other else safe
+
+    def has_own_cost(self, info: dict[str, Any], returned: list[Any]) -> bool:
+        """Whether the environment has ever given a cost, in ``info`` or as the third of six values."""
+        for part in (info, info.get("final_info", ())):
+            self.costed |= "cost" in part and ("intervened" not in part or "unsafe" in part)  # not an inner wrapper's
+        self.costed |= bool(returned)
+        return self.costed
 
 
 def _rounding(env: spaces.AnyEnv, box: Array) -> Array:

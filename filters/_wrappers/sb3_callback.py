@@ -36,7 +36,7 @@ class SafetyCallback(BaseCallback):
             self.interventions += bool(info["intervened"])
             self.infeasible_steps += not info["feasible"]
             self._mismatch |= bool(info["model_mismatch"])
-            if info["cost"] and not self._failed[i]:
+            if info["unsafe" if "unsafe" in info else "cost"] and not self._failed[i]:
                 self._failed[i] = True
                 self.failures += 1
             if done:

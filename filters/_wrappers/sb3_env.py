@@ -40,7 +40,8 @@ class BatchedVecEnv(VecEnv):
         self._actions = actions
 
     def step_wait(self) -> VecEnvStepReturn:
-        observations, rewards, terminated, truncated, info = self.envs.step(self._actions)
+        result: tuple[Any, ...] = self.envs.step(self._actions)
+        observations, rewards, *_, terminated, truncated, info = result
         dones = terminated | truncated
         infos = _split(info, self.num_envs)
         if dones.any():

@@ -21,6 +21,9 @@ class SafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
     which the plant is found not to match the model, so that a certificate no longer applies. It warns once
     of a start, and once of an episode's length, that a risk filter's certificate does not cover.
 
+    An environment's own cost stays in ``cost``, and ``unsafe`` then says whether the step ended outside the safe set.
+    One whose step gives Safety-Gymnasium's six values still gives six.
+
     Args:
         env: Its action space is a ``Box``, in the units of the problem's inputs.
         shield: Any filter.
@@ -76,18 +79,22 @@ class SafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         applied, intervened = guard.fit(u, proposal, intervened)
         if self._drawn is not None:
             spaces.show_intervention(self._drawn, intervened)
-        observation, reward, terminated, truncated, info = self.env.step(applied.reshape(shape).copy())
+        result: Any = self.env.step(applied.reshape(shape).copy())
+        observation, reward, *cost, terminated, truncated, info = result
         self._x = spaces.read_state(observation, self._state, len(x))
         safe = guard.review(x[None], u[None], self._x[None], _REAL)[0]
         if intervened and guard.penalty:
             reward = float(reward) - float(guard.price(u, proposal))
+        costs = {"cost": 0.0 if safe else 1.0}
+        if guard.has_own_cost(info, cost):
+            costs = {"cost": cost[0] if cost else info.get("cost", 0.0), "unsafe": not safe}
         info = {
             **info,
             "proposed_action": proposal.reshape(shape),
             "applied_action": applied.reshape(shape),
             "intervened": bool(intervened),
             "feasible": feasible,
-            "cost": 0.0 if safe else 1.0,
+            **costs,
             "model_mismatch": bool(guard.flagged[0]),
         }
-        return observation, reward, terminated, truncated, info
+        return observation, reward, *cost, terminated, truncated, info  # type: ignore[return-value]

@@ -68,7 +68,8 @@ class VectorSafetyWrapper(VectorWrapper):  # type: ignore[type-arg, unused-ignor
         if self._drawn is not None:
             spaces.show_intervention(self._drawn, intervened)
 
-        observations, rewards, terminated, truncated, info = self.env.step(applied.reshape(shape).copy())
+        result: Any = self.env.step(applied.reshape(shape).copy())
+        observations, rewards, *cost, terminated, truncated, info = result
         self._x = spaces.read_states(self.env, observations, self._state, x.shape[1])
         safe = guard.review(x, u, spaces.read_ends(self._x, info, self._state), real)
         ended = np.logical_or(terminated, truncated)
@@ -88,5 +89,10 @@ class VectorSafetyWrapper(VectorWrapper):  # type: ignore[type-arg, unused-ignor
             "cost": (real & ~safe).astype(np.float64),
             "model_mismatch": guard.flagged.copy(),
         }
+        if guard.has_own_cost(info, cost):
+            added["unsafe"] = added.pop("cost") > 0
+            added |= {"cost": np.asarray(cost[0])} if cost else {}
+            info = {"cost": np.zeros(len(x)), "_cost": np.full(len(x), "cost" in info), **info}
         masks = {f"_{key}": mask for key, mask in zip(added, np.ones((len(added), len(x)), dtype=bool), strict=True)}
-        return observations, rewards, terminated, truncated, {**info, **added, **masks}
+        info = {**info, **added, **masks}
+        return observations, rewards, *cost, terminated, truncated, info  # type: ignore[return-value]

@@ -44,7 +44,7 @@ class Driver:
         """The inputs applied, the states in which they ended, and which of those are real transitions."""
         actions = u.astype(self.space.dtype).reshape(self.count, *self.space.shape)
         applied, real = actions.reshape(u.shape).astype(np.float64), ~self.waiting
-        observation, _, terminated, truncated, info = self.env.step(actions if self.mode else actions[0])
+        observation, *_, terminated, truncated, info = self.env.step(actions if self.mode else actions[0])
         ends = self.x = self._read(observation)
         self.terminated = np.array(terminated, dtype=bool, ndmin=1)
         self.ended = self.waiting = self.terminated | truncated
