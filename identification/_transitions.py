@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -85,6 +86,13 @@ class Transitions:
         with storage.decoding(path, "transitions"):
             names, arrays = storage.read_npz(path, "transitions")
             return cls(arrays["x"], arrays["u"], arrays["x_next"], dt=arrays["dt"], **names)
+
+
+def adopt(x: Array, u: Array, x_next: Array, dt: Array, **rest: Any) -> Transitions:
+    """Transitions that own these finite, C-ordered arrays. A long log has no room for the constructor's copies."""
+    data = Transitions(x[:1], u[:1], x_next[:1], dt=dt[:1], **rest)
+    vars(data).update(x=x, u=u, x_next=x_next, dt=check.finite(dt, "dt"))
+    return data
 
 
 def take(data: Transitions, rows: Flags) -> Transitions:

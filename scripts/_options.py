@@ -13,6 +13,9 @@ from scbf.scripts._system import BUILT_IN
 
 RESULTS = Path("scbf-out")
 _LISTS = ("--states", "--inputs", "--angles", "--columns", "--basis", "--known", "--risks", "--gains", "--part")
+_LOGS = (".csv", ".tsv", ".txt", ".dat", ".log", ".npy", ".npz", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".parquet")
+_ALSO_NAMES = (".mat", ".gz", ".bz2", ".xz", ".zip")
+"""Endings that a column may have too, as in ``imu.gz``."""
 
 SystemName = Annotated[str, Argument(metavar="SYSTEM", help=f"{BUILT_IN}, or a TOML problem file.")]
 Imports = Annotated[
@@ -48,7 +51,8 @@ def repeat_lists(arguments: Sequence[str]) -> list[str]:
 
 
 def _is_log(argument: str) -> bool:
-    return argument.casefold().endswith((".csv", ".tsv", ".txt", ".dat", ".log", ".npy", ".npz"))
+    name = argument.casefold()
+    return name.endswith(_LOGS) or (name.endswith(_ALSO_NAMES) and Path(argument).is_file())
 
 
 def items(values: Iterable[str] | None) -> list[str]:

@@ -1,72 +1,62 @@
-"""Read the wanted columns of a data frame, a dictionary of arrays or a NumPy file."""
+"""Read the wanted columns of a data frame, or of arrays by name."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from scbf.core import ScbfError
-from scbf.core._internal import Array, quote
-from .cells import decimal_mark, to_numbers
-from .clock import from_clock, from_numbers, is_clock
-from .request import Request, Table
+from scbf.core._internal import quote
+from .table import Request, Table
 
 
-def read_array_table(source: Any, request: Request, notes: list[str]) -> Table:
-    names, columns = _columns(source, request)
-    numeric, episode = request.locate(names)
-    wanted = {i: np.asarray(columns[i]) for i in (*numeric, episode) if i is not None}
-    wanted = {i: column[:, 0] if column.shape[1:] == (1,) else column for i, column in wanted.items()}
-    if len({column.shape for column in wanted.values()}) > 1 or wanted[numeric[0]].ndim != 1:
-        shapes = ", ".join(f"{names[i]} {column.shape}" for i, column in wanted.items())
-        raise ScbfError(f"Each column must be one-dimensional and of the same length, got {shapes}.")
-    values = [_numbers(wanted[i], names[i], request) for i in numeric[: len(request.variables)]]
-    if request.time is not None:
-        values.append(_seconds(wanted[numeric[-1]], names[numeric[-1]], request, notes))
-    return Table(np.column_stack(values), None if episode is None else np.array(_texts(wanted[episode]), dtype=object))
-
-
-def _columns(source: Any, request: Request) -> tuple[list[str], list[Any]]:
-    if isinstance(source, np.ndarray):
-        if source.dtype.names:
-            return list(source.dtype.names), [source[name] for name in source.dtype.names]
+def read_array_table(source: Any, request: Request) -> Table:
+    if isinstance(source, np.ndarray) and not source.dtype.names:
         if request.columns is None or source.shape[1:] != (len(request.columns),):
-            raise ScbfError(
-                f"The array, of shape {source.shape}, has no column names. Name each with columns= (--columns), "
-                "or save the columns by name with np.savez."
-            )
-        return list(request.columns), list(source.T)
-    if isinstance(source, Mapping):
-        return [str(name) for name in source], list(source.values())
-    if not hasattr(source, "columns"):
+            cure = "Name each with columns= (--columns), or save the columns by name."
+            raise ScbfError(f"The array, of shape {source.shape}, has no column names. {cure}")
+        source = dict(zip(request.columns, source.T, strict=True))
+    if not isinstance(source, np.ndarray | Mapping) and not hasattr(source, "columns"):
         raise ScbfError(f"A log must be a path, a data frame or a dictionary of columns, got {quote(source)}.")
-    names, columns = [str(name) for name in source.columns], [source[name] for name in source.columns]
-    index = getattr(source, "index", None)
-    for level, name in enumerate(getattr(index, "names", ())):
-        if (label := "index" if name is None else str(name)) not in names and index is not None:
-            names.append(label)
-            columns.append(index.get_level_values(level))
-    return names, columns
+    found = list(_columns(source, ""))
+    for level, name in enumerate(getattr(getattr(source, "index", None), "names", ())):
+        if (label := "index" if name is None else str(name)) not in dict(found):
+            found.append((label, source.index.get_level_values(level)))
+    table = Table(request, [name for name, _ in found])
+    columns: list[Any] = [np.ma.asarray(found[i][1]) for i in table.places]
+    if len({column.shape for column in columns}) > 1 or columns[0].ndim != 1:
+        shapes = ", ".join(f"{found[i][0]} {column.shape}" for i, column in zip(table.places, columns, strict=True))
+        raise ScbfError(f"Each column must be one-dimensional and of the same length, got {shapes}.")
+    if request.timed and (time := columns[len(table.names) - 1]).dtype.kind in "Mm" and len(time):
+        columns[len(table.names) - 1] = (time - time[(~np.isnat(time)).argmax()]) / np.timedelta64(1, "s")
+        table.request = request._replace(time_unit="s")
+    numeric = [c.dtype.kind in "biuf" and i < len(table.names) for i, c in enumerate(columns)]
+    cells = (
+        c.astype(float).filled(np.nan) if numeric[i] else list(map(_text, c.tolist())) for i, c in enumerate(columns)
+    )
+    table.add(cells, range(1, len(columns[0]) + 1))
+    return table
 
 
-def _texts(column: NDArray[Any]) -> list[str]:
-    return [cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell) for cell in column.tolist()]
+def _columns(value: Any, name: str) -> Iterator[tuple[str, Any]]:
+    """The fields of a structure are ``log.x``, and the columns of a matrix ``x[0]``, ``x[1]`` and so on."""
+    dtype = getattr(value, "dtype", None)
+    fields = getattr(dtype, "names", None) or getattr(value, "columns", None)
+    if isinstance(value, Mapping) or fields is not None:
+        for field, part in value.items() if hasattr(value, "items") else ((key, value[key]) for key in fields or ()):
+            yield from _columns(part, f"{name}.{field}" if name else str(field))
+    elif isinstance(value, np.ndarray) and value.ndim == 2:
+        for i, column in enumerate((value.T if len(value) >= value.shape[1] else value)[:1000]):
+            yield name if 1 in value.shape else f"{name}[{i}]", column
+    elif isinstance(value, list) and value and isinstance(value[0], Mapping):
+        yield from (column for i, each in enumerate(value[:1000]) for column in _columns(each, f"{name}[{i}]"))
+    elif getattr(dtype, "tz", None):
+        yield name, value.values
+    elif isinstance(value, list) and value and isinstance(value[0], list | np.ndarray):
+        yield from _columns(np.array(value) if len(set(map(np.shape, value))) == 1 else None, name)
+    else:
+        yield name, value
 
 
-def _numbers(column: NDArray[Any], name: str, request: Request) -> Array:
-    if column.dtype.kind in "biuf":
-        return column.astype(np.float64)
-    cells = _texts(column)
-    mark = request.decimal or decimal_mark(cells) or (None if "," in "".join(cells) else ".")
-    return to_numbers(cells, np.arange(1, len(cells) + 1), name, mark)
-
-
-def _seconds(column: NDArray[Any], name: str, request: Request, notes: list[str]) -> Array:
-    if column.dtype.kind in "Mm":
-        known = column[~np.isnat(column)]
-        seconds: Array = (column - known[0]) / np.timedelta64(1, "s") if len(known) else np.full(len(column), np.nan)
-        return seconds
-    if column.dtype.kind in "OSU" and any(map(is_clock, _texts(column[:20]))):
-        return from_clock(_texts(column), np.arange(1, len(column) + 1), name)
-    return from_numbers(_numbers(column, name, request), name, request.time_unit, notes)
+def _text(cell: object) -> str:
+    return cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)

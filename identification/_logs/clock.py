@@ -1,5 +1,6 @@
 """Turn a time column into seconds."""
 
+import contextlib
 import datetime
 import functools
 import re
@@ -8,112 +9,121 @@ from collections.abc import Sequence
 import numpy as np
 
 from scbf.core import ScbfError
-from scbf.core._internal import Array, Indices, quote, unknown
-from .cells import MISSING
+from scbf.core._internal import Array, check, quote, unknown
+from .cells import is_missing, refusal
 
-UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0, "d": 86400.0}
+_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0, "d": 86400.0}
 _SPELLINGS = {
-    **{unit: unit for unit in UNITS}, "sec": "s", "seconds": "s", "msec": "ms", "millis": "ms", "milliseconds": "ms",
-    "\u03bcs": "us", "usec": "us", "micros": "us", "microseconds": "us", "nanoseconds": "ns", "minutes": "min",
-    "hours": "h", "days": "d",
+    "s": "s|secs?|seconds", "ms": "ms|msec|millis(econds)?", "us": "[u\u03bc]s|usec|micros(econds)?",
+    "ns": "ns|nsec|nanos(econds)?", "min": "min|minutes", "h": "h|hours", "d": "d|days",
 }  # fmt: skip
-_STAMP = re.compile(
+STAMP = re.compile(
     r"(?:(?P<date>.*?\d)(?:T|,?\s+|_)|(?P<days>\d+) days?,? )??"
     r"(?:(?P<hour>\d+):)?(?P<minute>\d\d?):(?P<second>\d\d?)(?P<fraction>[.,]\d+)?"
     r"\s*(?P<half>[AaPp]\.?[Mm]\.?)?\s*(?:Z|UTC|GMT)?\s*(?:(?P<zone>[-+]\d\d):?(?P<zone_minute>\d\d)?)?"
 )
 _MONTH_NAMES = ("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y", "%a %d %b %Y", "%A %B %d %Y", "%Y%m%d")
+_MINUTES = np.array([2, 3, 5, 10, 15, 20, 30, 60, 120, 180, 240, 360, 480, 720, 1440, 10080])
+
+
+def from_numbers(values: Array, name: str, unit: str | float | None, notes: list[str]) -> None:
+    """In place. Numbers are seconds, unless the caller or the column's name gives a unit, or they look otherwise."""
+    known = values[np.isfinite(values).argmax() :][:100_000]
+    known = known[np.isfinite(known)]
+    word = re.split(r"[\W_]+|(?<=[a-z])(?=[A-Z])", re.sub(r"[\W_]+$", "", name))[-1].casefold()
+    unit = unit if unit is not None else next((u for u, form in _SPELLINGS.items() if re.fullmatch(form, word)), None)
+    unit = _unit_by_size(known, name, notes) if unit is None else unit
+    if isinstance(unit, str) and unit not in _UNITS and not re.fullmatch(r"\d*\.?\d+(e-?\d+)?", unit):
+        raise unknown("time unit", unit, _UNITS)
+    tick = check.positive(_UNITS.get(unit) or float(unit) if isinstance(unit, str) else unit, "time_unit")
+    values -= known[0]
+    values *= tick
+    if tick != 1:
+        notes.append(f"{quote(name)} was read in units of {tick:g} s, and turned into seconds.")
+
+
+def _unit_by_size(known: Array, name: str, notes: list[str]) -> str:
+    steps = np.abs(np.diff(known))
+    start, step = abs(known[0]), float(np.median(steps[steps > 0])) if steps.any() else 0.0
+    unix, whole = 9e8 < start < 2.5e9, not (known % 1).any() and (step > 1 or start > 1000)
+    if whole and (9e17 < start < 2.5e18 or (name == "%time" and step > 1e5)):  # Unix time, or ROS's simulated clock
+        return "ns"
+    # Seconds come in steps such as 90 or 3600, or in small steps from about 0 or from Unix time. Ticks run from a boot.
+    booted = "stamp" in name.lower() or (start > 1000 and step > 1)
+    odd = step % (30 if step <= 1800 else 1800) and (step >= 1000 if unix else step > 30 or booted)
+    ticks = start > 1e11 or (whole and odd) or re.search(r"(?<![a-z])tick", name.lower())
+    dated = 30_000 < start < 70_000 or 7.2e5 < start < 7.6e5 or 2.44e6 < start < 2.48e6  # Excel, MATLAB, Julian
+    days = dated and (0 < step < 9e-4 or np.isclose(1440 * step, _MINUTES, rtol=0.02).any())
+    if ticks or days:
+        size = start / 2.5e9 if start > 1e11 and step <= 1e6 else step
+        likely = "d" if days else "ms" if size <= 1e3 else "us" if size <= 1e6 else "ns"
+        raise ScbfError(
+            f"The clock {quote(name)} starts at {known[0]:.12g} and steps by {step:.6g}, which may be "
+            f"{'day numbers' if days else 'ticks'} and not seconds. Give its unit: time_unit='{likely}' (--time-unit) "
+            f"makes the step {step * _UNITS[likely]:.4g} s. The units are {', '.join(_UNITS)}, or the seconds a tick."
+        )
+    if whole and not unix:
+        notes.append(f"{quote(name)} was read as seconds, a step of {step:g} s. If it counts ticks, give time_unit.")
+    return "s"
 
 
 def is_clock(cell: str) -> bool:
     """Whether a cell holds a date or a time of day, and not a plain number."""
-    return _stamp(cell, True) is not None or _stamp(cell, False) is not None
+    return min(_stamp(cell)[:2]) < np.inf
 
 
-def from_clock(cells: Sequence[str], lines: Indices, name: str) -> Array:
-    """Seconds from the first stamp. Whether the day or the month comes first matters only if it changes them."""
-    readings, failure = [], 0
-    for day_first in (True, False):
-        stamps = [(np.nan, np.nan) if c.strip().casefold() in MISSING else _stamp(c, day_first) for c in cells]
-        if None in stamps:
-            failure = max(failure, stamps.index(None))
-            continue
-        whole, fraction = np.array(stamps, dtype=np.float64).T
-        readings.append(whole - whole[np.isfinite(whole)][0] + fraction)
-        if not any(re.match(r"\s*\d\d?[-/]", cell) for cell in cells[:100]):
-            break
-    if not readings:
+def to_stamps(cells: Sequence[str], lines: Sequence[int], name: str) -> Array:
+    """Shape (rows, 3): whole seconds with the day first and with the month first, or infinity, and the fraction."""
+    stamps = np.array([(np.nan,) * 3 if is_missing(cell) else _stamp(cell) for cell in cells])
+    for i in np.flatnonzero(np.isinf(stamps[:, :2]).all(axis=1))[:1]:
+        raise refusal(lines[i], cells[i], name, "is not a time. Write seconds, or as in 2024-03-01 12:00:00.25.")
+    return stamps
+
+
+def from_stamps(stamps: Array, name: str, day_first: bool | None) -> Array:
+    """Where both orders of day and month make dates, the right one keeps the clock's pace past midnight."""
+    known = ~np.isnan(stamps[:, 2])
+    orders = [i for i in (0, 1) if day_first in (None, i == 0) and not np.isinf(stamps[:, i]).any()]
+    if len(orders) == 2 and np.nanmax(apart := stamps[:, 0] - stamps[:, 1]) > np.nanmin(apart):
+        steps = np.abs(np.diff(stamps[known, :2], axis=0))
+        differ = steps[:, 0] != steps[:, 1]
+        orders = [int(steps[differ].sum(axis=0).argmin())] if differ.mean() <= 0.5 else []
+    if not orders:
         raise ScbfError(
-            f"Line {lines[failure]}: {quote(cells[failure])} in {quote(name)} is not a time. "
-            "Write times as seconds, or as in 2024-03-01 12:00:00.25."
+            f"The dates in {quote(name)} do not settle whether the day or the month comes first. Say which with "
+            "day_first=True or day_first=False (--day-first, --month-first), and write all of them alike."
         )
-    if len(differ := np.flatnonzero(np.abs(readings[0] - readings[-1]) > 0)):
-        raise ScbfError(
-            f"Line {lines[differ[0]]}: {quote(cells[differ[0]])} in {quote(name)} could have the day or the month "
-            "first. Write dates with the year first, as in 2024-03-01."
-        )
-    seconds: Array = readings[0]
-    known = np.isfinite(seconds)
-    # A time of day with no date falls back at midnight.
-    seconds[known] += 86400 * np.cumsum(np.abs(np.diff(seconds[known], prepend=0.0) + 86400) < 600)
+    seconds: Array = stamps[:, orders[0]] - stamps[known.argmax(), orders[0]] + stamps[:, 2]
+    if abs(stamps[known.argmax(), orders[0]]) < 2 * 86400:  # a time of day with no date falls back at midnight
+        seconds[known] += 86400 * np.cumsum(np.abs(np.diff(seconds[known], prepend=0.0) + 86400) < 600)
     return seconds
 
 
-def from_numbers(values: Array, name: str, unit: str | None, notes: list[str]) -> Array:
-    """Numbers are seconds, unless the caller or the column's name gives a unit."""
-    if unit is not None and unit not in UNITS:
-        raise unknown("time unit", unit, UNITS)
-    last_word = re.split(r"[\W_]+|(?<=[a-z])(?=[A-Z])", re.sub(r"[\W_]+$", "", name.strip()))[-1].casefold()
-    if unit is None and (unit := _SPELLINGS.get(last_word)) not in (None, "s"):
-        notes.append(f"By its name, {quote(name)} is in {unit}, and it was turned into seconds.")
-    known = values[np.isfinite(values)]
-    if unit is None and len(known) > 1:
-        step = np.median(np.abs(np.diff(known)))
-        if abs(known[0]) > 1e11 or (30_000 < known[0] < 70_000 and 0 < step < 1e-4):
-            raise ScbfError(
-                f"{quote(name)} starts at {known[0]:.12g}, which does not look like seconds. "
-                f"Give its unit with time_unit= (--time-unit): one of {', '.join(UNITS)}."
-            )
-    seconds: Array = (values - (known[0] if len(known) else 0.0)) * UNITS[unit or "s"]
-    return seconds
-
-
-def _stamp(cell: str, day_first: bool) -> tuple[float, float] | None:
-    """Whole seconds and their fraction, apart so that no digit is lost."""
-    text = cell.strip().strip("'\"")
-    if len(text) > 60:
-        return None
-    if not (found := _STAMP.fullmatch(text)):
-        day = _day(text, day_first) if re.search(r"\d[-/. ]\w+[-/., ]+\d", text) else None
-        return None if day is None else (86400.0 * day, 0.0)
-    day = _day(found["date"], day_first) if found["date"] else int(found["days"] or 0)
+def _stamp(cell: str) -> tuple[float, float, float]:
+    text = cell.strip().strip("'\"") if len(cell) < 100 else ""
+    if not (found := STAMP.fullmatch(text)):
+        return (*_midnights(text), 0.0) if re.search(r"\d[-/. ]\w+[-/., ]+\d", text) else (np.inf, np.inf, 0.0)
     hour, minute, second = int(found["hour"] or 0), int(found["minute"]), int(found["second"])
-    if found["hour"] is None and not found["fraction"]:
-        if not found["date"] and not found["half"]:
-            return None  # 12:30 could be hours or minutes
+    if short := found["hour"] is None and not found["fraction"]:
         hour, minute, second = minute, second, 0
-    if day is None or second > 60:
-        return None
+    if second > 60 or (short and not found["date"] and not found["half"]):  # 12:30 could be hours or minutes
+        return np.inf, np.inf, 0.0
     if found["half"]:
         hour = hour % 12 + 12 * (found["half"][0] in "Pp")
     if found["zone"]:
         hour, minute = hour - int(found["zone"]), minute - int(found["zone"][0] + (found["zone_minute"] or "0"))
-    return 86400.0 * day + 3600 * hour + 60 * minute + second, float((found["fraction"] or "0").replace(",", "."))
+    time = 86400 * int(found["days"] or 0) + 3600 * hour + 60 * minute + second
+    first, other = _midnights(found["date"]) if found["date"] else (0.0, 0.0)
+    return first + time, other + time, float((found["fraction"] or "0").replace(",", "."))
 
 
 @functools.lru_cache(maxsize=1024)
-def _day(text: str, day_first: bool) -> int | None:
-    words = " ".join(re.split(r"[-/., ]+", text))
-    if re.fullmatch(r"\d{4} \d\d? \d\d?", words):
-        formats: Sequence[str] = ("%Y %m %d",)
-    elif re.fullmatch(r"\d\d? \d\d? \d+", words):
-        order = "%d %m" if day_first or "." in text else "%m %d"
-        formats = (f"{order} %Y", f"{order} %y")
-    else:
-        formats = _MONTH_NAMES
-    for layout in formats:
-        try:
-            return datetime.datetime.strptime(words, layout).toordinal()
-        except ValueError:
-            continue
-    return None
+def _midnights(date: str) -> tuple[float, float]:
+    """Seconds since 1970, with the day first and with the month first."""
+    words, found = " ".join(re.split(r"[-/., ]+", date)), [np.inf, np.inf]
+    for i, order in enumerate(("%d %m", "%d %m" if "." in date else "%m %d")):
+        numeric = ("%Y %m %d",) if words[:4].isdigit() else (f"{order} %Y", f"{order} %y")
+        for layout in numeric if re.fullmatch(r"\d+ \d+ \d+", words) else _MONTH_NAMES:
+            with contextlib.suppress(ValueError):
+                found[i] = (datetime.datetime.strptime(words, layout) - datetime.datetime(1970, 1, 1)).total_seconds()
+    return found[0], found[1]

@@ -1,48 +1,58 @@
 """Match the names that a user gives to the columns of a log."""
 
+import functools
 import keyword
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from scbf.core import ScbfError
 from scbf.core._internal import quote
 
-_UNIT = re.compile(r"\s*[(\[][^()\[\]]*[)\]]\s*$")
+
+def locate(name: str, columns: Sequence[str]) -> int | None:
+    if len(found := matches(name, columns)) > 1:
+        both = " and ".join(f"{i + 1} ({quote(columns[i])})" for i in found[:2])
+        raise ScbfError(f"The name {quote(name)} fits columns {both}. Give it in full, or rename one of them.")
+    return found[0] if found else None
 
 
+def matches(name: str, columns: Sequence[str]) -> list[int]:
+    """The columns that fit best: to the letter, but for case and spaces, but for a unit, or as formulas know them."""
+    for reading, wanted in (
+        (_plain, _plain(name)),
+        (_loose, _loose(name)),
+        (lambda column: _loose(_bare(column)), _loose(name)),
+        (_typed, name if "_" in name else ""),
+        (lambda column: _typed(_bare(column)), name if "_" in name else ""),
+    ):
+        if wanted and (found := [i for i, each in enumerate(columns) if len(each) < 500 and reading(each) == wanted]):
+            return found
+    return []
+
+
+def identifiers(names: Sequence[str]) -> list[str]:
+    """``Speed 1 (m/s)`` is ``Speed_1`` in formulas. Brackets that tell names apart stay: ``x[0]`` is then ``x_0``."""
+    short = [name if name.isidentifier() else _typed(_bare(name) or name) for name in names]
+    full = [each if short.count(each) == 1 else _typed(name) for name, each in zip(names, short, strict=True)]
+    return [each if full.count(each) == 1 else f"{each}_{full[: i + 1].count(each)}" for i, each in enumerate(full)]
+
+
+@functools.lru_cache(maxsize=4096)
 def _plain(name: str) -> str:
-    return "".join(
-        c for c in unicodedata.normalize("NFKC", name) if unicodedata.category(c) not in ("Cf", "Cc")
-    ).strip()
+    text = unicodedata.normalize("NFKC", name)
+    return "".join(c for c in text if unicodedata.category(c) not in ("Cf", "Cc")).strip()
+
+
+@functools.lru_cache(maxsize=4096)
+def _bare(name: str) -> str:
+    return re.sub(r"\s*[(\[][^()\[\]]*[)\]]$", "", _plain(name))
 
 
 def _loose(name: str) -> str:
     return re.sub(r"[\s_'\"]+", "", _plain(name).casefold())
 
 
-_READINGS: tuple[Callable[[str], str], ...] = (_plain, _loose, lambda name: _loose(_UNIT.sub("", name)))
-
-
-def matches(name: str, columns: Sequence[str]) -> list[int]:
-    """The columns that fit best: to the letter, or but for case and spaces, or but for a unit in brackets."""
-    for reading, wanted in zip(_READINGS, (_plain(name), _loose(name), _loose(name)), strict=True):
-        if wanted and (
-            found := [i for i, column in enumerate(columns) if len(column) < 500 and reading(column) == wanted]
-        ):
-            return found
-    return []
-
-
-def locate(name: str, columns: Sequence[str]) -> int | None:
-    found = matches(name, columns)
-    if len(found) > 1:
-        both = " and ".join(f"{i + 1} ({quote(columns[i])})" for i in found[:2])
-        raise ScbfError(f"The name {quote(name)} fits columns {both}. Rename one of them.")
-    return found[0] if found else None
-
-
-def identifier(name: str) -> str:
-    """The name by which formulas know a column: ``"Speed 1 (m/s)"`` is ``Speed_1``."""
-    text = re.sub(r"\W+", "_", _UNIT.sub("", _plain(name)) or name).strip("_") if not name.isidentifier() else name
+def _typed(name: str) -> str:
+    text = re.sub(r"\W+", "_", _plain(name)).strip("_")
     return f"_{text}" if text[:1].isdigit() else f"{text}_" if keyword.iskeyword(text) else text

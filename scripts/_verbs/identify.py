@@ -22,7 +22,7 @@ Names = list[str] | None
 
 def identify(
     logs: Annotated[
-        list[Path], Argument(metavar="LOG...", help="CSV, TSV or NumPy logs, or what `scbf collect` saved.")
+        list[Path], Argument(metavar="LOG...", help="Text, workbook, MATLAB, Parquet or NumPy logs, or saved data.")
     ],
     states: Annotated[Names, Option(help="Columns of the states.")] = None,
     inputs: Annotated[Names, Option(help="Columns of the inputs.")] = None,
@@ -41,7 +41,11 @@ def identify(
     test: Annotated[list[Path] | None, Option(help="A log to check on. By default a fifth is held out.")] = None,
     columns: Annotated[Names, Option(help="Names for a log that has no header.")] = None,
     decimal: Annotated[str | None, Option(help="'.' or ',', where the numbers leave it open.")] = None,
-    time_unit: Annotated[str | None, Option(help="s, ms, us, ns, min, h or d.")] = None,
+    time_unit: Annotated[str | None, Option(help="s, ms, us, ns, min, h, d, or the seconds a tick.")] = None,
+    day_first: Annotated[
+        bool | None, Option("--day-first/--month-first", help="How to read 01/02/2024, where the dates leave it open.")
+    ] = None,
+    sheet: Annotated[str | None, Option(help="A workbook's sheet. By default, the one with the columns.")] = None,
     out: o.File = None,
     seed: Annotated[int, Option(min=0, help="Identification draws nothing at random, so this changes nothing.")] = 0,
     as_json: o.Json = False,
@@ -65,7 +69,7 @@ def identify(
             raise ScbfError("Name the log's columns with --states and --inputs, or give them in --problem.")
         data = identification.read_log(
             list(paths), states=names[0], inputs=names[1], time=time, dt=dt, episode=episode, angles=o.items(angles),
-            columns=o.items(columns) or None, decimal=decimal, time_unit=time_unit,
+            columns=o.items(columns) or None, decimal=decimal, time_unit=time_unit, day_first=day_first, sheet=sheet,
         )  # fmt: skip
         if file is None:
             return data

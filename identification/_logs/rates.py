@@ -1,0 +1,47 @@
+"""Align sensors that each write their own rows, at their own rates."""
+
+import numpy as np
+
+from scbf.core._internal import Array, quote
+from .feedback import instrument
+from .signals import interpolate, latest, mean_held
+from .table import Request
+
+
+def align(columns: list[Array], runs: Array, n: int, request: Request) -> tuple[list[Array], Array]:
+    """The columns and the runs at each reading of the slowest of ``n`` states. NaN where a sensor had fallen silent."""
+    *variables, time = columns
+    own = [np.flatnonzero(np.isfinite(column) & np.isfinite(time)) for column in variables]
+    starts = np.diff(runs, prepend=runs[0]) != 0
+    falls = [(rows[k + 1], rows[k]) for rows in own for k in np.flatnonzero(np.diff(time[rows]) < 0)]
+    for row, previous in sorted(falls):  # each sensor sees a restart of the clock, and the first to see it marks it
+        starts[row] |= not starts[previous + 1 : row].any()
+    clock = time + np.cumsum(starts) * 3 * np.ptp(time[np.isfinite(time)])  # runs lie far apart, on one axis
+    own = [rows[np.diff(clock[rows], append=np.inf) > 0] for rows in own]
+    if min(map(len, own)) < 2:
+        return columns, runs
+    signals = [(clock[rows], column[rows]) for rows, column in zip(own, variables, strict=True)]
+    usual = [float(np.median(np.diff(t))) for t, _ in signals]
+    # The slowest state sets the pace. Under feedback it is the state that is read last before each command.
+    slowest = int(np.argmax(usual[:n]))
+    runs, grid, step, aligned = np.cumsum(starts, dtype=float), own[slowest], usual[slowest], []
+    for i, (t, values) in enumerate(signals):
+        k = latest(t, at := clock[grid])
+        on_change = i >= n and usual[i] > 1.5 * step and np.mean(values[1:] == values[:-1]) < 0.5
+        patience = np.inf if on_change else max(1.75 * usual[i], step)
+        if i < n:
+            result = interpolate(signals[i], at, signals[n:], np.random.default_rng(i))
+            lost = (np.diff(t, append=np.inf)[k] > patience) & (at != t[k])
+        else:
+            result = mean_held(signals[i], at)
+            silences = np.cumsum(np.r_[0, (np.diff(t) > patience) & (np.diff(runs[own[i]]) == 0)])[k]
+            lost = (at - t[k] > patience) | (np.diff(silences, append=silences[-1]) > 0)
+        aligned.append(np.where(lost | (at < t[0]) | (runs[own[i][k]] != runs[grid]), np.nan, result))
+    rates = ", ".join(f"{quote(name)} every {each:.3g} s" for name, each in zip(request.names, usual, strict=False))
+    request.notes.append(
+        f"The sensors write their own rows ({rates}), and were aligned at the readings of "
+        f"{quote(request.names[slowest])}. Inputs are held, and averaged over each step. Other states are "
+        "interpolated, and the noise that this smooths away is put back, at the size that their own readings show."
+    )
+    instrument(aligned, signals, n, clock[grid], np.diff(runs[grid], append=-1) == 0, request)
+    return [*aligned, time[grid]], runs[grid]
