@@ -10,6 +10,7 @@ from typer import Option
 from scbf.core._internal import progress, unknown
 from scbf.scripts import _options as o
 from scbf.scripts._bench.peers import compare
+from scbf.scripts._bench.reading import reading
 from scbf.scripts._bench.scaling import scaling
 from scbf.scripts._bench.training import throughput
 from scbf.scripts._output import Output
@@ -18,17 +19,18 @@ _PARTS = {
     "peers": (compare, "cbfpy", "bench"),
     "training": (throughput, "stable_baselines3", "rl"),
     "scaling": (scaling, "", ""),
+    "reading": (reading, "", ""),
 }
 """Each with the module that it needs, and the extra that brings it."""
 
 
 def bench(
-    part: Annotated[list[str] | None, Option(help="peers, training or scaling. By default, all that can run.")] = None,
+    part: Annotated[list[str] | None, Option(help="peers, training, scaling or reading. By default, all.")] = None,
     quick: o.Quick = False,
     seed: o.Seed = 0,
     as_json: o.Json = False,
 ) -> None:
-    """Time the filters beside cbfpy, in PPO, and as problems grow."""
+    """Time the filters beside cbfpy, in PPO and as problems grow, and the reader beside pandas."""
     output, chosen = Output(as_json), o.items(part)
     for name in chosen:
         if name not in _PARTS:

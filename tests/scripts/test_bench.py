@@ -6,7 +6,9 @@ import sys
 import pytest
 
 
-@pytest.mark.parametrize(("part", "needs", "rows"), [("scaling", "numpy", 10), ("training", "stable_baselines3", 2)])
+@pytest.mark.parametrize(
+    ("part", "needs", "rows"), [("scaling", "numpy", 10), ("training", "stable_baselines3", 2), ("reading", "numpy", 3)]
+)
 def test_the_quick_benchmark_runs(part, needs, rows, scbf):
     pytest.importorskip(needs)
     assert len(scbf.json("bench", "--quick", "--part", part)[part]) == rows

@@ -1,0 +1,63 @@
+"""Reading a long log, beside ``pandas.read_csv``."""
+
+import functools
+import tempfile
+import time
+import tracemalloc
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from scbf.identification import read_log
+from scbf.scripts._bench.timing import duration
+from scbf.scripts._output import Output
+
+_TARGET, _BLOCK = 2.0, 10_000
+
+
+def reading(output: Output, quick: bool, seed: int) -> dict[str, Any]:
+    import pandas as pd
+
+    rows = 20_000 if quick else 10_000_000
+    with tempfile.TemporaryDirectory() as folder:
+        _write(file := Path(folder, "log.csv"), rows, seed)
+        ours = functools.partial(read_log, file, states=["x", "v"], inputs=["u"], time="time")
+        calls = ours, functools.partial(pd.read_csv, file)
+        times = np.median([[_processor_time(call) for call in calls] for _ in range(1 if quick else 3)], axis=0)
+        peaks = [_peak(call) for call in calls]
+    table = [
+        [name, *map(show, pair), f"{pair[0] / pair[1]:.2f}", "met" if pair[0] <= _TARGET * pair[1] else "MISSED"]
+        for name, pair, show in (("processor time", times, duration), ("peak allocated", peaks, _mebibytes))
+    ]
+    output.table(f"Reading {rows:,} rows:", ["measure", "scbf", "pandas", "ratio", f"at most {_TARGET:g}"], table)
+    return {"rows": rows, "seconds": times.tolist(), "bytes": peaks}
+
+
+def _write(file: Path, rows: int, seed: int) -> None:
+    """A log at 100 Hz with a dropout every 100 s. Its values repeat, which saves writing time and no reading time."""
+    values = np.random.default_rng(seed).standard_normal((_BLOCK, 3)).tolist()
+    block = "".join(f"@{i // 100:02}.{i % 100:02},{x:.6f},{v:.6f},{u:.6f}\n" for i, (x, v, u) in enumerate(values))
+    with file.open("w") as stream:
+        stream.write("time,x,v,u\n")
+        stream.writelines(block.replace("@", str(2 * k)) for k in range(rows // _BLOCK))
+
+
+def _processor_time(call: Callable[[], Any]) -> float:
+    began = time.process_time()
+    call()
+    return time.process_time() - began
+
+
+def _peak(call: Callable[[], Any]) -> int:
+    tracemalloc.start()
+    try:
+        call()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def _mebibytes(size: float) -> str:
+    return f"{size / 2**20:.0f} MiB"
