@@ -34,4 +34,4 @@ def kept_off(request: Request, rule: Rule) -> float:
     simulator, known = Simulator(SampledPlants(*request[:2], 0.0), request.rng("edges")), Weaknesses(request.problem)
     plans = Plans.join(every_kind(rule, 200, simulator.rng), flailing(rule, 100, simulator.rng))
     lowest = simulator.run(rule, plans, known).lowest[:, : len(plain_constraints(request.problem))]
-    return float(np.quantile(lowest.min(axis=1), 0.1))
+    return max(float(np.quantile(lowest.min(axis=1), 0.1)), 0.0)

@@ -138,13 +138,14 @@ class Training:
 
     def _where_held(self, learned: Learned, count: int) -> Array:
         x = self.setting.draw(self.rng, 4 * count)
-        return x[np.argsort(self._values(learned, x) < 0.05, kind="stable")[:count]]
+        return x.take(np.argsort(self._values(learned, x) < 0.05, kind="stable")[:count], axis=0)
 
     def _near_edge(self, learned: Learned, x: Array, count: int) -> Array:
         x = x[self.rng.permutation(len(x))[: 6 * count]]
         x = x[self.setting.see(x)[1].min(axis=1) > -0.05]
         weights = 0.05 + np.exp(-((self._values(learned, x) / 0.1) ** 2))
-        return x.take(np.argsort(self.rng.exponential(size=len(x)) / weights)[:count], axis=0)
+        chosen: Array = x[np.argsort(self.rng.exponential(size=len(x)) / weights)[:count]]
+        return chosen
 
     def _lure(self, rule: BackupRule, count: int) -> Array:
         """The states of pilots who calmly want a place beyond an edge: the backup, aimed at a shifted origin."""

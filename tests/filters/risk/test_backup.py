@@ -110,8 +110,9 @@ print(np.abs(np.asarray(run_tape(tape, list(points.T))).T - tape(points)).max())
 
 def test_inputs_that_are_too_weak_are_named_past_three_states():
     model, problem = systems.cart_pole()
+    weak = dataclasses.replace(problem, inputs={"u": (-0.012, 0.012)}, start=dict.fromkeys(model.states, 0))
     with pytest.raises(RiskUnreachable, match="4 times as wide, it fails") as refusal:
-        RiskFilter(model, dataclasses.replace(problem, inputs={"u": (-0.045, 0.045)}), 0.05)
+        RiskFilter(model, weak, 0.05)
     assert refusal.value.cause == "inputs"
 
 
