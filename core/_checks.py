@@ -72,20 +72,29 @@ def listed(values: object, what: str) -> tuple[Any, ...]:
 def variables(states: object, inputs: object) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """Names of states and inputs, each usable in an expression and none used twice."""
     groups = listed(states, "states"), listed(inputs, "inputs")
-    seen = set()
-    for kind, names in zip(("state", "input"), groups, strict=True):
-        if not 1 <= len(names) <= _limits.VARIABLES:
-            raise ScbfError(f"Give between 1 and {_limits.VARIABLES} {kind}s, got {len(names)}.")
-        for name in names:
-            if not isinstance(name, str) or not name.isidentifier() or keyword.iskeyword(name):
-                raise ScbfError(
-                    f"{quote(name)} cannot name a {kind}. Use letters, digits and underscores, "
-                    "starting with a letter, and no Python keyword."
-                )
-            if (normal := unicodedata.normalize("NFKC", name)) in seen:
-                raise ScbfError(f"The name {name!r} is used twice. Give each state and input its own.")
-            seen.add(normal)
-    return tuple(map(str, groups[0])), tuple(map(str, groups[1]))
+    first = _names(groups[0], "state", 1, ())
+    return first, _names(groups[1], "input", 1, first)
+
+
+def disturbances(names: object, taken: Sequence[str]) -> tuple[str, ...]:
+    """Names of disturbances, if there are any, that differ from those ``taken`` by states and inputs."""
+    return _names(listed(() if names is None else names, "disturbances"), "disturbance", 0, taken)
+
+
+def _names(names: Sequence[object], kind: str, least: int, taken: Sequence[str]) -> tuple[str, ...]:
+    if not least <= len(names) <= _limits.VARIABLES:
+        raise ScbfError(f"Give between {least} and {_limits.VARIABLES} {kind}s, got {len(names)}.")
+    seen = {unicodedata.normalize("NFKC", name) for name in taken}
+    for name in names:
+        if not isinstance(name, str) or not name.isidentifier() or keyword.iskeyword(name):
+            raise ScbfError(
+                f"{quote(name)} cannot name a {kind}. Use letters, digits and underscores, "
+                "starting with a letter, and no Python keyword."
+            )
+        if (normal := unicodedata.normalize("NFKC", name)) in seen:
+            raise ScbfError(f"The name {name!r} is used twice. Give each state, input and disturbance its own.")
+        seen.add(normal)
+    return tuple(map(str, names))
 
 
 def floats(values: ArrayLike, what: str) -> Array:

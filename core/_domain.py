@@ -19,6 +19,7 @@ class Domain:
 
     Attributes:
         constraints: Each function ``h``, after the text that it came from. ``h`` is their tape.
+        disturbance_box: Shape (2, k), where k may be 0.
         wraps: Which states are periodic.
         closed: Which edges of ``box`` it is a failure to cross.
         start_points: They stand for every start: the corners of its range, and a spread inside.
@@ -27,17 +28,20 @@ class Domain:
     def __init__(
         self, states: Mapping[str, Any], inputs: Mapping[str, Any], safe: Sequence[str],
         start: Mapping[str, Any], open_edges: Mapping[str, str], periodic: Sequence[str],
+        disturbances: Mapping[str, Any],
     ) -> None:  # fmt: skip
         self.names, self.periodic = tuple(states), bool(periodic)
-        self.constraints = [(text, h) for text in safe for h in parse_constraint(text, (*states, *inputs))]
+        others = (*inputs, *disturbances)
+        self.constraints = [(text, h) for text in safe for h in parse_constraint(text, (*states, *others))]
         for text, h in self.constraints:
-            if h.has(*symbols(tuple(inputs))) or not h.free_symbols:
+            if h.has(*symbols(others)) or not h.free_symbols:
                 raise ScbfError(
                     f"The constraint {quote(text)} must depend on states, and on states alone. "
-                    "Limits on an input go in inputs."
+                    "Limits on an input go in inputs, and those on a disturbance in disturbances."
                 )
         self.h = compile_tape([h for _, h in self.constraints], self.names)
         self.box, self.input_box, self.start_box = map(_box, (states, inputs, start))
+        self.disturbance_box = _box(disturbances)
         self.wraps: Flags = np.array([name in periodic for name in states])
         opened = np.array([EDGES.get(open_edges.get(name, ""), (False, False)) for name in states]).T
         self.closed: Flags = ~opened & ~self.wraps
@@ -117,4 +121,4 @@ def draw_in(box: Array, rng: np.random.Generator, count: int) -> Array:
 
 
 def _box(ranges: Mapping[str, Any]) -> Array:
-    return np.array([np.broadcast_to(value, 2) for value in ranges.values()]).T.copy()
+    return np.array([np.broadcast_to(value, 2) for value in ranges.values()]).reshape(-1, 2).T.copy()

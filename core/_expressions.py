@@ -52,10 +52,18 @@ def parse_constraint(text: str, names: tuple[str, ...]) -> list[Expr]:
     return [a - b if isinstance(op, ast.GtE | ast.Gt) else b - a for op, (a, b) in zip(tree.ops, sides, strict=True)]
 
 
-def split_affine(text: str, states: Sequence[str], inputs: Sequence[str], what: str) -> list[Expr]:
-    """``[f, g_1, ..., g_m]`` such that the formula is ``f + g_1 u_1 + ... + g_m u_m``."""
-    expression, us = parse(text, (*states, *inputs)), symbols(inputs)
+def split_affine(
+    text: str, states: Sequence[str], inputs: Sequence[str], what: str, disturbances: Sequence[str] = ()
+) -> list[Expr]:
+    """``[f, g_1, ..., g_m]`` such that the formula is ``f + g_1 u_1 + ... + g_m u_m``. Disturbances' gains follow."""
+    expression, us = parse(text, (*states, *inputs, *disturbances)), symbols((*inputs, *disturbances))
     gains = [expression.diff(u) if expression.has(u) else sympy.S.Zero for u in us]
+    for d, gain in zip(us[len(inputs) :], gains[len(inputs) :], strict=True):
+        if gain.has(*us):
+            raise ScbfError(
+                f"{what} is not affine in the disturbance {d}. It may enter only as e(x)*{d}, with no input or "
+                f"disturbance in e. Otherwise make {d} a state, and its rate the disturbance."
+            )
     for u, gain in zip(us, gains, strict=True):
         if gain.has(*us):
             raise ScbfError(

@@ -1,6 +1,7 @@
 """A stochastic differential equation, written down or learned."""
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ from scbf.core import _checks, _limits, _storage
 from scbf.core._checks import Array
 from scbf.core._errors import ScbfError, quote, unknown
 from scbf.core._expressions import as_text
+from scbf.core._flaws import Flaws
 from scbf.core._posterior import Posterior
 from scbf.core._printing import describe
 from scbf.core._sde import SDE
@@ -32,7 +34,17 @@ class Model:
     _sde: SDE
 
     @classmethod
-    def from_equations(cls, drift: Mapping[str, str | float], inputs: Sequence[str], noise: object = None) -> "Model":
+    def from_equations(
+        cls,
+        drift: Mapping[str, str | float],
+        inputs: Sequence[str],
+        noise: object = None,
+        disturbances: Sequence[str] = (),
+        delay: int = 0,
+        sensor: Mapping[str, float] | None = None,
+        tails: float | None = None,
+        memory: Mapping[str, tuple[float, float]] | None = None,
+    ) -> "Model":
         """Write a model down.
 
         Args:
@@ -41,6 +53,13 @@ class Model:
             noise: sigma, in state units per square root of a second. ``{state: number or formula}`` gives each
                 state its own source, and none to a state left out. ``{state: row}``, or an (n, d) matrix, lets
                 states share sources.
+            disturbances: Further names that the drift may use, for what the world chooses. Each enters as a function
+                of the state times it.
+            delay: Steps until an action acts. Until the first does, the input is 0.
+            sensor: ``{state: standard deviation}`` of each measurement.
+            tails: Degrees of freedom, above 2, if the noise is Student's t. Its variance stays the same.
+            memory: ``{state: (standard deviation, seconds)}`` of a push on the state's rate that persists, such as a
+                gust, and of the time in which it fades to 1/e.
 
         Example:
             >>> model = Model.from_equations({"x": "v", "v": "2*u - x"}, inputs=["u"], noise={"v": 0.1})
@@ -51,22 +70,60 @@ class Model:
             raise ScbfError(f"drift must be a dictionary of one formula for each state, got {quote(drift)}.")
         states, inputs = _checks.variables(drift, inputs)
         equations = tuple(as_text(drift[name], f"The drift of {name}") for name in states)
-        parts = SDE(states, inputs, equations, _noise_matrix(noise, states))
+        flaws, others = (
+            Flaws.written(states, delay, sensor, tails, memory),
+            _checks.disturbances(disturbances, states + inputs),
+        )
+        parts = SDE(states, inputs, equations, _noise_matrix(noise, states), flaws, others)
         parts.sigma, parts.f_and_g  # noqa: B018 (parse now, so that a mistake is reported here)
         return cls(states, inputs, parts)
 
-    def drift(self, x: ArrayLike, u: ArrayLike) -> Array:
-        """``f(x) + g(x) u`` in state units a second, for ``x`` (..., n) and ``u`` (..., m). Shape (..., n)."""
-        return self._sde.drift_tape(self._sde.join(x, u))
+    @property
+    def disturbances(self) -> tuple[str, ...]:
+        """Names of what the world chooses, in order."""
+        return self._sde.disturbances
+
+    @property
+    def delay(self) -> int:
+        """Steps until an action acts."""
+        return self._sde.flaws.delay
+
+    @property
+    def sensor(self) -> dict[str, float]:
+        """``{state: standard deviation}`` of each measurement that is noisy."""
+        return {name: level for name, level in zip(self.states, self._sde.flaws.sensor.tolist(), strict=True) if level}
+
+    @property
+    def tails(self) -> float | None:
+        """The noise's degrees of freedom, or ``None`` if it is Gaussian."""
+        return self._sde.flaws.tails if math.isfinite(self._sde.flaws.tails) else None
+
+    @property
+    def memory(self) -> dict[str, tuple[float, float]]:
+        """``{state: (standard deviation, seconds in which it fades)}`` of each push that persists."""
+        pairs = zip(self._sde.flaws.push.tolist(), self._sde.flaws.fade.tolist(), strict=True)
+        return {name: pair for name, pair in zip(self.states, pairs, strict=True) if pair[0]}
+
+    @property
+    def dt(self) -> float | None:
+        """The usual step, in seconds, of the data that it was learned from. ``None`` if it is written, or unknown."""
+        return self._sde.dt
+
+    def drift(self, x: ArrayLike, u: ArrayLike, d: ArrayLike | None = None) -> Array:
+        """``f(x) + g(x) u`` in state units a second, for ``x`` (..., n) and ``u`` (..., m). Shape (..., n).
+
+        ``u`` is the input that acts, after any delay. ``d`` (..., k) holds the disturbances, which are otherwise 0.
+        """
+        return self._sde.drift_tape(self._sde.join(x, u, d))
 
     def noise(self, x: ArrayLike) -> Array:
         """sigma in state units per square root of a second, for ``x`` (..., n). Shape (..., n, d)."""
         values = self._sde.noise_tape(_checks.vectors(x, self.states, "The state"))
         return values.reshape(*values.shape[:-1], len(self.states), len(self._sde.noise[0]))
 
-    def drift_std(self, x: ArrayLike, u: ArrayLike) -> Array:
+    def drift_std(self, x: ArrayLike, u: ArrayLike, d: ArrayLike | None = None) -> Array:
         """Posterior standard deviation of :meth:`drift`, in its shape and units. Zero for a written model."""
-        return self._sde.spread(self._sde.join(x, u), self._sde.drift_features)
+        return self._sde.spread(self._sde.join(x, u, d), self._sde.drift_features)
 
     def noise_std(self, x: ArrayLike) -> Array:
         """Posterior standard deviation of each state's noise level, the norm of its row of sigma. Shape (..., n)."""
@@ -98,7 +155,7 @@ class Model:
             return restore_model(_storage.read_json(path, "model"))
 
     def __str__(self) -> str:
-        return describe(self.states, self._sde.drift, self._sde.noise, self._sde.posterior)
+        return describe(self._sde)
 
     def __repr__(self) -> str:
         return f"<{'learned' if self._sde.posterior else 'written'} Model: states {self.states}, inputs {self.inputs}>"
@@ -114,12 +171,30 @@ def revised(model: Model, **changes: Any) -> Model:
     return Model(model.states, model.inputs, dataclasses.replace(sde(model), **changes))
 
 
+def as_inputs(model: Model) -> Model:
+    """The same model, posterior and flaws, with its disturbances after its inputs. The delay is not meant for those."""
+    if not model.disturbances:
+        return model
+    inputs = model.inputs + model.disturbances
+    return Model(model.states, inputs, dataclasses.replace(sde(model), inputs=inputs, disturbances=()))
+
+
 def restore_model(stored: Mapping[str, Any]) -> Model:
-    """From :meth:`SDE.to_dict`."""
+    """From :meth:`SDE.to_dict`.
+
+    Version 1 has no ``"flaws"``, and keeps the sensor noise in its posterior. A filter that was stored with such a
+    model was built for a clean state, whatever ``needs_loop`` says.
+    """
     states, inputs = _checks.variables(stored["states"], stored["inputs"])
-    model = Model.from_equations(dict(zip(states, stored["drift"], strict=True)), inputs, stored["noise"])
-    posterior = None if stored["posterior"] is None else Posterior.from_dict(stored["posterior"], states, inputs)
-    return revised(model, posterior=posterior, periods=periods_of(stored["periods"], states))
+    drift, learned = dict(zip(states, stored["drift"], strict=True)), stored["posterior"]
+    model = Model.from_equations(drift, inputs, stored["noise"], stored.get("disturbances", ()))
+    posterior = None if learned is None else Posterior.from_dict(learned, states, inputs + model.disturbances)
+    if "flaws" in stored:
+        flaws = Flaws.from_dict(stored["flaws"], states)
+    else:
+        flaws = Flaws.written(states, sensor=learned and dict(zip(states, learned["sensor"], strict=True)))
+    dt = None if stored.get("dt") is None else _checks.positive(stored["dt"], "dt")
+    return revised(model, flaws=flaws, posterior=posterior, periods=periods_of(stored["periods"], states), dt=dt)
 
 
 def periods_of(periods: object, states: Sequence[str]) -> dict[str, float]:

@@ -74,14 +74,15 @@ class Fit:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Posterior:
-    """One fit of the drift and one of the noise variance (per second) for each state."""
+    """One fit of the drift and one of the noise variance (per second) for each state.
+
+    The drift's terms are in the states, inputs and disturbances, and the variance's in the states.
+    """
 
     drift: tuple[Fit, ...]
     variance: tuple[Fit, ...]
-    sensor: Array
-    """Standard deviation of each state's sensor noise, shape (n,)."""
     reach: Array
-    """Least and greatest value of each state, then each input, in the data. Shape (2, n + m)."""
+    """Least and greatest value of each state, input and disturbance in the data. Shape (2, n + m + k)."""
     rows: int
     notes: tuple[str, ...] = ()
     concerns: tuple[str, ...] = ()
@@ -91,7 +92,6 @@ class Posterior:
         return {
             "drift": [fit.to_dict() for fit in self.drift],
             "variance": [fit.to_dict() for fit in self.variance],
-            "sensor": self.sensor.tolist(),
             "reach": self.reach.tolist(),
             "rows": self.rows,
             "notes": self.notes,
@@ -100,12 +100,12 @@ class Posterior:
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any], states: Sequence[str], inputs: Sequence[str]) -> "Posterior":
+        """``inputs`` includes the disturbances."""
         if not len(stored["drift"]) == len(stored["variance"]) == len(states):
             raise ScbfError("Its posterior does not have one fit for each state. Save the model again.")
         return cls(
             tuple(Fit.from_dict(fit, (*states, *inputs)) for fit in stored["drift"]),
             tuple(Fit.from_dict(fit, tuple(states)) for fit in stored["variance"]),
-            _stored(stored["sensor"], len(states)),
             _stored(stored["reach"], 2, len(states) + len(inputs)),
             _checks.count(stored["rows"], "rows"),
             tuple(str(note) for note in stored["notes"]),

@@ -6,14 +6,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from scbf.core._expressions import parse
-from scbf.core._posterior import Fit, Posterior
+from scbf.core._flaws import Flaws
+from scbf.core._posterior import Fit
+from scbf.core._sde import SDE
 
 _Z95 = 1.96
 
 
-def describe(
-    states: tuple[str, ...], drift: Sequence[str], noise: Sequence[Sequence[str]], posterior: Posterior | None
-) -> str:
+def describe(model: SDE) -> str:
+    states, drift, noise, posterior = model.states, model.drift, model.noise, model.posterior
     width = max(map(len, states))
     lines = []
     for i, name in enumerate(states):
@@ -22,11 +23,35 @@ def describe(
     for i, name in enumerate(states):
         level = _level(posterior.variance[i]) if posterior else _row(noise[i], states)
         lines.append(f"{f'sigma({name})':<{width + 7}} = {level}")
+    if model.disturbances:
+        lines.append(f"Disturbances: {', '.join(model.disturbances)}")
+    lines += describe_flaws(model.flaws, states)
     if posterior:
-        lines.append(f"Learned from {posterior.rows:,} transitions; +/- is a 95% interval.")
+        step = f" of {model.dt:.4g} s" if model.dt else ""
+        lines.append(f"Learned from {posterior.rows:,} transitions{step}; +/- is a 95% interval.")
         lines += [f"Note: {note}" for note in posterior.notes]
         lines += [f"Concern: {concern}" for concern in posterior.concerns]
     return "\n".join(lines)
+
+
+def describe_flaws(flaws: Flaws, states: Sequence[str]) -> list[str]:
+    """A line for each flaw, with a 95% interval on what was learned."""
+
+    def shown(value: float, error: float) -> str:
+        return _estimate(value, error) if error else f"{value:.4g}"
+
+    lines = []
+    if flaws.delay:
+        doubt = f" +/- {_Z95 * flaws.delay_error:.1f}" if flaws.delay_error else ""
+        lines.append(f"Delay: {flaws.delay}{doubt} step{'s' * (flaws.delay > 1)}")
+    for i in np.flatnonzero(flaws.sensor).tolist():
+        lines.append(f"Sensor noise on {states[i]}: {shown(flaws.sensor[i], flaws.sensor_error[i])}")
+    if math.isfinite(flaws.tails):
+        lines.append(f"Heavy tails: Student's t with {shown(flaws.tails, flaws.tails_error)} degrees of freedom")
+    for i in np.flatnonzero(flaws.push).tolist():
+        size, fade = shown(flaws.push[i], flaws.push_error[i]), shown(flaws.fade[i], flaws.fade_error[i])
+        lines.append(f"Persistent push on d{states[i]}/dt: {size}, fading in {fade} s")
+    return lines
 
 
 def _row(row: Sequence[str], states: tuple[str, ...]) -> str:

@@ -15,6 +15,7 @@ from scbf.core._errors import ScbfError, quote, unknown
 from scbf.core._expressions import as_text
 from scbf.core._model import Model
 from scbf.core._problem_file import Environment, read_document, read_extras
+from scbf.core._sample_time import check_step
 from scbf.core._storage import PathLike, decoding
 
 
@@ -32,6 +33,7 @@ class Problem:
         horizon: Steps an episode.
         open_edges: ``{state: "low" | "high" | "both"}``. Beyond an open edge is no riskier than on it.
         periodic: States that wrap around, such as angles. Their ``(low, high)`` is one period.
+        disturbances: ``{name: (low, high)}`` for what the world chooses, at any step, within these bounds.
 
     Example:
         >>> problem = Problem(states={"v": (0, 25), "z": (9, 50)}, inputs={"u": (-1, 1)}, safe=["z >= 10"],
@@ -48,12 +50,14 @@ class Problem:
     horizon: int
     open_edges: Mapping[str, str] = dataclasses.field(default_factory=dict)
     periodic: Sequence[str] = ()
+    disturbances: Mapping[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        for name in ("states", "inputs", "start", "open_edges"):
+        for name in ("states", "inputs", "start", "open_edges", "disturbances"):
             if not isinstance(value := getattr(self, name), Mapping):
                 raise ScbfError(f"{name} must be a dictionary keyed by name, got {quote(value)}.")
         _checks.variables(self.states, self.inputs)
+        _checks.disturbances(self.disturbances, (*self.states, *self.inputs))
         periodic = _checks.listed(self.periodic, "periodic")
         for where, names in (("start", self.start), ("open_edges", self.open_edges), ("periodic", periodic)):
             for name in names:
@@ -73,6 +77,7 @@ class Problem:
             "horizon": _checks.count(self.horizon, "horizon", most=_limits.HORIZON),
             "open_edges": dict(self.open_edges),
             "periodic": periodic,
+            "disturbances": {name: _limits_of(pair, name) for name, pair in self.disturbances.items()},
         }
         for name, value in clean.items():
             object.__setattr__(self, name, value)
@@ -91,7 +96,9 @@ class Problem:
 
     @cached_property
     def _domain(self) -> Domain:
-        return Domain(self.states, self.inputs, self.safe, self.start, self.open_edges, self.periodic)
+        return Domain(
+            self.states, self.inputs, self.safe, self.start, self.open_edges, self.periodic, self.disturbances
+        )
 
 
 def domain(problem: Problem) -> Domain:
@@ -100,16 +107,18 @@ def domain(problem: Problem) -> Domain:
 
 
 def check_pair(model: Model, problem: Problem) -> None:
-    """Refuse a model and a problem that do not speak of the same variables in the same order."""
+    """Refuse a model and a problem that do not speak of the same variables in the same order, at like steps."""
     for value, kind in ((model, Model), (problem, Problem)):
         if not isinstance(value, kind):
             raise ScbfError(f"Expected a {kind.__name__}, got {quote(value)}. Pass the model first, then the problem.")
-    for what, ours, theirs in (("states", model.states, problem.states), ("inputs", model.inputs, problem.inputs)):
-        if ours != tuple(theirs):
+    for what in ("states", "inputs", "disturbances"):
+        if (ours := getattr(model, what)) != (theirs := tuple(getattr(problem, what))):
             raise ScbfError(
-                f"The model's {what} are ({', '.join(ours)}) but the problem's are ({', '.join(theirs)}). "
-                "Use the same names in the same order."
+                f"The model's {what} are ({', '.join(ours) or 'none'}) but the problem's are "
+                f"({', '.join(theirs) or 'none'}). Use the same names in the same order."
             )
+    where = domain(problem)
+    check_step(model, problem.dt, where.start_box.mean(axis=0), where.input_box.mean(axis=0))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -126,7 +135,8 @@ def read_problem_file(path: PathLike) -> ProblemFile:
     with decoding(path, "problem"):
         arguments, extras = read_document(path)
         problem = Problem(**arguments)
-        return ProblemFile(problem, **read_extras(extras, tuple(problem.states), tuple(problem.inputs)))
+        names = tuple(problem.states), tuple(problem.inputs), tuple(problem.disturbances)
+        return ProblemFile(problem, **read_extras(extras, *names))
 
 
 def _pair(value: Any, what: str) -> tuple[float, float]:

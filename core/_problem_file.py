@@ -11,8 +11,9 @@ from scbf.core._expressions import as_text, entries, parse
 from scbf.core._model import Model
 
 _REQUIRED = ("states", "inputs", "safe", "start", "dt", "horizon")
-_OPTIONAL = ("open_edges", "periodic")
-_EXTRAS = ("version", "drift", "noise", "reward", "basis", "policy", "environment")
+_OPTIONAL = ("open_edges", "periodic", "disturbances")
+_FLAWS = ("delay", "sensor", "tails", "memory")
+_EXTRAS = ("version", "drift", "noise", *_FLAWS, "reward", "basis", "policy", "environment")
 _SET_FOR_YOU = {
     "max_episode_steps": "horizon sets it",
     "render_mode": "`scbf animate` sets it",
@@ -42,22 +43,34 @@ def read_document(path: _storage.PathLike) -> tuple[dict[str, Any], dict[str, An
         if key not in _REQUIRED + _OPTIONAL + _EXTRAS:
             raise unknown("key", key, _REQUIRED + _OPTIONAL + _EXTRAS)
     for table, content in document.items():
-        for key in {"reward", "basis", "periodic"} & set(content if isinstance(content, dict) else ()):
-            if not any(isinstance(names := document.get(kind), dict) and key in names for kind in ("states", "inputs")):
+        for key in {"reward", "basis", "periodic", "delay", "tails"} & set(
+            content if isinstance(content, dict) else ()
+        ):
+            declared = [document.get(kind) for kind in ("states", "inputs", "disturbances")]
+            if not any(isinstance(names, dict) and key in names for names in declared):
                 raise ScbfError(f"{key} stands under [{table}]. Move it above the first table.")
     if missing := [key for key in _REQUIRED if key not in document]:
         raise ScbfError(f"It lacks {', '.join(missing)}. Add each, with plain keys above the first [table].")
     return {key: document.pop(key) for key in _REQUIRED + _OPTIONAL if key in document}, document
 
 
-def read_extras(document: dict[str, Any], states: tuple[str, ...], inputs: tuple[str, ...]) -> dict[str, Any]:
+def read_extras(
+    document: dict[str, Any], states: tuple[str, ...], inputs: tuple[str, ...], disturbances: tuple[str, ...]
+) -> dict[str, Any]:
     model = reward = basis = policy = environment = None
     if "environment" in document:
         if "drift" in document or "noise" in document:
             raise ScbfError("It gives the true system twice, as equations and as [environment]. Remove one of them.")
         environment = _environment(document["environment"], states)
+    flaws = {key: document[key] for key in _FLAWS if key in document}
     if "drift" in document:
-        model = Model.from_equations(_table(document["drift"], "drift", "state", states), inputs, document.get("noise"))
+        drift = _table(document["drift"], "drift", "state", states)
+        model = Model.from_equations(drift, inputs, document.get("noise"), disturbances=disturbances, **flaws)
+    elif flaws:
+        raise ScbfError(
+            f"It has {' and '.join(flaws)} but no [drift], and these describe the system that is simulated. "
+            "Add the equations, or declare them to `scbf identify` by its options."
+        )
     elif "noise" in document:
         raise ScbfError("It has [noise] but no [drift]. Add the equations, or remove the noise.")
     if "reward" in document:

@@ -12,44 +12,68 @@ from scbf.core import _checks
 from scbf.core._checks import Array
 from scbf.core._errors import ScbfError
 from scbf.core._expressions import Expr, parse, split_affine, symbols
+from scbf.core._flaws import Flaws
 from scbf.core._posterior import Posterior
 from scbf.core._tape import Tape, compile_tape
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class SDE:
-    """``drift`` has a formula for each state, and ``noise`` a row of them. Features are a fit's terms and factor."""
+    """``drift`` has a formula for each state, and ``noise`` a row of them. Features are a fit's terms and factor.
+
+    The tapes of the drift and of its features read the states, the inputs, and then the disturbances, which are 0 if
+    they are left out.
+    """
 
     states: tuple[str, ...]
     inputs: tuple[str, ...]
     drift: tuple[str, ...]
     noise: tuple[tuple[str, ...], ...]
+    flaws: Flaws
+    disturbances: tuple[str, ...] = ()
     posterior: Posterior | None = None
     periods: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    dt: float | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return SDE, tuple(getattr(self, field.name) for field in dataclasses.fields(self))
 
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return self.states + self.inputs + self.disturbances
+
     @cached_property
     def f_and_g(self) -> list[list[Expr]]:
-        """For each state, ``[f, g_1, ..., g_m]``."""
+        """For each state, ``[f, g_1, ..., g_m]``, with the disturbances at 0."""
+        return [parts[: 1 + len(self.inputs)] for parts in self._affine]
+
+    @cached_property
+    def d_gains(self) -> list[list[Expr]]:
+        """For each state, what its drift gains from a unit of each disturbance. They depend on the states alone."""
+        return [parts[1 + len(self.inputs) :] for parts in self._affine]
+
+    @cached_property
+    def d_gain_tape(self) -> Tape:
+        return compile_tape([gain for row in self.d_gains for gain in row], self.states)
+
+    @cached_property
+    def _affine(self) -> list[list[Expr]]:
         return [
-            split_affine(text, self.states, self.inputs, f"The drift of {name}")
+            split_affine(text, self.states, self.inputs, f"The drift of {name}", self.disturbances)
             for name, text in zip(self.states, self.drift, strict=True)
         ]
 
     @cached_property
     def sigma(self) -> list[list[Expr]]:
-        rows = [[parse(text, self.states + self.inputs) for text in row] for row in self.noise]
-        if any(entry.has(*symbols(self.inputs)) for row in rows for entry in row):
-            raise ScbfError(
-                "The noise depends on an input. Write it in the states alone, at its worst over the inputs."
-            )
+        rows = [[parse(text, self.variables) for text in row] for row in self.noise]
+        for kind, names in (("an input", self.inputs), ("a disturbance", self.disturbances)):
+            if any(entry.has(*symbols(names)) for row in rows for entry in row):
+                raise ScbfError(f"The noise depends on {kind}. Write it in the states alone, at its worst over that.")
         return rows
 
     @cached_property
     def drift_tape(self) -> Tape:
-        return compile_tape(self.drift, self.states + self.inputs)
+        return compile_tape(self.drift, self.variables)
 
     @cached_property
     def noise_tape(self) -> Tape:
@@ -58,7 +82,7 @@ class SDE:
     @cached_property
     def drift_features(self) -> list[tuple[Tape, Array]]:
         fits = self.posterior.drift if self.posterior else ()
-        return [(fit.features(self.states + self.inputs), fit.factor) for fit in fits]
+        return [(fit.features(self.variables), fit.factor) for fit in fits]
 
     @cached_property
     def variance_features(self) -> list[tuple[Tape, Array]]:
@@ -77,7 +101,7 @@ class SDE:
                 )
         return spread
 
-    def join(self, x: ArrayLike, u: ArrayLike) -> Array:
+    def join(self, x: ArrayLike, u: ArrayLike, d: ArrayLike | None = None) -> Array:
         x, u = _checks.vectors(x, self.states, "The state"), _checks.vectors(u, self.inputs, "The action")
         if x.shape[:-1] != u.shape[:-1]:
             try:
@@ -85,8 +109,20 @@ class SDE:
             except ValueError:
                 raise ScbfError(f"States of shape {x.shape} and actions of shape {u.shape} do not pair up.") from None
             x, u = np.broadcast_to(x, (*batch, x.shape[-1])), np.broadcast_to(u, (*batch, u.shape[-1]))
-        return np.concatenate([x, u], axis=-1)
+        points = np.concatenate([x, u], axis=-1)
+        return points if d is None else self._with_disturbances(points, d)
+
+    def _with_disturbances(self, points: Array, d: ArrayLike) -> Array:
+        if not self.disturbances and _checks.floats(d, "The disturbance").size:
+            raise ScbfError("The model has no disturbances. Leave d out.")
+        d = _checks.vectors(d, self.disturbances, "The disturbance")
+        try:
+            batch = np.broadcast_shapes(points.shape[:-1], d.shape[:-1])
+        except ValueError:
+            raise ScbfError(f"Disturbances of shape {d.shape} do not pair up with the states and actions.") from None
+        return np.concatenate([np.broadcast_to(part, (*batch, part.shape[-1])) for part in (points, d)], axis=-1)
 
     def to_dict(self) -> dict[str, Any]:
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        return fields | {"periods": dict(self.periods), "posterior": self.posterior and self.posterior.to_dict()}
+        posterior = self.posterior and self.posterior.to_dict()
+        return fields | {"periods": dict(self.periods), "flaws": self.flaws.to_dict(), "posterior": posterior}

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scbf.core._checks import Array, Flags, Indices
+from scbf.core._disturbances import Disturb, World
 from scbf.core._jit import kernel
 from scbf.core._model import Model, sde
 from scbf.core._problem import Problem, domain
@@ -14,16 +15,74 @@ from scbf.core._tape import run
 
 Policy = Callable[[Array], Array]
 """States of shape (batch, n) to actions of shape (batch, m)."""
+_NO_PUSH = np.zeros((0, 0))
 
 
-def advance(model: Model, x: Array, u: Array, dt: float, rng: np.random.Generator, substeps: int = 1) -> Array:
-    """The states (batch, n) after ``dt`` seconds under the held actions (batch, m)."""
-    x = np.array(x, dtype=np.float64, order="C")
-    shocks = rng.standard_normal((len(x), substeps, len(sde(model).noise[0])))
-    _advance(
-        *sde(model).drift_tape, *sde(model).noise_tape, x, np.array(u, np.float64, order="C"), shocks, dt / substeps
-    )
+def advance(
+    model: Model, x: Array, u: Array, dt: float, rng: np.random.Generator, substeps: int = 1, push: Array | None = None
+) -> Array:
+    """The states (batch, n) after ``dt`` seconds under the held inputs (batch, m), which disturbances may follow.
+
+    It knows the model's tails, but nothing that needs memory. ``push`` (batch, n) is added to the drift.
+    """
+    parts, x = sde(model), np.array(x, dtype=np.float64, order="C")
+    shocks = rng.standard_normal((len(x), substeps, len(parts.noise[0])))
+    if math.isfinite(tails := parts.flaws.tails):  # substeps share a scale, so that the whole step is Student's t
+        shocks *= np.sqrt((tails - 2) / rng.chisquare(tails, shocks[:, :1].shape))
+    u, push = np.array(u, np.float64, order="C"), _NO_PUSH if push is None else push
+    _advance(*parts.drift_tape, *parts.noise_tape, x, u, push, shocks, dt / substeps)
     return x
+
+
+class Simulation:
+    """A batch of episodes of a model, with all its flaws and disturbances. The caller keeps the true states.
+
+    It draws random numbers only for what the model has. Call :meth:`reset` before the first step.
+
+    Attributes:
+        queue: Actions that were sent and have yet to act, the oldest first. Shape (delay, batch, m).
+        push: On each state's rate in the coming step, shape (batch, n).
+        d: The disturbances of the last step, shape (batch, k).
+        steps: How many each episode has taken.
+    """
+
+    def __init__(
+        self, model: Model, problem: Problem, count: int, substeps: int = 1, disturb: Disturb | None = None
+    ) -> None:
+        self.model, self.problem, self.substeps, self.flaws = model, problem, substeps, sde(model).flaws
+        self.world = World(model, problem, count, disturb) if model.disturbances else None
+        self.noisy, self.gusty = bool(self.flaws.sensor.any()), bool(self.flaws.push.any())
+        self.kept = self.flaws.kept(problem.dt)
+        self.queue = np.zeros((self.flaws.delay, count, len(model.inputs)))
+        self.push, self.d = np.zeros((count, len(model.states))), np.zeros((count, len(model.disturbances)))
+        self.steps = np.zeros(count, dtype=np.int64)
+
+    def reset(self, rng: np.random.Generator, mask: Flags | None = None) -> None:
+        """All episodes start again, or those in the mask."""
+        mask = np.ones(len(self.steps), dtype=bool) if mask is None else mask
+        self.queue[:, mask], self.steps[mask] = 0.0, 0
+        if self.gusty:
+            self.push[mask] = self.flaws.push * rng.standard_normal(self.push[mask].shape)
+        if self.world:
+            self.world.reset(mask, rng)
+
+    def measure(self, x: Array, rng: np.random.Generator) -> Array:
+        """What the sensors read at the true states (batch, n)."""
+        return domain(self.problem).wrap(x + self.flaws.sensor * rng.standard_normal(x.shape)) if self.noisy else x
+
+    def step(self, x: Array, u: Array, rng: np.random.Generator) -> Array:
+        """The true states, wrapped, one step after the actions (batch, m) are sent."""
+        if len(self.queue):
+            u, self.queue = self.queue[0], np.concatenate([self.queue[1:], u[None]])
+        if self.world:
+            self.d = self.world(x, self.steps, rng)
+            u = np.hstack([u, self.d])
+        x = advance(self.model, x, u, self.problem.dt, rng, self.substeps, self.push if self.gusty else None)
+        if self.gusty:
+            fresh = self.flaws.push * np.sqrt(1 - self.kept**2) * rng.standard_normal(x.shape)
+            self.push = self.kept * self.push + fresh
+        self.steps += 1
+        return domain(self.problem).wrap(x)
 
 
 class Step(NamedTuple):
@@ -32,19 +91,31 @@ class Step(NamedTuple):
     running: Flags
     """Which episodes had not failed before this step."""
     u: Array
+    """The action that was sent."""
     x_next: Array
+    """The true state."""
     failed: Flags
     """Which episodes failed on this step."""
 
 
 def rollout(
-    model: Model, problem: Problem, control: Policy, x: Array, rng: np.random.Generator, substeps: int = 1
+    model: Model,
+    problem: Problem,
+    control: Policy,
+    x: Array,
+    rng: np.random.Generator,
+    substeps: int = 1,
+    disturb: Disturb | None = None,
 ) -> Iterator[Step]:
-    """Run episodes from the states ``x`` up to the horizon. One that fails rests at its last safe state."""
-    running = np.ones(len(x), dtype=bool)
+    """Run episodes from the true states ``x`` up to the horizon. One that fails rests at its last safe state.
+
+    ``control`` is given what the sensors read.
+    """
+    running, simulation = np.ones(len(x), dtype=bool), Simulation(model, problem, len(x), substeps, disturb)
+    simulation.reset(rng)
     for _ in range(problem.horizon):
-        u = np.clip(control(x), *domain(problem).input_box)
-        x_next = domain(problem).wrap(advance(model, x, u, problem.dt, rng, substeps))
+        u = np.clip(control(simulation.measure(x, rng)), *domain(problem).input_box)
+        x_next = simulation.step(x, u, rng)
         failed = running & ~survives(problem, x_next)
         yield Step(running, u, x_next, failed)
         running = running & ~failed
@@ -77,7 +148,7 @@ def _survives(steps: Indices, initial: Array, outputs: Indices, x: Array) -> Fla
 def _advance(
     drift_steps: Indices, drift_initial: Array, drift: Indices,
     noise_steps: Indices, noise_initial: Array, noise: Indices,
-    x: Array, u: Array, shocks: Array, dt: float,
+    x: Array, u: Array, push: Array, shocks: Array, dt: float,
 ) -> None:  # fmt: skip
     drift_registers, noise_registers = drift_initial.copy(), noise_initial.copy()
     n, sources, root = x.shape[1], shocks.shape[2], math.sqrt(dt)
@@ -91,6 +162,8 @@ def _advance(
             run(noise_steps, noise_registers)
             for i in range(n):
                 move = drift_registers[drift[i]] * dt
+                if len(push):
+                    move += push[row, i] * dt
                 for k in range(sources):
                     move += noise_registers[noise[i * sources + k]] * root * shocks[row, substep, k]
                 x[row, i] += move

@@ -1,4 +1,4 @@
-"""Gymnasium environments for any SDE. Importing this registers the paper's two systems and four robots."""
+"""Gymnasium environments for any SDE. Importing this registers the paper's two systems and five more."""
 
 import gymnasium as _gym
 

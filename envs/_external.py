@@ -121,7 +121,7 @@ class ExternalEnv(gym.Env[Array, Any]):
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         low, high = domain(self.problem).input_box
         u = np.minimum(np.maximum(action, low), high)
-        observation, reward, terminated, truncated, _ = self._env.step(_fitted(u, self._space))
+        observation, reward, terminated, truncated, theirs = self._env.step(_fitted(u, self._space))
         self._x = x = self.plant.observer(observation)
         self._steps += 1
         if self.plant.formula is not None:
@@ -129,7 +129,10 @@ class ExternalEnv(gym.Env[Array, Any]):
         failed = not survives(self.problem, x[None])[0]
         early = bool(terminated or truncated) and not failed and self._steps < self.problem.horizon
         terminated = bool(terminated or (failed and self._ends_on_failure))
-        return x.copy(), float(reward), terminated, bool(truncated), {"failed": failed, "ended_early": early}
+        info: dict[str, Any] = {"failed": failed, "ended_early": early}
+        if "disturbance" in theirs:
+            info["disturbance"] = theirs["disturbance"]
+        return x.copy(), float(reward), terminated, bool(truncated), info
 
     def render(self) -> Any:
         """The environment's own picture, under a caption that says who is in control."""

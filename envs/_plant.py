@@ -9,11 +9,13 @@ import numpy as np
 from scbf.core import Model, Problem, ScbfError
 from scbf.core._internal import (
     Array,
+    Disturb,
     Flags,
     Policy,
-    advance,
+    Simulation,
     as_text,
     check,
+    check_disturb,
     check_pair,
     compile_tape,
     domain,
@@ -47,15 +49,22 @@ class Plant:
     batch = 1000
     """How many episodes to run at a time."""
 
-    def __init__(self, model: Model, problem: Problem, reward: Reward, substeps: int) -> None:
+    def __init__(
+        self, model: Model, problem: Problem, reward: Reward, substeps: int, disturb: Disturb | None = None
+    ) -> None:
         check_pair(model, problem)
-        self.model, self.problem = model, problem
+        check_disturb(disturb, model)
+        self.model, self.problem, self.disturb = model, problem, disturb
         self.substeps = check.count(substeps, "substeps", most=10_000)
         self.low, self.high = domain(problem).input_box
         self.function = reward if callable(reward) else None
         text = as_text(1 if reward is None or callable(reward) else reward, "reward")
         self.formula = compile_tape([text], model.states + model.inputs)
         self.scene: Scene | None = None
+
+    def simulation(self, count: int) -> Simulation:
+        """The memory of ``count`` episodes."""
+        return Simulation(self.model, self.problem, count, self.substeps, self.disturb)
 
     def starts(self, rng: np.random.Generator, count: int, options: Mapping[str, Any] | None) -> Array:
         if not options or options.get("state") is None:
@@ -65,27 +74,37 @@ class Plant:
             raise ScbfError(f"The state to reset to has shape {x.shape}. Give one state, or one for each environment.")
         return domain(self.problem).wrap(np.broadcast_to(x, (count, x.shape[-1])).copy())
 
-    def step(self, x: Array, actions: Any, rng: np.random.Generator) -> tuple[Array, Array, Flags]:
-        """Next states, rewards, and whether each has left the safe set."""
+    def step(
+        self, simulation: Simulation, x: Array, actions: Any, rng: np.random.Generator
+    ) -> tuple[Array, Array, Flags]:
+        """True next states, rewards, and whether each has left the safe set."""
         u = check.floats(actions, "The action")
         if u.size != len(x) * len(self.low):
             raise ScbfError(f"The action has shape {u.shape}, but each environment takes {len(self.low)} number(s).")
         if np.isnan(u).any():
             raise ScbfError("The action is NaN. Check the policy, or put a SafetyWrapper in between.")
         u = np.minimum(np.maximum(u.reshape(len(x), -1), self.low), self.high)
-        x_next = domain(self.problem).wrap(advance(self.model, x, u, self.problem.dt, rng, self.substeps))
+        x_next = simulation.step(x, u, rng)
         return x_next, self.rewards(x_next, u), ~survives(self.problem, x_next)
 
     def episodes(self, control: Policy, count: int, rng: np.random.Generator) -> Iterator[Outcome]:
         """Up to the horizon, in step with each other. One that is over rests at its last safe state."""
-        never = np.zeros(count, dtype=bool)
-        for step in rollout(self.model, self.problem, control, self.starts(rng, count, None), rng, self.substeps):
+        never, starts = np.zeros(count, dtype=bool), self.starts(rng, count, None)
+        for step in rollout(self.model, self.problem, control, starts, rng, self.substeps, self.disturb):
             yield Outcome(step.running, step.x_next, self.rewards(step.x_next, step.u), step.failed, never)
 
     def rewards(self, x_next: Array, u: Array) -> Array:
         if self.function is not None:
             return np.array([self.function(*pair) for pair in zip(x_next.copy(), u, strict=True)], dtype=float)
         return self.formula(np.concatenate([x_next, u], axis=1))[:, 0]
+
+
+def unobserved(simulation: Simulation, x: Array, stepped: bool) -> dict[str, Array]:
+    """What ``info`` holds, with a row for each episode: the true state behind noisy sensors, and the disturbances."""
+    found = {"true_state": x.copy()} if simulation.noisy else {}
+    if stepped and simulation.world:
+        found["disturbance"] = simulation.d.copy()
+    return found
 
 
 def spaces_of(problem: Problem) -> tuple[gym.Space[Any], gym.Space[Any]]:

@@ -10,20 +10,25 @@ from numpy.typing import ArrayLike
 from scbf.core import ScbfError
 from scbf.core._internal import Array, Flags, check, periods_of, storage
 
+COLUMNS = ("x", "u", "d", "x_next", "dt")
+"""The fields that have a row for each transition."""
+
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False, repr=False)
 class Transitions:
     """Steps of a system: from ``x``, under the input ``u`` held for ``dt`` seconds, to ``x_next``.
 
-    Keep rows in the order of time. Rows that follow on from each other are how sensor noise is recognised.
+    Keep rows in the order of time. Rows that follow on from each other are how a delay, sensor noise and
+    pushes that persist are recognised.
 
     Args:
         x, x_next: States, shape (rows, n).
-        u: The inputs that were applied, shape (rows, m).
+        u: The inputs that were sent, shape (rows, m).
         dt: Seconds, one number or one a row. Kept with shape (rows,).
         states, inputs: Names, in the order of the columns.
         periods: ``{state: period}`` for angles. Those that wrap at 2 pi or 360 are also noticed without it.
         notes: What was done to the data. They pass into the learned model's notes.
+        d, disturbances: What else acted on the system in each step, shape (rows, k), and its names.
     """
 
     x: Array
@@ -34,6 +39,8 @@ class Transitions:
     inputs: tuple[str, ...]
     periods: Mapping[str, float]
     notes: tuple[str, ...]
+    d: Array
+    disturbances: tuple[str, ...]
 
     def __init__(
         self,
@@ -46,6 +53,8 @@ class Transitions:
         inputs: Iterable[str],
         periods: Mapping[str, float] | None = None,
         notes: Iterable[str] = (),
+        d: ArrayLike | None = None,
+        disturbances: Iterable[str] = (),
     ) -> None:
         states, inputs = check.variables(states, inputs)
         x, u, x_next = _table(x, states, "x"), _table(u, inputs, "u"), _table(x_next, states, "x_next")
@@ -53,13 +62,20 @@ class Transitions:
             raise ScbfError(
                 f"x, u and x_next have {len(x)}, {len(u)} and {len(x_next)} rows. Give each one a transition."
             )
+        disturbances = check.disturbances(disturbances, states + inputs)
+        if (d is None or not check.floats(d, "d").size) and not disturbances:
+            d = np.zeros((len(x), 0))
+        elif d is None or not disturbances:
+            raise ScbfError("d holds the values of the disturbances, and disturbances their names. Give both.")
+        if len(d := _table(d, disturbances, "d")) != len(x):
+            raise ScbfError(f"x has {len(x)} rows, but d has {len(d)}. Give each one a transition.")
         steps = check.finite(check.floats(dt, "dt"), "dt")
         if steps.shape not in ((), (len(x),), (len(x), 1)) or not np.all(steps > 0):
             raise ScbfError(f"dt must be seconds above 0: one number, or one for each of the {len(x)} rows.")
         fields = {
             "x": x, "u": u, "x_next": x_next, "dt": np.broadcast_to(steps.ravel(), len(x)).copy(),
             "states": states, "inputs": inputs, "periods": periods_of(periods or {}, states),
-            "notes": tuple(map(str, check.listed(notes, "notes"))),
+            "notes": tuple(map(str, check.listed(notes, "notes"))), "d": d, "disturbances": disturbances,
         }  # fmt: skip
         for name, value in fields.items():
             object.__setattr__(self, name, value)
@@ -78,14 +94,15 @@ class Transitions:
     def save(self, path: storage.PathLike) -> None:
         """Write the transitions as one ``.npz`` file."""
         names = {"states": self.states, "inputs": self.inputs, "periods": self.periods, "notes": self.notes}
-        storage.write_npz(path, "transitions", names, {"x": self.x, "u": self.u, "x_next": self.x_next, "dt": self.dt})
+        arrays = {name: getattr(self, name) for name in COLUMNS}
+        storage.write_npz(path, "transitions", {**names, "disturbances": self.disturbances}, arrays)
 
     @classmethod
     def load(cls, path: storage.PathLike) -> "Transitions":
         """Read transitions that :meth:`save` wrote."""
         with storage.decoding(path, "transitions"):
             names, arrays = storage.read_npz(path, "transitions")
-            return cls(arrays["x"], arrays["u"], arrays["x_next"], dt=arrays["dt"], **names)
+            return cls(arrays["x"], arrays["u"], arrays["x_next"], dt=arrays["dt"], d=arrays.get("d"), **names)
 
 
 def adopt(x: Array, u: Array, x_next: Array, dt: Array, **rest: Any) -> Transitions:
@@ -96,7 +113,7 @@ def adopt(x: Array, u: Array, x_next: Array, dt: Array, **rest: Any) -> Transiti
 
 
 def take(data: Transitions, rows: Flags) -> Transitions:
-    return dataclasses.replace(data, x=data.x[rows], u=data.u[rows], x_next=data.x_next[rows], dt=data.dt[rows])
+    return dataclasses.replace(data, **{name: getattr(data, name)[rows] for name in COLUMNS})
 
 
 def follows(data: Transitions) -> Flags:

@@ -3,6 +3,7 @@
 import contextlib
 import io
 import json
+import warnings
 import zipfile
 
 import numpy as np
@@ -50,6 +51,22 @@ def test_a_stored_filter_decides_as_it_did(name):
     assert (shield.certificate.risk, shield.certificate.kind) == (0.05, expected["kind"])
 
 
+def test_a_sensor_level_of_version_1_opens_in_a_model_and_changes_nothing_in_a_filter(tmp_path):
+    stored = json.loads((FIXTURES / "model.json").read_text())
+    stored["posterior"]["sensor"] = [0.0, 0.25]
+    (tmp_path / "m.json").write_text(json.dumps(stored))
+    model = Model.load(tmp_path / "m.json")
+    assert (model.sensor, model.delay, model.tails, model.memory, model.dt) == ({"v": 0.25}, 0, None, {}, None)
+
+    arrays, expected = dict(np.load(FIXTURES / "table-filter.npz")), EXPECTED["table-filter.npz"]
+    header = json.loads(arrays["header"].tobytes())
+    header["model"]["posterior"]["sensor"] = [0.05]
+    np.savez(tmp_path / "f.npz", **{**arrays, "header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
+    with warnings.catch_warnings(action="error"):
+        actions = RiskFilter.load(tmp_path / "f.npz")(expected["x"], [1.0]).action
+    assert np.allclose(actions, expected["action"], atol=1e-4)
+
+
 def test_a_saved_model_is_the_same_model(tmp_path):
     model = systems.learned("stormy")[2]
     model.save(tmp_path / "m.json")
@@ -69,7 +86,7 @@ def test_a_truncated_or_missing_file_is_named(name, tmp_path):
 
 
 def test_a_newer_format_and_a_file_of_another_kind_are_refused(tmp_path):
-    (tmp_path / "m.json").write_text((FIXTURES / "model.json").read_text().replace('"version": 1', '"version": 2'))
+    (tmp_path / "m.json").write_text((FIXTURES / "model.json").read_text().replace('"version": 1', '"version": 99'))
     with pytest.raises(ScbfError, match="Upgrade scbf"):
         Model.load(tmp_path / "m.json")
     with pytest.raises(ScbfError, match="a filter file is needed"):

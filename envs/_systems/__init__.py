@@ -10,6 +10,7 @@ from scbf.envs._vector import SDEVectorEnv
 from .acc import acc
 from .cartpole import cartpole
 from .definition import Definition
+from .following import following
 from .nonlinear import nonlinear
 from .planar import planar
 from .quadrotor import quadrotor
@@ -18,6 +19,7 @@ from .rover import rover
 SYSTEMS: dict[str, Callable[..., Definition]] = {
     "ACC": acc,
     "Nonlinear": nonlinear,
+    "Following": following,
     "CartPole": cartpole,
     "PlanarQuadrotor": planar,
     "Rover": rover,

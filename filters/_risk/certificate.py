@@ -172,7 +172,7 @@ def _assumptions(request: Request, evidence: Evidence) -> tuple[str, ...]:
         found.append(evidence.caveat)
     if edges := ", ".join(f"{edge} {name}" for name, edge in problem.open_edges.items()):
         found.append(f"Beyond an open edge ({edges}) is no riskier than on it.")
-    if posterior and posterior.sensor.any():
+    if model.sensor:
         found.append("The filter is given a clean state. The logs had sensor noise, which the risk leaves out.")
     return tuple(found)
 

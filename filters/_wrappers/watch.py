@@ -38,7 +38,7 @@ class Watch:
         outputs = [*sde(model).drift, *(sum(entry**2 for entry in row) for row in sde(model).sigma)]
         outputs += [term for fit in fits for term in fit.terms]
         tape = compile_tape(outputs + [h for _, h in where.constraints], model.states + model.inputs)
-        sensor = posterior.sensor if posterior else np.zeros(n)
+        sensor = sde(model).flaws.sensor
         states = np.vstack([where.box, where.wraps, sensor, rounding])
         self.scores = np.zeros((count, n, len(_SHIFTS) * (m + 1) + len(_RATIOS)))
         self.flagged = np.zeros(count, dtype=bool)

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 
-from scbf.core import Problem
-from scbf.core._internal import Array, Flags, spaces
+from scbf.core import Problem, ScbfError
+from scbf.core._internal import Array, Flags, check, spaces
 
 
 class Driver:
@@ -16,6 +16,7 @@ class Driver:
         x: The current states, shape (count, n).
         waiting: Which environments have ended an episode and not yet begun the next.
         ended, terminated: Which of them ended an episode on the last step, and which did so before its time was up.
+        d: The disturbances of the last step, shape (count, k).
     """
 
     def __init__(self, env: spaces.AnyEnv, problem: Problem | None, state: spaces.StateFunction | None) -> None:
@@ -24,6 +25,7 @@ class Driver:
         self.size = len(problem.states) if problem else None
         self.mode = spaces.autoreset_mode(env) if isinstance(env, VectorEnv) else None
         self.count = env.num_envs if isinstance(env, VectorEnv) else 1
+        self.d = np.zeros((self.count, len(problem.disturbances) if problem else 0))
         own = spaces.own_problem(env)
         self.places = bool(
             env.unwrapped.metadata.get("resets_to_state")
@@ -48,7 +50,10 @@ class Driver:
         ends = self.x = self._read(observation)
         self.terminated = np.array(terminated, dtype=bool, ndmin=1)
         self.ended = self.waiting = self.terminated | truncated
-        for part in (info, info.get("final_info", {})) if self.mode else (info,):
+        parts = (info, info.get("final_info", {})) if self.mode else (info,)
+        if self.d.size and real.any():
+            self._read_disturbances(parts)
+        for part in parts:
             if "applied_action" in part:
                 known = part.get("_applied_action", np.ones(self.count, dtype=bool))
                 applied[known] = np.reshape(part["applied_action"], u.shape)[known]
@@ -58,6 +63,22 @@ class Driver:
             self.x = self._read(self.env.reset(options={"reset_mask": self.waiting})[0])
             self.waiting = np.zeros(self.count, dtype=bool)
         return applied, ends, real
+
+    def _read_disturbances(self, parts: tuple[dict[str, Any], ...]) -> None:
+        if not (told := [part for part in parts if "disturbance" in part]):
+            raise ScbfError(
+                "The problem has disturbances, but the environment does not say what they were. Have each step give "
+                "them in info['disturbance'], or learn from a log."
+            )
+        self.d = self.d.copy()
+        for part in told:
+            values = check.floats(part["disturbance"], "info['disturbance']")
+            if values.size != self.d.size:
+                raise ScbfError(
+                    f"info['disturbance'] has shape {values.shape}, but must have {self.d.shape[1]} a step."
+                )
+            known = part.get("_disturbance", np.ones(self.count, dtype=bool))
+            self.d[known] = values.reshape(self.d.shape)[known]
 
     def _read(self, observation: Any) -> Array:
         if self.mode:

@@ -23,7 +23,8 @@ def collect(
 
     This library's environments are started all over the safe set and just beyond it. Any other is reset in its own
     way and driven outward. If it soon falls, a regulator learned on the way keeps it up and leads it about the safe
-    set. Behind a safety wrapper, the action that was applied is the one recorded.
+    set. Behind a safety wrapper, the action that was applied is the one recorded. The problem's disturbances are read
+    from each step's ``info["disturbance"]``.
 
     Args:
         env: A Gymnasium environment, single or vector, whose actions are a ``Box``.
@@ -47,12 +48,23 @@ def collect(
         domain(problem).input_box if problem else np.array([space.low.ravel(), space.high.ravel()], dtype=np.float64)
     )
     driver = Driver(env, problem, state)
-    x, u, x_next = _run(driver, Explorer(limits, driver.count, not driver.places, problem, rng), problem, steps, rng)
+    explorer = Explorer(limits, driver.count, not driver.places, problem, rng)
+    x, u, d, x_next = _run(driver, explorer, problem, steps, rng)
     if problem is None:
         inputs = ["u"] if u.shape[1] == 1 else [f"u{j + 1}" for j in range(u.shape[1])]
         return Transitions(x, u, x_next, dt=dt, states=[f"x{i + 1}" for i in range(x.shape[1])], inputs=inputs)
     periods = {name: problem.states[name][1] - problem.states[name][0] for name in problem.periodic}
-    return Transitions(x, u, x_next, dt=dt, states=problem.states, inputs=problem.inputs, periods=periods)
+    return Transitions(
+        x,
+        u,
+        x_next,
+        dt=dt,
+        states=problem.states,
+        inputs=problem.inputs,
+        periods=periods,
+        d=d,
+        disturbances=problem.disturbances,
+    )
 
 
 def _sample_time(env: spaces.AnyEnv) -> float:
@@ -86,7 +98,7 @@ def _run(
                 raise ScbfError("The environment's states lie outside the problem's box. Widen it, or check state=.")
             report(kept)
     n = driver.x.shape[1]
-    return np.split(np.concatenate(episodes)[:steps], [n, -n], axis=1)
+    return np.split(np.concatenate(episodes)[:steps], [n, -n - driver.d.shape[1], -n], axis=1)
 
 
 def _draw_starts(problem: Problem, rng: np.random.Generator, count: int) -> Array:
@@ -101,7 +113,7 @@ def _draw_starts(problem: Problem, rng: np.random.Generator, count: int) -> Arra
 
 
 def _episode(driver: Driver, explorer: Explorer, problem: Problem | None, length: int) -> Array:
-    """Rows of ``[x, u, x_next]``, each environment's together and in order."""
+    """Rows of ``[x, u, d, x_next]``, each environment's together and in order."""
     rows, keep = [], []
     low, high = (
         np.where(domain(problem).wraps, [[-np.inf], [np.inf]], domain(problem).box) if problem else (-np.inf, np.inf)
@@ -111,7 +123,7 @@ def _episode(driver: Driver, explorer: Explorer, problem: Problem | None, length
         # Judged by where a step starts, since dropping steps by where they end would bias the noise.
         inside = ((x >= low) & (x <= high)).all(axis=1)
         applied, ends, real = driver.step(explorer(x))
-        rows.append(np.concatenate([x, applied, ends], axis=1))
+        rows.append(np.concatenate([x, applied, driver.d, ends], axis=1))
         keep.append(real & inside & (np.isfinite(ends).all(axis=1) | (not driver.places)))
         if not driver.places:
             fell = keep[-1] & (driver.terminated | ((ends < low) | (ends > high)).any(axis=1))

@@ -85,14 +85,12 @@ def identify(
     posterior = Posterior(
         drift=tuple(equation.drift for equation in equations),
         variance=variances,
-        sensor=sensor,
         reach=reach,
         rows=len(data),
         notes=(*notes, *(note for equation in equations for note in _findings(equation))),
     )
-    return with_concerns(
-        revised(Model.from_equations(drift, data.inputs, noise), periods=data.periods), posterior, given
-    )
+    model = Model.from_equations(drift, data.inputs, noise, sensor=dict(zip(data.states, sensor, strict=True)))
+    return with_concerns(revised(model, periods=data.periods, dt=float(np.median(data.dt))), posterior, given)
 
 
 def _written(data: Transitions, known: Mapping[str, str] | None) -> Model:

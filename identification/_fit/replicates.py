@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from scbf.core import Model, Problem, ScbfError
-from scbf.core._internal import Array, Fit, Posterior, as_factor, caps, check, domain, spaces
+from scbf.core._internal import Array, Fit, Posterior, as_factor, caps, check, domain, revised, spaces
 from .._collect.driver import Driver
 from .._transitions import Transitions, increments
 from .basis import drift_basis
@@ -107,10 +107,8 @@ def identify_replicates(replicates: Replicates, residuals: Transitions, *, basis
     drift = {name: fit.formula() for name, fit in zip(states, fits, strict=True)}
     noise = NoisePosterior(Model.from_equations(drift, inputs), residuals)
     variances = [Fit(("1",), np.array([s**2]), np.array([[s**2 * math.sqrt(2 / len(residuals))]])) for s in noise.mode]
-    posterior = Posterior(
-        tuple(fits), tuple(variances), np.zeros(len(states)), reach, len(x) * replicates.count + len(residuals)
-    )
-    return with_concerns(Model.from_equations(drift, inputs, noise.mode), posterior, residuals)
+    posterior = Posterior(tuple(fits), tuple(variances), reach, len(x) * replicates.count + len(residuals))
+    return with_concerns(revised(Model.from_equations(drift, inputs, noise.mode), dt=problem.dt), posterior, residuals)
 
 
 class NoisePosterior:

@@ -78,7 +78,7 @@ def assess(model: Model, data: Transitions, problem: Problem | None = None) -> R
     posterior = sde(model).posterior
     clear = find_stops(data)[0] if posterior else np.ones(len(data), dtype=bool)
     data = data if clear.all() else take(data, clear)
-    sensor = posterior.sensor if posterior else np.zeros(len(model.states))
+    sensor = sde(model).flaws.sensor
     floors = np.array([rounding(values) for values in data.x_next.T]) + 1e-150
     dt, changes, runs_on = data.dt[:, None], increments(data), follows(data)
     misses = changes - model.drift(data.x, data.u) * dt

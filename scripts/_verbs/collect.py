@@ -18,6 +18,7 @@ def collect(
     path = check_target(out or o.RESULTS / system.name / "transitions.npz", False, name)
     data = system.collect(steps, seed)
     data.save(path)
-    output.say(f"Collected {len(data):,} transitions of {', '.join(data.states)} under {', '.join(data.inputs)}.")
+    causes = ", ".join(data.inputs + data.disturbances)
+    output.say(f"Collected {len(data):,} transitions of {', '.join(data.states)} under {causes}.")
     output.wrote(path)
     output.finish({"system": system.name, "transitions": len(data), "states": data.states, "inputs": data.inputs})
