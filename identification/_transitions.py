@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from scbf.core import ScbfError
-from scbf.core._internal import Array, Flags, check, periods_of, storage
+from scbf.core._internal import Array, Flags, Indices, check, periods_of, storage
 
 COLUMNS = ("x", "u", "d", "x_next", "dt")
 """The fields that have a row for each transition."""
@@ -119,6 +119,27 @@ def take(data: Transitions, rows: Flags) -> Transitions:
 def follows(data: Transitions) -> Flags:
     """Whether each row starts where the one before it ended."""
     return np.concatenate([np.zeros(min(len(data), 1), dtype=bool), (data.x[1:] == data.x_next[:-1]).all(axis=1)])
+
+
+def ages(data: Transitions) -> Indices:
+    """How many rows of its run come before each."""
+    rows = np.arange(len(data))
+    counts: Indices = rows - np.maximum.accumulate(np.where(follows(data), 0, rows))
+    return counts
+
+
+def stretches(rows: int, most: int) -> Flags:
+    """About ``most`` of the rows, in ten unbroken stretches that are spread over them all."""
+    kept: Flags = np.arange(rows) * 10 / rows % 1 < most / rows
+    return kept
+
+
+def joined(data: Transitions) -> Transitions:
+    """With the disturbances as further inputs."""
+    if not data.disturbances:
+        return data
+    changes: dict[str, Any] = {"u": np.c_[data.u, data.d], "d": None, "disturbances": ()}
+    return dataclasses.replace(data, inputs=data.inputs + data.disturbances, **changes)
 
 
 def increments(data: Transitions) -> Array:

@@ -77,7 +77,8 @@ def share(rate: float, interval: tuple[float, float]) -> str:
 
 
 def model_summary(model: Model) -> dict[str, Any]:
-    return {"equations": str(model).splitlines(), "coefficients": model.coefficients}
+    found = {name: getattr(model, name) for name in ("coefficients", "delay", "sensor", "tails", "memory")}
+    return {"equations": str(model).splitlines(), **found}
 
 
 def check_target(path: Path, folder: bool, *sources: str | Path) -> Path:

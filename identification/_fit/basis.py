@@ -36,6 +36,8 @@ class Basis:
 
     orders: Mapping[str, int]
     names: tuple[str, ...]
+    among: tuple[int, ...] = ()
+    """The orders of a wider basis, if these terms were picked from one."""
 
     def __len__(self) -> int:
         return len(self.orders)
@@ -48,7 +50,7 @@ class Basis:
     def surprise(self) -> Array:
         """Minus the log prior odds of each term: the more terms are as simple as it, the less likely each is."""
         orders = np.array(list(self.orders.values()))
-        surprise: Array = np.log(np.searchsorted(np.sort(orders), orders, side="right"))
+        surprise: Array = np.log(np.searchsorted(np.sort(self.among or orders), orders, side="right"))
         return surprise
 
     @cached_property
@@ -59,6 +61,12 @@ class Basis:
         """With more terms, each more elaborate than any polynomial, as far as the limit on its size allows."""
         wider = {**dict.fromkeys(self.orders, 0), **dict.fromkeys(terms, _LOCAL), **self.orders}
         return Basis(wider, self.names) if len(wider) <= caps.BASIS_TERMS else self
+
+    def only(self, terms: Iterable[str]) -> "Basis":
+        """Some of the terms, each as surprising as it was."""
+        wanted = set(terms)
+        orders = {term: order for term, order in self.orders.items() if term in wanted}
+        return Basis(orders, self.names, self.among or tuple(self.orders.values()))
 
     def divisors(self, chosen: Iterable[int]) -> list[int]:
         """The terms that divide any of those chosen, as ``1`` and ``x`` do ``x**2``: what a new origin brings in."""
@@ -92,26 +100,29 @@ def drift_basis(
     inputs: Sequence[str],
     periods: Mapping[str, float],
     reach: Array,
+    disturbances: Sequence[str] = (),
 ) -> Basis:
     """Each term in the states, alone for ``f`` and times each input for ``g``.
 
     A list that names an input is taken as it stands. The default is the polynomials up to degree 3. ``reach``
-    has the lows and the highs of the states and inputs.
+    has the lows and the highs of the states, inputs and disturbances. The last enter as inputs do.
     """
-    names = (*states, *inputs)
+    names, causes = (*states, *inputs, *disturbances), (*inputs, *disturbances)
     if terms is None:
         spelled = centred(names, reach)
-        powers = _polynomials({name: spelled[name] for name in states}, periods, caps.BASIS_TERMS // (len(inputs) + 1))
-        return Basis(_with_inputs(powers, [spelled[name] for name in inputs]), names)
+        powers = _polynomials({name: spelled[name] for name in states}, periods, caps.BASIS_TERMS // (len(causes) + 1))
+        return Basis(_with_inputs(powers, [spelled[name] for name in causes]), names)
     texts = check.listed(terms, "basis")
     check.count(len(texts), "The number of terms in the basis", most=caps.BASIS_TERMS)
     distinct = {parse(text, names): text for text in reversed([as_text(term, "A term of the basis") for term in texts])}
     orders = {text: int(bool(term.free_symbols)) for term, text in reversed(distinct.items()) if term != 0}
-    if any(term.has(*symbols(inputs)) for term in distinct):
-        for text in distinct.values():
-            split_affine(text, states, inputs, f"The term {quote(text)}")
-    else:
-        orders = _with_inputs(orders, inputs)
+    naming = {text for term, text in distinct.items() if term.has(*symbols(causes))}
+    for text in sorted(naming):
+        split_affine(text, states, inputs, f"The term {quote(text)}", disturbances)
+    for group in (inputs, disturbances):
+        if not any(term.has(*symbols(group)) for term in distinct):
+            plain = {text: order for text, order in orders.items() if text in distinct.values() and text not in naming}
+            orders |= _with_inputs(plain, group)
     check.count(len(orders), "The number of terms in the basis, times those for the inputs,", most=caps.BASIS_TERMS)
     return Basis(recentred(orders, names, reach), names)
 

@@ -1,6 +1,8 @@
 """Fit one state's equation: its drift, the variance of its noise, and its sensor."""
 
+import itertools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -11,6 +13,7 @@ from .envelope import envelope
 from .misfit import Misfit, find_misfits, local_terms, with_doubts
 from .neighbours import Neighbours
 from .noise_shape import Shape, fit_shape
+from .plain import FOLDS, curves_mislead
 from .regression import Regression, blocks, evaluate, triangle
 from .rounding import double_rounding, rounding
 from .selection import CROWD, select, select_plain
@@ -18,6 +21,7 @@ from .windows import Windows, has_sensor_noise, inflation, likeliest_sensor
 
 _VIBRATION = 90.0
 """The least ratio of sensor to process variance where the sensor's noise is not white: windows of ten steps."""
+_FEW_RUNS = 20
 _PLAIN = 0.005
 """The share of a usual step that the default basis may leave to the error bars, where there is no noise."""
 
@@ -31,6 +35,10 @@ class Equation:
         rounded, exact: Whether the residuals are no more than rounding: of any kind, and that of float64.
         repeats: Whether they are mostly misfit. They are then carried in the drift's error bars, and not as noise.
         hasty: Whether the terms may yet give way to a plain few, so that a long search among them would be wasted.
+        straightened: Whether the basis lost its curved terms, because they only traced the log.
+        senses: Whether sensor noise is looked for.
+        settled: The variance a second of the process noise, and its error, if a fit of all states has found them.
+        louder, kurtosis: Under heavy tails, what the variance is raised by, and what its error goes by.
     """
 
     def __init__(
@@ -50,6 +58,8 @@ class Equation:
         self.unsettled, self.repeats, self.hasty = Fit.empty(), False, default
         self.misfit: Misfit | None = None
         self.regression: Regression | None = None
+        self.straightened, self.senses, self.louder, self.kurtosis = False, True, 1.0, 3.0
+        self.settled: tuple[float, float] | None = None
 
     def fit(self, points: Array, regression: Regression | None = None) -> None:
         """Fit the drift at ``points``, the states and inputs, over the current windows."""
@@ -98,7 +108,7 @@ class Equation:
     def update_sensor(self) -> bool:
         """Estimate the sensor noise, if there is any. Returns whether the windows changed enough to fit again."""
         follows, process = self.follows, self.shape * self.data.dt
-        if self.exact or self.repeats or not (self.sensor or has_sensor_noise(self.white, follows)):
+        if self.exact or self.repeats or not self.senses or not (self.sensor or has_sensor_noise(self.white, follows)):
             return False
         sensor = likeliest_sensor(self.residuals, process, follows)
         if has_sensor_noise(Windows.of(process, sensor, follows).whiten(self.residuals), follows, beyond=0.1):
@@ -107,6 +117,35 @@ class Equation:
         if changed:
             self.sensor, self.windows = sensor, Windows.of(process, sensor, follows)
         return changed
+
+    def sensor_noise(self) -> tuple[float, float]:
+        """Its standard deviation, and the error of that. The weaker it is beside the process noise, the less it shows."""
+        if self.rounded or not self.sensor:
+            return 0.0, 0.0
+        size, hidden = math.sqrt(self.sensor * self.level), float(np.median(self.windows.variance)) / self.sensor
+        return size, size * math.sqrt((1 + hidden**2) * self.inflation / self.freedom) / 2
+
+    def straighten(self, points: Array) -> bool:
+        """Keep to linear terms, if the curved ones only trace a log of few runs. Returns whether they do."""
+        basis, rows = self.basis, len(self.data)
+        if basis is None or self.rounded or np.sum(~self.follows) > _FEW_RUNS or rows < 100:
+            return False
+        if all(basis.orders[term] <= 1 for term in self.drift.chosen().terms):
+            return False
+        ends = np.linspace(0, rows, FOLDS + 1).astype(int).tolist()
+        last = np.zeros(len(basis) + 1)
+        folds = [triangle(self._tables(basis, points, last, *each)) for each in itertools.pairwise(ends)]
+        self.straightened = curves_mislead(basis, folds, rows)
+        if self.straightened:
+            self.basis = basis.only(term for term, order in basis.orders.items() if order <= 1)
+            self.fit(points)
+        return self.straightened
+
+    def adopt(self, drift: Fit, variance: tuple[float, float], misfits: list[Misfit]) -> None:
+        """Take what a fit of all states found, beside sensors and pushes that explain why residuals persist."""
+        if not (self.rounded or self.repeats):
+            self.drift = with_doubts(drift, self.data, misfits) if misfits else drift
+            self.settled, self.inflation, self.misfit = variance, 1.0, misfits[0] if misfits else None
 
     def cleaned(self) -> Array:
         """The Kalman estimate of the state at the start of each step. The sensor does not bias terms taken there."""
@@ -159,7 +198,9 @@ class Equation:
     @property
     def process(self) -> float:
         """The mean variance a second of the process noise alone. It is never taken for less than its own error."""
-        return max(self.level - self.leak, min(2 * self._doubt(), 1.0) * self.level)
+        if self.settled:
+            return self.louder * max(self.settled[0], 2 * self.settled[1])
+        return self.louder * max(self.level - self.leak, min(2 * self._doubt(), 1.0) * self.level)
 
     def noise(self) -> tuple[Fit, str]:
         """The posterior of the variance a second, and a formula for its square root.
@@ -171,12 +212,18 @@ class Equation:
         if self.repeats:
             variance, doubt = self.scatter
             return Fit(("1",), np.array([variance]), np.array([[variance * doubt]])), repr(math.sqrt(variance))
-        if self.varying:
-            shape = self.varying.scaled(self.inflation * self.process)
-            return shape.fit, shape.root()
         variance = self.process * self.inflation
-        fit = Fit(("1",), np.array([variance]), np.array([[self.level * self.inflation * self._doubt()]]))
-        return fit.plus(self.unsettled.scaled(self.inflation)), repr(math.sqrt(variance))
+        error = self.level * self.inflation * self._doubt() * math.sqrt((self.kurtosis - 1) / 2)
+        error = math.hypot(self.settled[1] if self.settled else error, variance * (1 - 1 / self.louder) / 2)
+        if self.varying:
+            shape = self.varying.scaled(variance)
+            fit = shape.fit
+            if self.settled:  # the size of the whole shape is in doubt too
+                fit = Fit(fit.terms, fit.values, triangle([np.vstack([fit.factor, fit.values * error / variance])]))
+            return fit, shape.root()
+        fit = Fit(("1",), np.array([variance]), np.array([[error]]))
+        doubts = self.unsettled.scaled(min(variance / self.level, 1.0) if self.settled else self.inflation)
+        return fit.plus(doubts), repr(math.sqrt(variance))
 
     def _doubt(self) -> float:
         """The relative error of ``level``. Windows of w steps leave about 1/w as many looks at the process noise."""
@@ -184,9 +231,12 @@ class Equation:
         return math.sqrt(2 / looks)
 
     def _reduce(self, basis: Basis, points: Array) -> Regression:
-        last, dt, scale = np.zeros(len(basis) + 1), self.data.dt, self.windows.variance**-0.5
-        tables = (
-            self.windows.sums(np.c_[basis(points[r]) * dt[r, None], self.target[r]], r, last) * scale[r, None]
-            for r in blocks(len(points), len(basis))
-        )
+        tables = self._tables(basis, points, np.zeros(len(basis) + 1), 0, len(points))
         return Regression.of(basis.terms, triangle(tables), len(points))
+
+    def _tables(self, basis: Basis, points: Array, last: Array, first: int, end: int) -> Iterator[Array]:
+        """The terms and the target of some rows, in blocks, summed over their windows and weighted."""
+        for block in blocks(end - first, len(basis)):
+            r = slice(first + block.start, min(first + block.stop, end))
+            table = np.c_[basis(points[r]) * self.data.dt[r, None], self.target[r]]
+            yield self.windows.sums(table, r, last) * self.windows.variance[r, None] ** -0.5

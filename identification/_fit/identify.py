@@ -1,21 +1,22 @@
 """Learn a model, with its posterior, from transitions."""
 
-import math
+import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
 from scbf.core import Model, ScbfError
-from scbf.core._internal import POOR_BASIS, Array, Posterior, progress, quote, revised, sde, unknown
-from .._transitions import Transitions, increments, take
+from scbf.core._internal import Array, Flags, as_inputs, check, progress, quote, unknown
+from .._transitions import Transitions, increments, joined, take
+from .assembly import Assembly
 from .basis import Basis, doubt_basis, drift_basis, state_basis
-from .coupling import leaks, mixing, sensor_echoes
+from .declared import Declared
+from .delay import Delay, delayed, find_delay
 from .equation import Equation
 from .neighbours import Neighbours
 from .regression import Regression, blocks, triangle
-from .report import SLIGHT, with_concerns
 from .screening import check_excitation, find_angles
-from .stops import find_stops
+from .stops import clear_of_stops, find_stops
 
 _SPARE_ROWS = 20
 
@@ -26,11 +27,15 @@ def identify(
     basis: Iterable[str] | None = None,
     known: Mapping[str, str] | None = None,
     sparse: bool = True,
+    delay: int | None = None,
+    sensor: Mapping[str, float] | None = None,
+    tails: float | None = None,
+    memory: Mapping[str, tuple[float, float]] | None = None,
 ) -> Model:
     """Learn ``f``, ``g`` and sigma by Bayesian linear regression. ``print`` the result to read it.
 
-    Sensor noise, angles, and noise that is correlated or depends on the state are noticed and handled. The
-    model's notes say what was found, and its concerns what :func:`assess` holds against it on these data.
+    A delay, sensor noise, heavy tails, pushes that persist, angles, and noise that is correlated or depends on the
+    state are noticed and handled. The model prints what was found, and as concerns what it cannot cover.
 
     Args:
         data: From ``collect`` or ``read_log``.
@@ -39,6 +44,8 @@ def identify(
             plainly miss.
         known: ``{state: formula}`` for drifts that need no learning, such as ``{"position": "velocity"}``.
         sparse: Keep only the terms that the data demand. Doubtful ones stay in the posterior.
+        delay, sensor, tails, memory: As in ``Model.from_equations``. One that is given is taken as exact, and not
+            looked for. To say that there is none, give ``0``, ``{}``, ``math.inf`` and ``{}``.
 
     Example:
         >>> rng = np.random.default_rng(0)
@@ -50,47 +57,49 @@ def identify(
     """
     if not isinstance(data, Transitions):
         raise ScbfError(f"identify takes Transitions, got {quote(data)}. Get them from collect or read_log.")
-    written = _written(data, known)
+    written, declared = _written(data, known), Declared.of(data.states, delay, sensor, tails, memory)
     _check_rows(data, 0)
-    given = find_angles(data)
-    clear, stops = find_stops(given)
-    data = given if clear.all() else take(given, clear)
-    reach = np.c_[[data.x.min(axis=0), data.x.max(axis=0)], [data.u.min(axis=0), data.u.max(axis=0)]]
-    terms = drift_basis(basis, data.states, data.inputs, data.periods, reach)
+    given, basis = find_angles(data), None if basis is None else check.listed(basis, "basis")
+    clear, stops = find_stops(joined(given))
+    terms, reach = _terms(given, clear, basis)
+    late = find_delay(given, terms, written, clear) if declared.finds_delay else Delay(declared.flaws.delay)
+    declared = declared._replace(flaws=dataclasses.replace(declared.flaws, delay=late.steps, delay_error=late.error))
+    acted, paired = delayed(given, late.steps)
+    if late.steps:
+        _check_runs(paired, late.steps)
+        clear, stops = clear_of_stops(joined(acted), paired)
+        terms, reach = _terms(acted, clear, basis)
+    data = joined(acted if clear.all() else take(acted, clear))
     _check_rows(data, len(terms))
     of_state = state_basis(terms, data.states, data.periods, reach)
-    notes = [*data.notes, *stops, *check_excitation(data, of_state)]
+    notes = [*data.notes, *stops, *check_excitation(data, of_state, given.disturbances)]
 
-    targets = increments(data) - written.drift(data.x, data.u) * data.dt[:, None]
+    targets = increments(data) - as_inputs(written).drift(data.x, data.u) * data.dt[:, None]
     default = basis is None and sparse
     equations = [
         Equation(data, i, targets[:, i], None if name in (known or {}) else terms, sparse, default)
         for i, name in enumerate(data.states)
     ]
+    for equation, level in zip(equations, declared.flaws.sensor, strict=True):
+        equation.senses = declared.finds_sensor or level > 0
     _fit(equations, data, terms, targets, of_state, default)
+    return Assembly(equations, given, written, reach, notes, late.concerns).model(declared)
 
-    drift = {
-        e.name: e.drift.formula() if e.basis else text for e, text in zip(equations, sde(written).drift, strict=True)
-    }
-    mean = Model.from_equations(drift, data.inputs)
-    sensor = np.array([0.0 if e.rounded else math.sqrt(e.sensor * e.level) for e in equations])
-    echoes = sensor_echoes(mean, data, sensor)
-    for equation, leak in zip(equations, leaks(echoes), strict=True):
-        equation.leak = float(leak)
-    variances, levels = zip(*(equation.noise() for equation in equations), strict=True)
-    mixed = mixing(equations, mean, data, sensor, echoes)
-    for i, j in np.argwhere(np.abs(np.triu(correlation := mixed @ mixed.T, 1)) > 0.01):
-        notes.append(f"The noises of {data.states[i]} and {data.states[j]} are correlated ({correlation[i, j]:+.2f}).")
-    noise = [[_times(float(k), level) for k in row] for level, row in zip(levels, mixed, strict=True)]
-    posterior = Posterior(
-        drift=tuple(equation.drift for equation in equations),
-        variance=variances,
-        reach=reach,
-        rows=len(data),
-        notes=(*notes, *(note for equation in equations for note in _findings(equation))),
-    )
-    model = Model.from_equations(drift, data.inputs, noise, sensor=dict(zip(data.states, sensor, strict=True)))
-    return with_concerns(revised(model, periods=data.periods, dt=float(np.median(data.dt))), posterior, given)
+
+def _terms(data: Transitions, rows: Flags, basis: Iterable[str] | None) -> tuple[Basis, Array]:
+    """The basis, and the least and greatest value of each variable in those rows."""
+    _check_rows(take(data, rows) if rows.sum() < 2 else data, 0)
+    points = np.c_[data.x, data.u, data.d][rows]
+    reach = np.array([points.min(axis=0), points.max(axis=0)])
+    return drift_basis(basis, data.states, data.inputs, data.periods, reach, data.disturbances), reach
+
+
+def _check_runs(paired: Flags, delay: int) -> None:
+    if paired.sum() < _SPARE_ROWS:
+        raise ScbfError(
+            f"Under a delay of {delay} step(s), the input that acted is known on only {paired.sum()} rows. "
+            "Give longer runs, with their rows in the order of time, or a shorter delay."
+        )
 
 
 def _written(data: Transitions, known: Mapping[str, str] | None) -> Model:
@@ -100,7 +109,8 @@ def _written(data: Transitions, known: Mapping[str, str] | None) -> Model:
     for name in known or {}:
         if name not in data.states:
             raise unknown("state", name, data.states, " among the known equations")
-    return Model.from_equations({name: (known or {}).get(name, 0) for name in data.states}, data.inputs)
+    drift = {name: (known or {}).get(name, 0) for name in data.states}
+    return Model.from_equations(drift, data.inputs, disturbances=data.disturbances)
 
 
 def _check_rows(data: Transitions, terms: int) -> None:
@@ -128,8 +138,10 @@ def _fit(
             equation.update_repeats(points, neighbours)
         report(1)
         points = _fit_sensors(equations, data, points)
+        if default and any([equation.straighten(points) for equation in equations]):  # noqa: C419 (each must be tried)
+            points = _fit_sensors(equations, data, points)
         for equation in equations:
-            for _ in range(2 * default):
+            for _ in range(2 * (default and not equation.straightened)):
                 if equation.extend(points):
                     equation.fit(points)
         # Local terms may have taken a misfit away, and shown the noise and the sensor beneath it.
@@ -164,45 +176,3 @@ def _fit_sensors(equations: Sequence[Equation], data: Transitions, points: Array
         for equation in equations:
             equation.fit(points)
     return points
-
-
-def _times(weight: float, level: str) -> str:
-    return level if weight == 1 else f"{weight!r}*{level}" if weight else "0"
-
-
-def _findings(equation: Equation) -> list[str]:
-    if equation.rounded and not equation.repeats:
-        return []
-    name, notes = equation.name, []
-    if equation.basis and not equation.drift.values.any():
-        notes.append(
-            f"No term of the basis explains how {name} moves, so its drift is taken as 0. If that is wrong, "
-            "collect more data, give a basis that fits, or name the states that are angles."
-        )
-    if equation.repeats:
-        size, usual = (math.sqrt(np.mean((v / equation.data.dt) ** 2)) for v in (equation.residuals, equation.target))
-        blame = f", and {POOR_BASIS}" if size > SLIGHT * usual else ""
-        notes.append(
-            f"The residuals of {name} repeat, so they are misfit and not noise{blame}. "
-            f"The drift's error bars carry them: about {size:.2g}, or {100 * size / usual:.2g}% of its usual rate."
-        )
-    if misfit := equation.misfit:
-        notes.append(
-            f"The drift of {name} is off by {abs(misfit.bias):.2g} near {equation.data.states[misfit.state]} = "
-            f"{misfit.centre:.3g}, so {POOR_BASIS}. Its error bars are widened where that shows."
-        )
-    if equation.sensor:
-        steps = 1 / (1 - np.median(equation.windows.carry[equation.follows]))
-        notes.append(
-            f"{name} has sensor noise of about {math.sqrt(equation.sensor * equation.level):.2g}. Its equation is "
-            f"fitted over fading windows of about {steps:.1f} steps, and sigma leaves the sensor out."
-        )
-    if equation.varying and not equation.repeats:
-        floor = math.sqrt(equation.varying.floor * equation.process * equation.inflation)
-        notes.append(f"The noise of {name} depends on the state. Its sigma is held above {floor:.2g}.")
-    if equation.inflation > 1:
-        notes.append(
-            f"The residuals of {name} persist from step to step, so {POOR_BASIS}. "
-            f"Its error bars and sigma are widened {math.sqrt(equation.inflation):.1f} times."
-        )
-    return notes

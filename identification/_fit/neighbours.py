@@ -14,6 +14,22 @@ _REPEATS = 0.6
 """Residuals repeat if neighbours predict them to within this share of their size. For noise it is 1 or more."""
 
 
+def elsewhere(points: Array, values: Array) -> float:
+    """The variance of the part of ``values`` that other visits nearby predict, or 0 if that could be chance."""
+    from scipy.spatial import KDTree
+
+    pool = np.arange(0, len(points), -(-len(points) // _POOL))
+    if len(pool) < 200:
+        return 0.0
+    scaled = (points[pool] - points[pool].mean(axis=0)) / np.maximum(points[pool].std(axis=0), 1e-300)
+    asked, centred = np.arange(0, len(pool), -(-len(pool) // 5000)), values[pool] - values[pool].mean()
+    near = KDTree(scaled).query(scaled[asked], k=40, eps=1.0)[1]
+    other = np.abs(pool[near] - pool[asked, None]) > _APART
+    products = centred[asked] * (centred[near] * other).sum(axis=1) / np.maximum(other.sum(axis=1), 1)
+    # Two rows may each be the other's neighbour, which doubles the variance of the sum.
+    return float(products.mean()) if products.sum() > 4 * math.sqrt(2) * np.linalg.norm(products) else 0.0
+
+
 class Neighbours:
     """Predicts some rows' values from those of their nearest others, by local polynomial regression."""
 

@@ -7,22 +7,22 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from scbf.core import Model, Problem, ScbfError
-from scbf.core._internal import Array, Posterior, check_pair, domain, quote, revised, sde
-from .._transitions import Transitions, follows, increments, shortest, take
-from .coupling import leaks, sensor_echoes
-from .regression import blocks
+from scbf.core._internal import Array, Posterior, as_inputs, check_pair, domain, quote, revised, sde
+from .._transitions import Transitions, follows, increments, joined, take
+from .delay import delayed
+from .lags import lagging
+from .prediction import AHEAD, look_ahead, predict
 from .rounding import rounding
-from .stops import find_stops
-from .windows import Windows, correlation
+from .stops import clear_of_stops
+from .tails import exceeds
+from .tracking import step_variance
+from .windows import correlation
 
-_AHEAD, _PATHS, _STARTS = 10, 40, 1000
-_BAND = 2.023 * math.sqrt(1 + 1 / _PATHS)
-"""The 95% band for one more path, in standard deviations of ``_PATHS`` others: Student's."""
 SLIGHT = 0.05
 """A misfit under this share of a state's usual step is no concern, so long as the drift's error bars cover it."""
 _HEADINGS = {
-    "error": "error", "explained": "explained", "coverage": "in 95% band", "error_ahead": f"error {_AHEAD} ahead",
-    "coverage_ahead": f"in band {_AHEAD} ahead", "autocorrelation": "lag-1 corr.", "kurtosis": "kurtosis",
+    "error": "error", "explained": "explained", "coverage": "in 95% band", "error_ahead": f"error {AHEAD} ahead",
+    "coverage_ahead": f"in band {AHEAD} ahead", "autocorrelation": "lag-1 corr.", "kurtosis": "kurtosis",
 }  # fmt: skip
 
 
@@ -39,7 +39,8 @@ class Report:
         reach: The least and greatest value of each state and input in the data that the model was learned from.
         reached: The share of the problem's safe set that lies near the data checked, or ``None`` with no problem.
         concerns: What stands out, in words. Empty if nothing does.
-        residuals: In standard deviations, one row for each transition given. NaN for a step that meets a stop.
+        residuals: In standard deviations, one row for each transition given. NaN for a step that meets a stop, or
+            whose input was sent before its run began.
     """
 
     rows: int
@@ -68,28 +69,31 @@ def assess(model: Model, data: Transitions, problem: Problem | None = None) -> R
     """Check a model's predictions on ``data``. Hold some out for this, as with ``data.split()``.
 
     With a ``problem``, the report also says how much of its safe set the data reach. A learned model is not checked on
-    steps that meet a stop, which it was not fitted on either.
+    steps that meet a stop, which it was not fitted on either. Under sensor noise or pushes, a step is predicted from
+    all the earlier ones of its run, by a Kalman filter.
     """
     if not isinstance(model, Model) or not isinstance(data, Transitions):
         raise ScbfError(f"assess takes a Model and Transitions, got {quote(model)} and {quote(data)}.")
-    if (model.states, model.inputs) != (data.states, data.inputs) or len(data) < 2:
-        raise ScbfError(f"The data must have rows, in the model's variables: {', '.join(model.states + model.inputs)}.")
-    data = dataclasses.replace(data, periods={**sde(model).periods, **data.periods})
-    posterior = sde(model).posterior
-    clear = find_stops(data)[0] if posterior else np.ones(len(data), dtype=bool)
+    variables = sde(model).variables
+    if (model.states, model.inputs, model.disturbances) != (data.states, data.inputs, data.disturbances) or len(
+        data
+    ) < 2:
+        raise ScbfError(f"The data must have rows, in the model's variables: {', '.join(variables)}.")
+    if problem is not None:
+        check_pair(model, problem)
+    acted, paired = delayed(dataclasses.replace(data, periods={**sde(model).periods, **data.periods}), model.delay)
+    if paired.sum() < 2:
+        raise ScbfError(
+            f"The model's delay is {model.delay} step(s), and no run of the data is longer. Give longer runs."
+        )
+    sent, model, data, posterior = len(model.inputs), as_inputs(model), joined(acted), sde(model).posterior
+    clear = clear_of_stops(data, paired)[0] if posterior else paired
     data = data if clear.all() else take(data, clear)
-    sensor = sde(model).flaws.sensor
     floors = np.array([rounding(values) for values in data.x_next.T]) + 1e-150
-    dt, changes, runs_on = data.dt[:, None], increments(data), follows(data)
-    misses = changes - model.drift(data.x, data.u) * dt
-    noise = np.vstack([(model.noise(data.x[r]) ** 2).sum(axis=-1) for r in blocks(len(data), len(model.states))])
-    doubt = model.drift_std(data.x, data.u) * dt
-    process = noise * dt + doubt**2 + (floors / 2) ** 2
-    process += leaks(sensor_echoes(model, data, sensor)) * dt
-    white = np.array(
-        [Windows.of(q, r**2, runs_on).whiten(e) for q, r, e in zip(process.T, sensor, misses.T, strict=True)]
-    )
-    ahead = _look_ahead(model, data, np.hypot(sensor, floors / 2))
+    changes, runs_on = increments(data), follows(data)
+    variance, doubt = step_variance(model, data, floors)
+    misses, spread, starts = predict(model, data, variance)
+    white, ahead = (misses / spread).T, look_ahead(model, data, starts, floors / 2)
     checks = {
         name: {
             "error": float(np.sqrt(np.mean(misses[:, i] ** 2))),
@@ -112,7 +116,9 @@ def assess(model: Model, data: Transitions, problem: Problem | None = None) -> R
     )
     carried &= np.abs(white).max(axis=1) < 10
     noisy = [name for name, excused in zip(checks, carried | (errors <= floors), strict=True) if not excused]
-    concerns = [text for name in noisy for text in _concerns(name, checks[name], len(data))]
+    late = dict(zip(checks, lagging(model, data, white.T, sent).tolist(), strict=True))
+    jumps = {name: exceeds(z, model.tails) if model.tails else None for name, z in zip(checks, white, strict=True)}
+    concerns = [text for name in noisy for text in _concerns(name, checks[name], len(data), late[name], jumps[name])]
     if reached is not None and reached < 0.8:
         concerns.append("Much of the safe set is far from any data, and there the model is an extrapolation.")
     residuals = np.full((len(clear), len(white)), np.nan)
@@ -126,47 +132,29 @@ def with_concerns(model: Model, posterior: Posterior, data: Transitions) -> Mode
     return revised(model, posterior=dataclasses.replace(posterior, concerns=concerns))
 
 
-def _look_ahead(model: Model, data: Transitions, sensor: Array) -> Array:
-    """Error and coverage, shape (2, n), of simulated paths under the recorded inputs."""
-    run, rng = np.cumsum(~follows(data)), np.random.default_rng(0)
-    firsts = np.flatnonzero(run[: 1 - _AHEAD] == run[_AHEAD - 1 :])
-    if not len(firsts):
-        return np.full((2, len(sensor)), np.nan)
-    firsts = firsts[np.linspace(0, len(firsts) - 1, min(len(firsts), _STARTS)).astype(int)]
-    x = data.x[firsts] + sensor * rng.standard_normal((_PATHS, len(firsts), len(sensor)))
-    drift_error = rng.standard_normal(x.shape)
-    with np.errstate(all="ignore"):  # a poor model may diverge, which shows as a miss
-        for rows in firsts + np.arange(_AHEAD)[:, None]:
-            dt, sigma = data.dt[rows, None], model.noise(x)
-            rate = model.drift(x, data.u[rows]) + drift_error * model.drift_std(data.x[rows], data.u[rows])
-            x += rate * dt + np.einsum(
-                "...ij,...j->...i", sigma, rng.standard_normal(sigma[..., 0, :].shape)
-            ) * np.sqrt(dt)
-        x += sensor * rng.standard_normal(x.shape)
-        misses = shortest(data.x_next[firsts + _AHEAD - 1] - x.mean(axis=0), data.states, data.periods)
-        return np.array(
-            [np.sqrt(np.mean(misses**2, axis=0)), np.mean(np.abs(misses) <= _BAND * x.std(axis=0, ddof=1), axis=0)]
-        )
-
-
 def _reached(model: Model, problem: Problem, data: Transitions) -> float:
     """Near is within a tenth of the box along each state, or wider where states are many."""
     from scipy.spatial import KDTree
 
-    check_pair(model, problem)
     width = np.diff(domain(problem).box, axis=0)
     tree = KDTree(domain(problem).wrap(data.x[:: max(len(data) // 50_000, 1)]) / width)
     gaps = tree.query(domain(problem).draw_safe(np.random.default_rng(0), 2000) / width, p=np.inf)[0]
     return float(np.mean(gaps <= max(0.1, 0.5 * 200 ** (-1 / len(model.states)))))
 
 
-def _concerns(name: str, row: Mapping[str, float], rows: int) -> Iterator[str]:
+def _concerns(name: str, row: Mapping[str, float], rows: int, late: bool, jumps: bool | None) -> Iterator[str]:
+    """``jumps`` says whether the residuals exceed the model's heavy tails, if it has any."""
     chance = 1 / math.sqrt(rows)
     if row["coverage"] < 0.93 - 0.7 * chance:
         yield f"For {name}, the 95% band holds only {row['coverage']:.0%} of steps, so the model is overconfident."
     if row["coverage_ahead"] < 0.9 - 2 * chance:
-        yield f"For {name}, the 95% band holds only {row['coverage_ahead']:.0%} of paths {_AHEAD} steps ahead."
+        yield f"For {name}, the 95% band holds only {row['coverage_ahead']:.0%} of paths {AHEAD} steps ahead."
     if abs(row["autocorrelation"]) > 0.1 + 3 * chance:
         yield f"For {name}, residuals follow each other, so a term, a state or a delay may be missing."
-    if row["kurtosis"] > 4.5 + 15 * chance:
+    if late:
+        yield (
+            f"For {name}, residuals follow the inputs of other steps. A state may be hidden, such as a lag in an "
+            "actuator or a sensor, or a delay may vary or be no whole number of steps."
+        )
+    if row["kurtosis"] > 4.5 + 15 * chance if jumps is None else jumps:
         yield f"For {name}, residuals have heavy tails, so rare jumps are likelier than the model says."

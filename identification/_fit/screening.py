@@ -2,15 +2,17 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from scbf.core import ScbfError
 from scbf.core._internal import Array
-from .._transitions import Transitions, increments
+from .._transitions import Transitions, follows, increments
 from .basis import Basis
 
 _SAMPLE = 6000
+_FEW_STEPS = 8
 
 
 def find_angles(data: Transitions) -> Transitions:
@@ -26,8 +28,8 @@ def find_angles(data: Transitions) -> Transitions:
     return data if periods == data.periods else dataclasses.replace(data, periods=periods, notes=tuple(notes))
 
 
-def check_excitation(data: Transitions, basis: Basis) -> list[str]:
-    """Refuse inputs that do not vary on their own. Returns notes on those that barely do."""
+def check_excitation(data: Transitions, basis: Basis, disturbances: Sequence[str] = ()) -> list[str]:
+    """Refuse inputs that do not vary on their own. Returns notes on those that barely do. Some are ``disturbances``."""
     from scipy.spatial import KDTree
 
     rows = np.linspace(0, len(data) - 1, min(len(data), _SAMPLE)).astype(int)
@@ -40,11 +42,13 @@ def check_excitation(data: Transitions, basis: Basis) -> list[str]:
     neighbours = near[np.arange(len(rows)), apart.argmax(axis=1)]
     found, gaps = apart.any(axis=1), np.linalg.norm(scaled - scaled[neighbours], axis=1)
     for j, name in enumerate(data.inputs):
+        kind, gain = ("disturbance", "its effect") if name in disturbances else ("input", "g")
         cure = (
-            f"so g cannot be told from f. Record data in which {name} also varies on its own, such as with added noise."
+            f"so {gain} cannot be told from f. Record data in which {name} also varies on its own, such as with "
+            "added noise, or by a step from one level to another that comes some rows after the log begins."
         )
         if np.ptp(data.u[:, j]) <= 1e-12 * np.abs(data.u[:, j]).max():
-            raise ScbfError(f"The input {name} never varies (it is always {data.u[0, j]:g}), {cure}")
+            raise ScbfError(f"The {kind} {name} never varies (it is always {data.u[0, j]:g}), {cure}")
         u = data.u[rows, j]
         if not np.ptp(u):
             notes.append(f"{name} rarely varies, so its effect is hard to tell from the drift.")
@@ -54,13 +58,30 @@ def check_excitation(data: Transitions, basis: Basis) -> list[str]:
         others /= np.maximum(np.linalg.norm(others, axis=0), 1e-300)
         own = np.var(u - others @ np.linalg.lstsq(others, u, rcond=1e-12)[0]) / np.var(u)
         local = np.mean((u - u[neighbours])[found] ** 2) / (2 * np.var(u)) if found.mean() > 0.5 else 1.0
-        if own < 1e-8 or (local < 0.05 and _vanishes(gaps[found], ((u - u[neighbours]) ** 2)[found] / np.var(u))):
-            raise ScbfError(f"The input {name} is a fixed function of the state or of other inputs, {cure}")
+        follows_state = local < 0.05 and _vanishes(gaps[found], ((u - u[neighbours]) ** 2)[found] / np.var(u))
+        if own < 1e-8 or (follows_state and not _is_staircase(data, data.u[:, j])):
+            raise ScbfError(f"The {kind} {name} is a fixed function of the state or of other inputs, {cure}")
         if min(own, local) < 0.02:
             notes.append(
                 f"{name} is nearly a function of the state, so telling g from f rests on the basis being right."
             )
     return notes
+
+
+def _is_staircase(data: Transitions, u: Array) -> bool:
+    """Whether an input is held at levels, and its steps set the state moving. A switching law's come as it moves.
+
+    Once each level has settled, such an input also looks like a function of the state.
+    """
+    runs_on = follows(data)
+    steps = np.flatnonzero(np.diff(u, prepend=u[0]).astype(bool) & runs_on)
+    if runs_on.mean() < 0.9 or len(steps) > 0.1 * len(u):
+        return False
+    if len(steps) <= _FEW_STEPS:
+        return True
+    span, x = max(int(np.median(np.diff(steps))) // 3, 1), data.x / np.maximum(data.x.std(axis=0), 1e-300)
+    before, after = (np.linalg.norm(x[np.clip(steps + k, 0, len(u) - 1)] - x[steps], axis=1) for k in (-span, span))
+    return bool(np.median(before) < 0.4 * np.median(after))
 
 
 def _vanishes(gaps: Array, differences: Array) -> bool:

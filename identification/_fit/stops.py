@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from scbf.core._internal import Array, Flags
-from .._transitions import Transitions, increments
+from .._transitions import Transitions, follows, increments, take
 
 _SAMPLE = 6000
+_LEVELS = 5
 _RIM = 0.05
 """The share of a state's span, at each end, in which a soft stop is looked for."""
 
@@ -22,14 +23,32 @@ def find_stops(data: Transitions) -> tuple[Flags, list[str]]:
     return keep, notes
 
 
+def clear_of_stops(data: Transitions, rows: Flags) -> tuple[Flags, list[str]]:
+    """As :func:`find_stops`, among some of the rows."""
+    clear = rows.copy()
+    clear[rows], notes = find_stops(data if rows.all() else take(data, rows))
+    return clear, notes
+
+
 def _hard_stops(data: Transitions) -> Iterator[tuple[str, Flags, Flags]]:
     """Many equal values at the very extreme."""
-    for name, ends in zip(data.states, data.x_next.T, strict=True):
+    for i, (name, ends) in enumerate(zip(data.states, data.x_next.T, strict=True)):
         values, counts = np.unique(ends, return_counts=True)
         for end, inner in ((0, slice(1, 6)), (-1, slice(-6, -1))) if len(values) > 20 else ():
-            if counts[end] >= 3 * counts[inner].max():  # a coarse sensor repeats its other values too
-                stuck = ends == values[end]
+            stuck = ends == values[end]
+            # A coarse sensor repeats its other values too.
+            if counts[end] >= 3 * counts[inner].max() and not _rests(data, i, stuck, float(np.diff(values).min())):
                 yield f"{name} sticks at {values[end]:.6g}", stuck, stuck
+
+
+def _rests(data: Transitions, state: int, still: Flags, resolution: float) -> bool:
+    """Whether a state is merely at rest, as in a step test: it never arrives at speed, and few inputs leave it there."""
+    steps = np.abs(increments(data)[:, state])
+    arrivals = still & (steps > 0)
+    speeds = np.maximum(steps, np.roll(steps, 1) * follows(data))[arrivals]
+    if len(speeds) and np.median(speeds) > max(3 * resolution, 0.1 * np.median(steps[steps > 0])):
+        return False
+    return len(np.unique(data.u[still], axis=0)) <= _LEVELS
 
 
 def _soft_stops(data: Transitions) -> Iterator[tuple[str, Flags, Flags]]:

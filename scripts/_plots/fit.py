@@ -8,6 +8,7 @@ import numpy as np
 from scbf.core import Model
 from scbf.core._internal import FILTERED, PATH, sde
 from scbf.identification import Report, Transitions
+from scbf.identification._fit.delay import delayed
 from scbf.identification._transitions import increments
 from scbf.scripts._plots.canvas import panels
 
@@ -16,9 +17,10 @@ _STATES, _POINTS = 12, 2000
 
 def plot_fit(path: Path, model: Model, data: Transitions, held: Transitions, report: Report) -> None:
     """A row for each state: prediction against observation, the residuals in time and in bulk, and the data's reach."""
-    held = dataclasses.replace(held, periods={**sde(model).periods, **held.periods})
+    held = delayed(dataclasses.replace(held, periods={**sde(model).periods, **held.periods}), model.delay)[0]
     shown, seen = (slice(None, None, -(-len(part) // _POINTS)) for part in (held, data))
-    predicted, observed = model.drift(held.x[shown], held.u[shown]), increments(held)[shown] / held.dt[shown, None]
+    predicted = model.drift(held.x[shown], held.u[shown], held.d[shown])
+    observed = increments(held)[shown] / held.dt[shown, None]
     names, points, z = model.states + model.inputs, np.c_[data.x[seen], data.u[seen]], np.linspace(-5, 5, 61)
     with panels(path, min(len(model.states), _STATES), 4, (3.2, 2.6)) as axes:
         for i, (name, (rates, series, bulk, reach)) in enumerate(zip(model.states, axes, strict=False)):

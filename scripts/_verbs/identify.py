@@ -1,18 +1,20 @@
 """``scbf identify``: from logs to a model, with a report on how far to trust it."""
 
 import dataclasses
+import math
 import zipfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 from typer import Argument, Option
 
 from scbf import identification
 from scbf.core import Model, ScbfError
-from scbf.core._internal import check_pair
+from scbf.core._internal import check_pair, quote
 from scbf.identification import Transitions
+from scbf.identification._transitions import COLUMNS
 from scbf.scripts import _options as o
 from scbf.scripts._output import Output, check_target, model_summary
 from scbf.scripts._system import load_system
@@ -26,6 +28,7 @@ def identify(
     ],
     states: Annotated[Names, Option(help="Columns of the states.")] = None,
     inputs: Annotated[Names, Option(help="Columns of the inputs.")] = None,
+    disturbances: Annotated[Names, Option(help="Columns that act on the plant, and that no filter may steer.")] = None,
     time: Annotated[str | None, Option(help="Column of seconds, or of dates and times.")] = None,
     dt: Annotated[float | None, Option(help="Seconds between rows, if there is no time column.")] = None,
     episode: Annotated[str | None, Option(help="Column that tells runs apart.")] = None,
@@ -35,6 +38,17 @@ def identify(
     ] = None,
     known: Annotated[Names, Option(help="Equations that need no learning, such as position=velocity.")] = None,
     sparse: Annotated[bool, Option("--sparse/--dense", help="Keep only the terms that the data demand.")] = True,
+    delay: Annotated[int | None, Option(min=0, help="Steps until an input acts. By default it is found.")] = None,
+    sensor: Annotated[
+        Names, Option(help="Standard deviations of the sensors, such as z=0.5, or none. By default they are found.")
+    ] = None,
+    tails: Annotated[
+        str | None, Option(help="Degrees of freedom of the noise, or none if it is Gaussian. By default they are found.")
+    ] = None,
+    memory: Annotated[
+        Names,
+        Option(help="Pushes on rates, as size:seconds to fade, such as v=0.6:1, or none. By default they are found."),
+    ] = None,
     problem: Annotated[
         str | None, Option(help="A problem file: gives names and a basis, and a domain to cover.")
     ] = None,
@@ -61,25 +75,35 @@ def identify(
         o.items(states) or list(file.problem.states if file else ()),
         o.items(inputs) or list(file.problem.inputs if file else ()),
     )
+    others = o.items(disturbances) or list(file.problem.disturbances if file else ())
+    declared: dict[str, Any] = {
+        "delay": delay,
+        "sensor": _by_state(sensor, "--sensor", "z=0.5"),
+        "tails": None if tails is None else math.inf if tails.casefold() == "none" else o.numbers([tails], "--tails")[0],
+        "memory": _by_state(memory, "--memory", "v=0.6:1"),
+    }
 
     def read(paths: Sequence[Path]) -> Transitions:
         if any(map(_is_saved, paths)):
-            return _join([Transitions.load(each) for each in paths], *names)
+            return _join([Transitions.load(each) for each in paths], *names, others)
         if not all(names):
             raise ScbfError("Name the log's columns with --states and --inputs, or give them in --problem.")
         data = identification.read_log(
-            list(paths), states=names[0], inputs=names[1], time=time, dt=dt, episode=episode, angles=o.items(angles),
+            list(paths), states=names[0], inputs=names[1] + others, time=time, dt=dt, episode=episode, angles=o.items(angles),
             columns=o.items(columns) or None, decimal=decimal, time_unit=time_unit, day_first=day_first, sheet=sheet,
         )  # fmt: skip
+        m = len(names[1])
+        data = dataclasses.replace(data, u=data.u[:, :m], inputs=data.inputs[:m], d=data.u[:, m:], disturbances=data.inputs[m:])
         if file is None:
             return data
-        check_pair(Model.from_equations(dict.fromkeys(data.states, 0), data.inputs), file.problem)
+        still = Model.from_equations(dict.fromkeys(data.states, 0), data.inputs, disturbances=data.disturbances)
+        check_pair(still, file.problem)
         periods = {name: float(np.ptp(file.problem.states[name])) for name in file.problem.periodic}
         return dataclasses.replace(data, periods={**data.periods, **periods})
 
     def learn(data: Transitions) -> Model:
         terms = o.items(basis) or (file.basis if file else None)
-        return identification.identify(data, basis=terms, known=o.formulas(known, "--known"), sparse=sparse)
+        return identification.identify(data, basis=terms, known=o.formulas(known, "--known"), sparse=sparse, **declared)
 
     data = read(logs)
     model = learn(data)
@@ -92,6 +116,19 @@ def identify(
     output.wrote(path, figure)
     checks = {key: value for key, value in vars(report).items() if key != "residuals"}
     output.finish({"transitions": len(data), "model": model_summary(model), "checked_on": title, "report": checks})
+
+
+def _by_state(values: Names, option: str, example: str) -> dict[str, Any] | None:
+    """``name=number`` or ``name=number:number`` pairs, shaped like the example. ``none`` says that there are none."""
+    if not (given := o.items(values)) or [item.casefold() for item in given] == ["none"]:
+        return {} if given else None
+    found = {}
+    for item in given:
+        name, sign, text = item.partition("=")
+        if not sign or len(parts := o.numbers(text.split(":"), option)) != 1 + example.count(":"):
+            raise ScbfError(f"{option} takes none, or entries such as {example}, got {quote(item)}.")
+        found[name.strip()] = parts if len(parts) > 1 else parts[0]
+    return found
 
 
 def _hold_out(model: Model, data: Transitions, learn: Callable[[Transitions], Model]) -> tuple[Model, Transitions, str]:
@@ -111,13 +148,13 @@ def _is_saved(path: Path) -> bool:
         return False
 
 
-def _join(parts: Sequence[Transitions], states: Sequence[str], inputs: Sequence[str]) -> Transitions:
-    wanted = tuple(states) or parts[0].states, tuple(inputs) or parts[0].inputs
+def _join(parts: Sequence[Transitions], states: Sequence[str], inputs: Sequence[str], others: Sequence[str]) -> Transitions:
+    wanted = tuple(states) or parts[0].states, tuple(inputs) or parts[0].inputs, tuple(others) or parts[0].disturbances
     for part in parts:
-        if (part.states, part.inputs) != wanted:
+        if (part.states, part.inputs, part.disturbances) != wanted:
             raise ScbfError(
-                f"Saved transitions of ({', '.join(part.states + part.inputs)}) are not of "
-                f"({', '.join(wanted[0] + wanted[1])}). Give files of one system, and leave out --states and --inputs."
+                f"Saved transitions of ({', '.join(part.states + part.inputs + part.disturbances)}) are not of "
+                f"({', '.join(sum(wanted, ()))}). Give files of one system, and leave out --states and --inputs."
             )
-    x, u, x_next, dt = (np.concatenate([getattr(part, name) for part in parts]) for name in ("x", "u", "x_next", "dt"))
-    return dataclasses.replace(parts[0], x=x, u=u, x_next=x_next, dt=dt)
+    columns: dict[str, Any] = {name: np.concatenate([getattr(part, name) for part in parts]) for name in COLUMNS}
+    return dataclasses.replace(parts[0], **columns)

@@ -1,0 +1,145 @@
+"""Put the fitted equations together as a model, with its flaws and its concerns."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from scbf.core import Model
+from scbf.core._internal import POOR_BASIS, Array, Flaws, Posterior, as_inputs, revised, sde
+from .._transitions import Transitions, increments, stretches, take
+from .coupling import leaks, mixing, sensor_echoes
+from .declared import Declared
+from .equation import Equation
+from .refine import refine
+from .report import SLIGHT, assess
+from .tails import Tails, find_tails
+from .tracking import step_variance, track
+
+
+@dataclasses.dataclass
+class Assembly:
+    """``given`` is the data as they came. Those of the equations have the inputs that acted, and the disturbances."""
+
+    equations: Sequence[Equation]
+    given: Transitions
+    known: Model
+    reach: Array
+    notes: list[str]
+    concerns: tuple[str, ...]
+
+    def model(self, declared: Declared) -> Model:
+        equations, data = self.equations, self.equations[0].data
+        flaws, mixed = self._noise_apart(declared)
+        if refined := refine(equations, as_inputs(self.known), declared):
+            for equation, *found in zip(equations, refined.drifts, refined.variances, refined.misfits, strict=True):
+                equation.adopt(*found)
+            flaws, mixed = refined.flaws, np.linalg.cholesky(refined.correlation)
+            if refined.rows < len(data):
+                self.notes.append(f"Sensors and pushes, and the drift beside them, rest on {refined.rows:,} steps.")
+        model = self._build(flaws, mixed)
+        if len(data) < 2:
+            return model
+        report = assess(model, self.given)
+        kurtosis = [row["kurtosis"] for row in report.checks.values()]
+        if declared.finds_tails and (tails := self._tails(model, kurtosis)):
+            flaws = dataclasses.replace(flaws, tails=tails.freedom, tails_error=tails.error)
+            for i, variance in tails.variances.items():
+                equations[i].louder = float(np.clip(variance / np.nanmean(report.residuals[:, i] ** 2), 1.0, 1.5))
+        if math.isfinite(flaws.tails):
+            for equation, each in zip(equations, kurtosis, strict=True):
+                equation.kurtosis = max(each, 3.0)
+            report = assess(model := self._build(flaws, mixed), self.given)
+        posterior = sde(model).posterior
+        assert posterior is not None
+        return revised(model, posterior=dataclasses.replace(posterior, concerns=(*self.concerns, *report.concerns)))
+
+    def _noise_apart(self, declared: Declared) -> tuple[Flaws, Array]:
+        """The sensors as each state's own fit sees them, and a square root of the noises' correlation."""
+        equations, data = self.equations, self.equations[0].data
+        mean = Model.from_equations(self._drift(), data.inputs)
+        sensor, error = np.array([equation.sensor_noise() for equation in equations]).T
+        echoes = sensor_echoes(mean, data, sensor)
+        for equation, leak in zip(equations, leaks(echoes), strict=True):
+            equation.leak = float(leak)
+        found = dataclasses.replace(declared.flaws, sensor=sensor, sensor_error=error)
+        return found if declared.finds_sensor else declared.flaws, mixing(equations, mean, data, sensor, echoes)
+
+    def _drift(self) -> dict[str, str]:
+        pairs = zip(self.equations, sde(self.known).drift, strict=True)
+        return {equation.name: equation.drift.formula() if equation.basis else text for equation, text in pairs}
+
+    def _build(self, flaws: Flaws, mixed: Array) -> Model:
+        data, correlation = self.equations[0].data, mixed @ mixed.T
+        variances, levels = zip(*(equation.noise() for equation in self.equations), strict=True)
+        shared = [
+            f"The noises of {data.states[i]} and {data.states[j]} are correlated ({correlation[i, j]:+.2f})."
+            for i, j in np.argwhere(np.abs(np.triu(correlation, 1)) > 0.01)
+        ]
+        notes = (*self.notes, *shared, *(note for equation in self.equations for note in _findings(equation)))
+        posterior = Posterior(tuple(e.drift for e in self.equations), variances, self.reach, len(data), notes)
+        noise = [[_times(float(k), level) for k in row] for level, row in zip(levels, mixed, strict=True)]
+        model = Model.from_equations(self._drift(), self.given.inputs, noise, self.given.disturbances)
+        return revised(model, flaws=flaws, posterior=posterior, periods=data.periods, dt=float(np.median(data.dt)))
+
+    def _tails(self, model: Model, kurtosis: Sequence[float]) -> Tails | None:
+        data = self.equations[0].data
+        # A coarse sensor, whose reading mostly stands still and then jumps, says nothing of the noise's tails.
+        moving = np.mean(increments(data) != 0, axis=0) > 0.8
+        states = [e.index for e in self.equations if not (e.rounded or e.repeats) and moving[e.index]]
+        if all(kurtosis[i] < 3 + 2.5 * math.sqrt(24 / len(data)) for i in states):
+            return None
+        rows = stretches(len(data), max(2_000_000 // len(self.equations) ** 2, 2000))
+        part, flat = take(data, rows), as_inputs(model)
+        variance = step_variance(flat, part, np.array([e.rounding for e in self.equations]) + 1e-150)[0]
+        # Where sigma rests on its floor, the residuals are smaller than it says.
+        shown = np.column_stack([e.shape[rows] > (3 * e.varying.floor if e.varying else 0) for e in self.equations])
+        return find_tails(track(flat, part, variance), states, shown | (shown.mean(axis=0) < 0.5))
+
+
+def _times(weight: float, level: str) -> str:
+    return level if weight == 1 else f"{weight!r}*{level}" if weight else "0"
+
+
+def _findings(equation: Equation) -> list[str]:
+    if equation.rounded and not equation.repeats:
+        return []
+    name, notes = equation.name, []
+    if equation.basis and not equation.drift.values.any():
+        notes.append(
+            f"No term of the basis explains how {name} moves, so its drift is taken as 0. If that is wrong, "
+            "collect more data, give a basis that fits, or name the states that are angles."
+        )
+    if equation.repeats:
+        size, usual = (math.sqrt(np.mean((v / equation.data.dt) ** 2)) for v in (equation.residuals, equation.target))
+        blame = f", and {POOR_BASIS}" if size > SLIGHT * usual else ""
+        notes.append(
+            f"The residuals of {name} repeat, so they are misfit and not noise{blame}. "
+            f"The drift's error bars carry them: about {size:.2g}, or {100 * size / usual:.2g}% of its usual rate."
+        )
+    if misfit := equation.misfit:
+        notes.append(
+            f"The drift of {name} is off by {abs(misfit.bias):.2g} near {equation.data.states[misfit.state]} = "
+            f"{misfit.centre:.3g}, so {POOR_BASIS}. Its error bars are widened where that shows."
+        )
+    if equation.straightened:
+        notes.append(
+            f"Curved terms for {name} fit this log but not stretches left out of it, so its equation is linear. "
+            "Far from the data, its error bars do not cover a curve."
+        )
+    if equation.sensor and not equation.settled:
+        steps = 1 / (1 - np.median(equation.windows.carry[equation.follows]))
+        notes.append(
+            f"{name} has sensor noise, so its equation is fitted over fading windows of about {steps:.1f} steps, "
+            "and sigma leaves the sensor out."
+        )
+    if equation.varying and not equation.repeats:
+        floor = math.sqrt(equation.varying.floor * equation.process * equation.inflation)
+        notes.append(f"The noise of {name} depends on the state. Its sigma is held above {floor:.2g}.")
+    if equation.inflation > 1:
+        notes.append(
+            f"The residuals of {name} persist from step to step, so {POOR_BASIS}. "
+            f"Its error bars and sigma are widened {math.sqrt(equation.inflation):.1f} times."
+        )
+    return notes

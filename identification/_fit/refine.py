@@ -1,0 +1,193 @@
+"""Decide which sensors are noisy and which states are pushed, and fit the equations again beside them."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from scbf.core import Model
+from scbf.core._internal import Array, Fit, Flags, Flaws, revised, sde
+from .._transitions import stretches, take
+from .declared import Declared
+from .equation import Equation
+from .kalman import Noise
+from .likelihood import Likelihood, Unknown
+from .misfit import Misfit, find_misfits
+from .neighbours import elsewhere
+from .selection import select
+from .windows import Windows, correlation, inflation
+
+_SUSPECT, _CERTAIN = 4.0, 3.3
+"""Standard errors at which a flaw is tried, and at which it stays."""
+_FADES = (1, 3, 10, 30, 100)
+"""In steps: those at which a push is looked for."""
+_MOST_STATES, _CANDIDATES = 20, 40
+
+
+class Refined(NamedTuple):
+    """For each state, its drift, the variance of its process noise with an error, and where the drift is wrong."""
+
+    drifts: list[Fit]
+    variances: list[tuple[float, float]]
+    misfits: list[list[Misfit]]
+    correlation: Array
+    flaws: Flaws
+    rows: int
+
+
+def refine(equations: Sequence[Equation], known: Model, declared: Declared) -> Refined | None:
+    """``None`` if there is no sign of either flaw, or if they do not explain the residuals and none was declared."""
+    data, noisy = equations[0].data, [e.index for e in equations if not (e.rounded or e.repeats)]
+    pushed = [i for i in noisy if declared.finds_memory and _persistence(equations[i].white, equations[i].follows)]
+    if not declared.needs_fit and (len(equations) > _MOST_STATES or not (pushed or any(e.sensor for e in equations))):
+        return None
+    if not noisy:
+        return None
+    rows = stretches(len(data), int(np.clip(1.1e6 / len(equations) ** 2, 6000, 100_000)))
+    fit = _begin(equations, noisy, known, declared, rows)
+    for i in pushed:
+        _try_push(fit, i, equations[i].white[rows])
+    for _ in range(3):
+        fit.maximise(tolerance=3.0)
+        if not _grow(fit, noisy if declared.finds_memory else [], noisy):
+            break
+    for last in (False, False, True):
+        fit.maximise()
+        while _shrink(fit):
+            fit.maximise()
+        drifts = {i: _select(fit, equations[i]) for i in noisy if equations[i].basis}
+        if last or all(set(new.chosen().terms) == set(fit.drifts[i].terms) for i, new in drifts.items()):
+            break
+        for i, new in drifts.items():
+            fit.drifts[i] = new.chosen()
+    if not declared.needs_fit and not _explains(fit, noisy):
+        return None
+    errors = fit.errors()
+    variances = [(float(q), errors.get(Unknown("process", (i,)), 0.0)) for i, q in enumerate(fit.noise.process)]
+    misfits = [_misfits(fit, e) if e.index in drifts else [] for e in equations]
+    found = [drifts.get(e.index, e.drift) for e in equations]
+    return Refined(found, variances, misfits, fit.noise.correlation, _flaws(fit, errors, declared.flaws), len(fit.data))
+
+
+def _begin(
+    equations: Sequence[Equation], noisy: list[int], known: Model, declared: Declared, rows: Flags
+) -> Likelihood:
+    """From the fits of one state at a time. Those with no noise to speak of are held as they are."""
+    data, given = take(equations[0].data, rows), declared.flaws
+    fixed = tuple(
+        text if e.index in noisy or not e.basis else e.drift.formula()
+        for e, text in zip(equations, sde(known).drift, strict=True)
+    )
+    step = float(np.median(data.dt))
+    noise = Noise(
+        process=np.array([max(e.level, e.rounding**2 / step) for e in equations]),
+        correlation=np.eye(len(equations)),
+        sensor=np.array([e.sensor * e.level for e in equations]) if declared.finds_sensor else given.sensor**2,
+        push=given.push**2,
+        fade=np.where(given.push > 0, given.fade, step),
+    )
+    drifts = [e.drift.chosen() if e.index in noisy else Fit.empty() for e in equations]
+    shape = np.column_stack([e.shape[rows] * data.dt for e in equations])
+    fit = Likelihood(data, revised(known, drift=fixed), drifts, noise, shape)
+    fit.unknowns = [Unknown(field, (i,)) for field in ("process", "sensor")[: 1 + declared.finds_sensor] for i in noisy]
+    return fit
+
+
+def _persistence(series: Array, follows: Flags) -> int:
+    """The fade, in steps, at which a fading sum of the past predicts a series best. 0 if it does no better than chance."""
+    scores = []
+    for fade in _FADES:
+        past = np.roll(Windows(math.exp(-1 / fade) * follows, series).sums(series), 1) * follows
+        scores.append(float(past @ series / max(np.linalg.norm(past * series), 1e-300)))
+    return _FADES[int(np.argmax(scores))] if max(scores) > _SUSPECT else 0
+
+
+def _try_push(fit: Likelihood, state: int, series: Array) -> bool:
+    push, fade = Unknown("push", (state,)), Unknown("fade", (state,))
+    if push in fit.unknowns or not (steps := _persistence(series, fit.line.follows)):
+        return False
+    fit.unknowns += [push, fade]
+    fit.set(fade, float(np.clip(math.log(steps * fit.step), *fit.fades)))
+    usual = fit.noise.process[state] + 1e-3 * np.median(fit.kalman.variances[:, state]) / fit.step
+    fit.set(push, 0.3 * usual / (steps * fit.step))
+    return True
+
+
+def _rate_residuals(fit: Likelihood, state: int) -> Array:
+    """The innovations of all states, as an estimate of what each step's drift of one state lacks."""
+    response = fit.response(state, np.ones((len(fit.data), 1)))[:, :, 0]
+    residuals: Array = (response * fit.kalman.white).sum(axis=1) / np.mean((response**2).sum(axis=1))
+    return residuals * fit.data.dt
+
+
+def _grow(fit: Likelihood, pushable: list[int], noisy: list[int]) -> bool:
+    """Offer pushes and shared noise wherever the innovations hint at them."""
+    size, white, errors = len(fit.unknowns), fit.kalman.white, fit.errors()
+    for i in pushable:
+        _try_push(fit, i, _rate_residuals(fit, i))
+    loud = [i for i in noisy if fit.noise.process[i] > _SUSPECT * errors[Unknown("process", (i,))]]
+    for pair in itertools.combinations(loud, 2):
+        products = white[:, pair[0]] * white[:, pair[1]]
+        shared = abs(products.sum()) > max(_SUSPECT * np.linalg.norm(products), 0.02 * len(products))
+        if shared and Unknown("correlation", pair) not in fit.unknowns:
+            fit.unknowns.append(Unknown("correlation", pair))
+    return len(fit.unknowns) > size
+
+
+def _shrink(fit: Likelihood) -> bool:
+    """Drop what could be chance: all that is plainly nothing, or else the weakest."""
+    errors = fit.errors(held="fade")
+    scores = {each: abs(fit.value(each)) / error for each, error in errors.items() if each.field != "process"}
+    if not scores or min(scores.values()) >= _CERTAIN:
+        return False
+    for unknown in [each for each, score in scores.items() if score <= max(1.0, min(scores.values()))]:
+        fit.set(unknown, 0.0)
+        gone = (unknown, Unknown("fade", unknown.index)) if unknown.field == "push" else (unknown,)
+        fit.unknowns = [each for each in fit.unknowns if each not in gone]
+    return True
+
+
+def _select(fit: Likelihood, equation: Equation) -> Fit:
+    """Among the simplest terms and those that the state's own fit weighed."""
+    assert equation.basis is not None
+    if not equation.sparse:
+        return fit.regression(equation.index, equation.basis).dense()
+    wanted = {*equation.basis.simplest(_CANDIDATES).terms, *equation.drift.terms, *fit.drifts[equation.index].terms}
+    basis = equation.basis.only(wanted if len(equation.basis) > 2 * _CANDIDATES else equation.basis.terms)
+    return select(fit.regression(equation.index, basis), basis)
+
+
+def _explains(fit: Likelihood, noisy: list[int]) -> bool:
+    """Whether the innovations are white, and no push stands in for a function of the state that the basis lacks."""
+    follows, bound = fit.line.follows, 0.05 + _SUSPECT / math.sqrt(len(fit.data))
+    for i in noisy:
+        white = fit.kalman.white[:, i]
+        tests = [correlation(white, follows, lag) for lag in range(1, min(21, len(white)))]
+        if any(abs(rho) > bound and abs(score) > _SUSPECT for rho, score in tests) or inflation(white, follows) > 1.5:
+            return False
+        if fit.noise.push[i] and elsewhere(fit.line.points, _rate_residuals(fit, i)):
+            return False
+    return True
+
+
+def _misfits(fit: Likelihood, equation: Equation) -> list[Misfit]:
+    residuals = _rate_residuals(fit, equation.index)
+    own = fit.owners == equation.index
+    changes = fit.features[:, own] @ fit.drifts[equation.index].values + residuals
+    return find_misfits(fit.data, fit.line.points, residuals, changes)
+
+
+def _flaws(fit: Likelihood, errors: dict[Unknown, float], given: Flaws) -> Flaws:
+    def spread(field: str) -> Array:
+        return np.array([errors.get(Unknown(field, (i,)), 0.0) for i in range(len(given.sensor))])
+
+    sensor, push = np.sqrt(fit.noise.sensor), np.sqrt(fit.noise.push)
+    fade = fit.noise.fade * (push > 0)
+    return dataclasses.replace(
+        given, sensor=sensor, push=push, fade=fade, fade_error=fade * spread("fade"),
+        sensor_error=spread("sensor") / np.maximum(2 * sensor, 1e-300),
+        push_error=spread("push") / np.maximum(2 * push, 1e-300),
+    )  # fmt: skip

@@ -1,0 +1,32 @@
+"""Follow transitions with a finished model, as a filter with memory would."""
+
+import numpy as np
+
+from scbf.core import Model
+from scbf.core._internal import Array, Flags, sde
+from .._transitions import Transitions
+from .kalman import Kalman, Linearised, Noise
+from .regression import blocks
+
+
+def step_variance(model: Model, data: Transitions, floors: Array) -> tuple[Array, Array]:
+    """What the noise, the drift's error and rounding add to each step, and the drift's error alone. Both (rows, n)."""
+    noise = np.vstack([(model.noise(data.x[r]) ** 2).sum(axis=-1) for r in blocks(len(data), len(model.states))])
+    doubt = model.drift_std(data.x, data.u) * data.dt[:, None]
+    return noise * data.dt[:, None] + doubt**2 + (floors / 2) ** 2, doubt
+
+
+def track(model: Model, data: Transitions, variance: Array, watched: Flags | None = None) -> Kalman:
+    """The model has no disturbances, and the data hold the inputs that acted. ``variance`` is each step's."""
+    flaws, n = sde(model).flaws, len(model.states)
+    sigma = model.noise(data.x[:: -(-len(data) // 200)])
+    sigma = np.nan_to_num(sigma / np.maximum(np.linalg.norm(sigma, axis=-1, keepdims=True), 1e-150))
+    correlation = 0.9999 * np.einsum("kis,kjs->ij", sigma, sigma) / len(sigma)
+    np.fill_diagonal(correlation, 1.0)
+    noise = Noise(np.ones(n), correlation, flaws.sensor**2, flaws.push**2, np.where(flaws.push > 0, flaws.fade, 1.0))
+
+    def about(x: Array) -> Kalman:
+        return Kalman(Linearised(sde(model).drift_tape, data, x, variance, noise.sensor), noise, watched=watched)
+
+    first = about(data.x)
+    return about(first.states()) if flaws.sensor.any() else first
