@@ -32,10 +32,10 @@ class Assembly:
     def model(self, declared: Declared) -> Model:
         equations, data = self.equations, self.equations[0].data
         flaws, mixed = self._noise_apart(declared)
-        if refined := refine(equations, as_inputs(self.known), declared):
-            for equation, *found in zip(equations, refined.drifts, refined.variances, refined.misfits, strict=True):
-                equation.adopt(*found)
-            flaws, mixed = refined.flaws, np.linalg.cholesky(refined.correlation)
+        if refined := refine(equations, as_inputs(self.known), declared, flaws):
+            flaws = refined.flaws
+            if refined.correlation is not None:
+                mixed = np.asarray(np.linalg.cholesky(refined.correlation), dtype=np.float64)
             if refined.rows < len(data):
                 self.notes.append(f"Sensors and pushes, and the drift beside them, rest on {refined.rows:,} steps.")
         model = self._build(flaws, mixed)

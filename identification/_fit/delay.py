@@ -118,7 +118,7 @@ class _Scan:
         for steps in range(reach + 1):
             table = self._table(steps)
             before = np.roll(table, 1, axis=0) * self.follows[:, None]
-            sums = (Windows(b * self.follows, self.data.dt).sums(table - a * before) for a, b in filters)
+            sums = (Windows.fading(b, self.follows).sums(table - a * before) for a, b in filters)
             found.append([self._score(each) for each in sums])
         return np.array(found)
 

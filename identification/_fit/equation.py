@@ -143,9 +143,8 @@ class Equation:
 
     def adopt(self, drift: Fit, variance: tuple[float, float], misfits: list[Misfit]) -> None:
         """Take what a fit of all states found, beside sensors and pushes that explain why residuals persist."""
-        if not (self.rounded or self.repeats):
-            self.drift = with_doubts(drift, self.data, misfits) if misfits else drift
-            self.settled, self.inflation, self.misfit = variance, 1.0, misfits[0] if misfits else None
+        self.drift = with_doubts(drift, self.data, misfits) if misfits else drift
+        self.settled, self.inflation, self.misfit = variance, 1.0, misfits[0] if misfits else None
 
     def cleaned(self) -> Array:
         """The Kalman estimate of the state at the start of each step. The sensor does not bias terms taken there."""
@@ -213,7 +212,7 @@ class Equation:
             variance, doubt = self.scatter
             return Fit(("1",), np.array([variance]), np.array([[variance * doubt]])), repr(math.sqrt(variance))
         variance = self.process * self.inflation
-        error = self.level * self.inflation * self._doubt() * math.sqrt((self.kurtosis - 1) / 2)
+        error: float = self.level * self.inflation * self._doubt() * math.sqrt((self.kurtosis - 1) / 2)
         error = math.hypot(self.settled[1] if self.settled else error, variance * (1 - 1 / self.louder) / 2)
         if self.varying:
             shape = self.varying.scaled(variance)

@@ -65,6 +65,9 @@ def identify(
     late = find_delay(given, terms, written, clear) if declared.finds_delay else Delay(declared.flaws.delay)
     declared = declared._replace(flaws=dataclasses.replace(declared.flaws, delay=late.steps, delay_error=late.error))
     acted, paired = delayed(given, late.steps)
+    if late.steps and declared.finds_delay:
+        # A delay would hide that an input is a function of the state, and may have been found for that very reason.
+        check_excitation(joined(given), state_basis(terms, given.states, given.periods, reach), given.disturbances)
     if late.steps:
         _check_runs(paired, late.steps)
         clear, stops = clear_of_stops(joined(acted), paired)

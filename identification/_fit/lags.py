@@ -23,7 +23,7 @@ def lagging(model: Model, data: Transitions, white: Array, sent: int) -> Flags:
         return found
     change = (u - np.roll(u, 1, axis=0)) * runs_on[:, None]
     # How far each input is from a fading mean of its past, and from the one that was sent next.
-    gaps = [Windows(memory * runs_on, data.dt).sums(change) for memory in _MEMORIES]
+    gaps = [Windows.fading(memory, runs_on).sums(change) for memory in _MEMORIES]
     gaps += [np.roll(change, -1, axis=0) * (np.arange(u.shape[1]) < sent)] if model.delay else []
     present = np.c_[x, u] - np.r_[x.mean(axis=0), u.mean(axis=0)]
     present = np.linalg.qr(np.c_[np.ones(len(x)), present / np.maximum(present.std(axis=0), 1e-300)])[0]

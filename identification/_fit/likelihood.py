@@ -28,7 +28,7 @@ class Unknown(NamedTuple):
     """An entry of one field of a :class:`Noise`."""
 
     field: str
-    index: tuple[int, ...]
+    place: tuple[int, ...]
 
 
 class Likelihood:
@@ -97,7 +97,7 @@ class Likelihood:
 
     def value(self, unknown: Unknown) -> float:
         """A fade is fitted by its logarithm."""
-        value = float(getattr(self.noise, unknown.field)[unknown.index])
+        value = float(getattr(self.noise, unknown.field)[unknown.place])
         return math.log(value) if unknown.field == "fade" else value
 
     def set(self, unknown: Unknown, value: float) -> None:
@@ -155,7 +155,7 @@ class Likelihood:
     def _scale(self, unknown: Unknown) -> float:
         if unknown.field in ("fade", "correlation"):
             return 1.0
-        usual = float(np.median(self.kalman.variances[:, unknown.index[0]]))
+        usual = float(np.median(self.kalman.variances[:, unknown.place[0]]))
         power = {"sensor": 0, "process": 1, "push": 2}[unknown.field]
         return self.value(unknown) + 1e-3 * usual / self.step**power
 
@@ -171,11 +171,11 @@ class Likelihood:
 def _changed(noise: Noise, unknown: Unknown, value: float) -> Noise:
     values = getattr(noise, unknown.field).copy()
     if unknown.field == "correlation":
-        values[unknown.index] = values[unknown.index[::-1]] = value
+        values[unknown.place] = values[unknown.place[::-1]] = value
         lift = max(1e-9 - np.linalg.eigvalsh(values)[0], 0.0)
         values = (values + lift * np.eye(len(values))) / (1 + lift)
     else:
-        values[unknown.index] = math.exp(value) if unknown.field == "fade" else max(value, 0.0)
+        values[unknown.place] = math.exp(value) if unknown.field == "fade" else max(value, 0.0)
     return dataclasses.replace(noise, **{unknown.field: values})
 
 

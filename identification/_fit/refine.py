@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,18 +28,18 @@ _MOST_STATES, _CANDIDATES = 20, 40
 
 
 class Refined(NamedTuple):
-    """For each state, its drift, the variance of its process noise with an error, and where the drift is wrong."""
+    """``correlation`` is that of the process noises, if every state adopted the fit."""
 
-    drifts: list[Fit]
-    variances: list[tuple[float, float]]
-    misfits: list[list[Misfit]]
-    correlation: Array
     flaws: Flaws
+    correlation: Array | None
     rows: int
 
 
-def refine(equations: Sequence[Equation], known: Model, declared: Declared) -> Refined | None:
-    """``None`` if there is no sign of either flaw, or if they do not explain the residuals and none was declared."""
+def refine(equations: Sequence[Equation], known: Model, declared: Declared, apart: Flaws) -> Refined | None:
+    """Each equation whose residuals are explained adopts the fit. Any other keeps its own, and its sensor in ``apart``.
+
+    Returns ``None`` if there is no sign of a sensor or a push.
+    """
     data, noisy = equations[0].data, [e.index for e in equations if not (e.rounded or e.repeats)]
     pushed = [i for i in noisy if declared.finds_memory and _persistence(equations[i].white, equations[i].follows)]
     if not declared.needs_fit and (len(equations) > _MOST_STATES or not (pushed or any(e.sensor for e in equations))):
@@ -63,13 +63,13 @@ def refine(equations: Sequence[Equation], known: Model, declared: Declared) -> R
             break
         for i, new in drifts.items():
             fit.drifts[i] = new.chosen()
-    if not declared.needs_fit and not _explains(fit, noisy):
-        return None
-    errors = fit.errors()
-    variances = [(float(q), errors.get(Unknown("process", (i,)), 0.0)) for i, q in enumerate(fit.noise.process)]
-    misfits = [_misfits(fit, e) if e.index in drifts else [] for e in equations]
-    found = [drifts.get(e.index, e.drift) for e in equations]
-    return Refined(found, variances, misfits, fit.noise.correlation, _flaws(fit, errors, declared.flaws), len(fit.data))
+    given = (declared.flaws.sensor > 0) | (declared.flaws.push > 0)
+    adopted, errors = [i for i in noisy if given[i] or _explains(fit, i)], fit.errors()
+    for i in adopted:
+        variance = float(fit.noise.process[i]), errors[Unknown("process", (i,))]
+        equations[i].adopt(drifts.get(i, Fit.empty()), variance, _misfits(fit, i) if i in drifts else [])
+    flaws = _flaws(fit, errors, np.isin(np.arange(len(equations)), adopted), apart)
+    return Refined(flaws, fit.noise.correlation if adopted == noisy else None, len(fit.data)) if adopted else None
 
 
 def _begin(
@@ -100,8 +100,8 @@ def _persistence(series: Array, follows: Flags) -> int:
     """The fade, in steps, at which a fading sum of the past predicts a series best. 0 if it does no better than chance."""
     scores = []
     for fade in _FADES:
-        past = np.roll(Windows(math.exp(-1 / fade) * follows, series).sums(series), 1) * follows
-        scores.append(float(past @ series / max(np.linalg.norm(past * series), 1e-300)))
+        past = np.roll(Windows.fading(math.exp(-1 / fade), follows).sums(series), 1) * follows
+        scores.append(float(past @ series) / max(float(np.linalg.norm(past * series)), 1e-300))
     return _FADES[int(np.argmax(scores))] if max(scores) > _SUSPECT else 0
 
 
@@ -145,7 +145,7 @@ def _shrink(fit: Likelihood) -> bool:
         return False
     for unknown in [each for each, score in scores.items() if score <= max(1.0, min(scores.values()))]:
         fit.set(unknown, 0.0)
-        gone = (unknown, Unknown("fade", unknown.index)) if unknown.field == "push" else (unknown,)
+        gone = (unknown, Unknown("fade", unknown.place)) if unknown.field == "push" else (unknown,)
         fit.unknowns = [each for each in fit.unknowns if each not in gone]
     return True
 
@@ -160,34 +160,33 @@ def _select(fit: Likelihood, equation: Equation) -> Fit:
     return select(fit.regression(equation.index, basis), basis)
 
 
-def _explains(fit: Likelihood, noisy: list[int]) -> bool:
+def _explains(fit: Likelihood, state: int) -> bool:
     """Whether the innovations are white, and no push stands in for a function of the state that the basis lacks."""
-    follows, bound = fit.line.follows, 0.05 + _SUSPECT / math.sqrt(len(fit.data))
-    for i in noisy:
-        white = fit.kalman.white[:, i]
-        tests = [correlation(white, follows, lag) for lag in range(1, min(21, len(white)))]
-        if any(abs(rho) > bound and abs(score) > _SUSPECT for rho, score in tests) or inflation(white, follows) > 1.5:
-            return False
-        if fit.noise.push[i] and elsewhere(fit.line.points, _rate_residuals(fit, i)):
-            return False
-    return True
+    follows, white = fit.line.follows, fit.kalman.white[:, state]
+    bound = 0.05 + _SUSPECT / math.sqrt(len(white))
+    tests = [correlation(white, follows, lag) for lag in range(1, min(21, len(white)))]
+    if any(abs(rho) > bound and abs(score) > _SUSPECT for rho, score in tests) or inflation(white, follows) > 1.5:
+        return False
+    push = fit.noise.push[state] * fit.step**2
+    return bool(not push or elsewhere(fit.line.points, _rate_residuals(fit, state)) < 0.2 * push)
 
 
-def _misfits(fit: Likelihood, equation: Equation) -> list[Misfit]:
-    residuals = _rate_residuals(fit, equation.index)
-    own = fit.owners == equation.index
-    changes = fit.features[:, own] @ fit.drifts[equation.index].values + residuals
+def _misfits(fit: Likelihood, state: int) -> list[Misfit]:
+    residuals = _rate_residuals(fit, state)
+    changes = fit.features[:, fit.owners == state] @ fit.drifts[state].values + residuals
     return find_misfits(fit.data, fit.line.points, residuals, changes)
 
 
-def _flaws(fit: Likelihood, errors: dict[Unknown, float], given: Flaws) -> Flaws:
+def _flaws(fit: Likelihood, errors: dict[Unknown, float], adopted: Flags, others: Flaws) -> Flaws:
     def spread(field: str) -> Array:
-        return np.array([errors.get(Unknown(field, (i,)), 0.0) for i in range(len(given.sensor))])
+        return np.array([errors.get(Unknown(field, (i,)), 0.0) for i in range(len(adopted))])
 
     sensor, push = np.sqrt(fit.noise.sensor), np.sqrt(fit.noise.push)
     fade = fit.noise.fade * (push > 0)
-    return dataclasses.replace(
-        given, sensor=sensor, push=push, fade=fade, fade_error=fade * spread("fade"),
-        sensor_error=spread("sensor") / np.maximum(2 * sensor, 1e-300),
-        push_error=spread("push") / np.maximum(2 * push, 1e-300),
-    )  # fmt: skip
+    found = {
+        "sensor": sensor, "sensor_error": spread("sensor") / np.maximum(2 * sensor, 1e-300),
+        "push": push, "push_error": spread("push") / np.maximum(2 * push, 1e-300),
+        "fade": fade, "fade_error": fade * spread("fade"),
+    }  # fmt: skip
+    changes: dict[str, Any] = {key: np.where(adopted, value, getattr(others, key)) for key, value in found.items()}
+    return dataclasses.replace(others, **changes)

@@ -93,7 +93,7 @@ def _profile(white: Array, shares: Array) -> tuple[Array, Array]:
     size = float(np.quantile(np.abs(white), 0.8) / 1.2816) + 1e-300
     middles = (_BINS[1:] + _BINS[:-1]) / 2
     counts = np.histogram(np.minimum(np.abs(white) / size, middles[-1]), _BINS)[0]
-    fine, found = np.linspace(*np.log(_SCALES[[0, -1]]).tolist(), 1501), []
+    fine, found = np.linspace(math.log(_SCALES[0]), math.log(_SCALES[-1]), 1501), []
     for weight in _WEIGHTS.tolist():
         logs = -(1 - shares.sum()) * _FREQUENCIES**2 / 2
         for share in shares:

@@ -24,6 +24,11 @@ class Windows:
         """For the variance that each step adds, and the variance of the sensor."""
         return cls(*_gains(np.array(process), float(sensor), follows))
 
+    @classmethod
+    def fading(cls, carry: float, follows: Flags) -> "Windows":
+        """Plain fading sums within each run."""
+        return cls(np.where(follows, float(carry), 0.0), np.ones(len(follows)))
+
     def sums(self, increments: Array, rows: slice = slice(None), last: Array | None = None) -> Array:
         """Window sums of increments (rows, columns). ``last`` carries the state from one block of rows to the next."""
         table = np.array(increments.reshape(len(increments), -1), order="C")

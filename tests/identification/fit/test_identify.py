@@ -94,7 +94,7 @@ def test_sensor_noise_is_noticed_and_kept_out_of_drift_and_sigma():
     model = identify(logged([0.1, 0.3], 40_000, 0.02, sensor=np.array([0.1, 0.3]) * 0.02**0.5))
     assert chosen(model, "v") == pytest.approx({"p": -2, "v": -1, "u": 3}, rel=0.1)
     assert np.allclose(sigmas(model), [0.1, 0.3], rtol=0.1)
-    assert "sensor noise" in str(model)
+    assert "Sensor noise on v" in str(model)
 
 
 def test_correlated_and_state_dependent_noise_are_learned():
