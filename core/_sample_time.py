@@ -21,7 +21,10 @@ def check_step(model: Model, dt: float, x: Array, u: Array) -> None:
     if not 1 / _SHORTER <= dt / model.dt <= _LONGER:
         raise ScbfError(f"{both}. {clock}, or record at a rate nearer the controller's.")
     if model.delay:
-        raise ScbfError(f"{both}, and its delay of {model.delay} step(s) holds only at its own. Use the same dt.")
+        raise ScbfError(
+            f"{both}, and its delay of {model.delay} step(s) holds only at its own. Use the same dt, or learn from a "
+            "log at the problem's. If the delay is far shorter than that, identify with delay=0."
+        )
     if dt > 2 * model.dt and (rate := _quickest(model, x, u)) * dt > 2:
         raise ScbfError(f"{both}, far longer than the {1 / rate:.2g} s in which the model responds. {clock}.")
 

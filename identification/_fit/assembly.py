@@ -53,7 +53,13 @@ class Assembly:
             report = assess(model := self._build(flaws, mixed), self.given)
         posterior = sde(model).posterior
         assert posterior is not None
-        return revised(model, posterior=dataclasses.replace(posterior, concerns=(*self.concerns, *report.concerns)))
+        concerns = [*self.concerns, *report.concerns]
+        if presumed := ", ".join(equation.name for equation in equations if equation.presumed):
+            concerns.append(
+                f"For {presumed}, so few steps of the inputs cannot show whether their gains depend on the state. "
+                "They are presumed constant. Steps to further levels, and back, would tell."
+            )
+        return revised(model, posterior=dataclasses.replace(posterior, concerns=tuple(concerns)))
 
     def _noise_apart(self, declared: Declared) -> tuple[Flaws, Array]:
         """The sensors as each state's own fit sees them, and a square root of the noises' correlation."""
@@ -87,7 +93,9 @@ class Assembly:
         data = self.equations[0].data
         # A coarse sensor, whose reading mostly stands still and then jumps, says nothing of the noise's tails.
         moving = np.mean(increments(data) != 0, axis=0) > 0.8
-        states = [e.index for e in self.equations if not (e.rounded or e.repeats) and moving[e.index]]
+        states = [
+            e.index for e in self.equations if not (e.rounded or e.repeats or e.inflation > 1) and moving[e.index]
+        ]
         if all(kurtosis[i] < 3 + 2.5 * math.sqrt(24 / len(data)) for i in states):
             return None
         rows = stretches(len(data), max(2_000_000 // len(self.equations) ** 2, 2000))
@@ -128,7 +136,7 @@ def _findings(equation: Equation) -> list[str]:
             f"Curved terms for {name} fit this log but not stretches left out of it, so its equation is linear. "
             "Far from the data, its error bars do not cover a curve."
         )
-    if equation.sensor and not equation.settled:
+    if equation.sensor_noise()[0] and not equation.settled:
         steps = 1 / (1 - np.median(equation.windows.carry[equation.follows]))
         notes.append(
             f"{name} has sensor noise, so its equation is fitted over fading windows of about {steps:.1f} steps, "

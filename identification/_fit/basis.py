@@ -68,6 +68,14 @@ class Basis:
         orders = {term: order for term, order in self.orders.items() if term in wanted}
         return Basis(orders, self.names, self.among or tuple(self.orders.values()))
 
+    def linear(self) -> "Basis":
+        return self.only(term for term, order in self.orders.items() if order <= 1)
+
+    def with_constant_gains(self, states: int) -> "Basis":
+        """Without the products of an input and a state. The states are the first of the names."""
+        inputs = symbols(self.names[states:])
+        return self.only(t for t, order in self.orders.items() if order <= 1 or not parse(t, self.names).has(*inputs))
+
     def divisors(self, chosen: Iterable[int]) -> list[int]:
         """The terms that divide any of those chosen, as ``1`` and ``x`` do ``x**2``: what a new origin brings in."""
         whole = [self._powers[i] for i in chosen]

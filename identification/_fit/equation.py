@@ -13,7 +13,7 @@ from .envelope import envelope
 from .misfit import Misfit, find_misfits, local_terms, with_doubts
 from .neighbours import Neighbours
 from .noise_shape import Shape, fit_shape
-from .plain import FOLDS, curves_mislead
+from .plain import FOLDS, curves_mislead, is_step_test, line_is_as_good
 from .regression import Regression, blocks, evaluate, triangle
 from .rounding import double_rounding, rounding
 from .selection import CROWD, select, select_plain
@@ -36,6 +36,7 @@ class Equation:
         repeats: Whether they are mostly misfit. They are then carried in the drift's error bars, and not as noise.
         hasty: Whether the terms may yet give way to a plain few, so that a long search among them would be wasted.
         straightened: Whether the basis lost its curved terms, because they only traced the log.
+        presumed: Whether its gains are taken for constant, because a step test cannot tell.
         senses: Whether sensor noise is looked for.
         settled: The variance a second of the process noise, and its error, if a fit of all states has found them.
         louder, kurtosis: Under heavy tails, what the variance is raised by, and what its error goes by.
@@ -59,6 +60,7 @@ class Equation:
         self.misfit: Misfit | None = None
         self.regression: Regression | None = None
         self.straightened, self.senses, self.louder, self.kurtosis = False, True, 1.0, 3.0
+        self.presumed = False
         self.settled: tuple[float, float] | None = None
 
     def fit(self, points: Array, regression: Regression | None = None) -> None:
@@ -123,21 +125,27 @@ class Equation:
         if self.rounded or not self.sensor:
             return 0.0, 0.0
         size, hidden = math.sqrt(self.sensor * self.level), float(np.median(self.windows.variance)) / self.sensor
-        return size, size * math.sqrt((1 + hidden**2) * self.inflation / self.freedom) / 2
+        error = size * math.sqrt((1 + hidden**2) * self.inflation / self.freedom) / 2
+        return (size, error) if error < size else (0.0, 0.0)
 
     def straighten(self, points: Array) -> bool:
-        """Keep to linear terms, if the curved ones only trace a log of few runs. Returns whether they do."""
+        """Keep to linear terms, if the curved ones only trace a log of few runs. Returns whether it has changed."""
         basis, rows = self.basis, len(self.data)
-        if basis is None or self.rounded or np.sum(~self.follows) > _FEW_RUNS or rows < 100:
+        if basis is None or self.regression is None or np.sum(~self.follows) > _FEW_RUNS:
             return False
-        if all(basis.orders[term] <= 1 for term in self.drift.chosen().terms):
+        curved = any(basis.orders[term] > 1 for term in self.drift.chosen().terms)
+        if is_step_test(self.data, curved) and line_is_as_good(basis, self.regression, self.drift):
+            self.presumed, self.basis = True, basis.with_constant_gains(len(self.data.states))
+            self.fit(points)
+            return True
+        if not curved or self.rounded or rows < 100:
             return False
         ends = np.linspace(0, rows, FOLDS + 1).astype(int).tolist()
         last = np.zeros(len(basis) + 1)
         folds = [triangle(self._tables(basis, points, last, *each)) for each in itertools.pairwise(ends)]
         self.straightened = curves_mislead(basis, folds, rows)
         if self.straightened:
-            self.basis = basis.only(term for term, order in basis.orders.items() if order <= 1)
+            self.basis = basis.linear()
             self.fit(points)
         return self.straightened
 

@@ -144,7 +144,7 @@ def _fit(
         if default and any([equation.straighten(points) for equation in equations]):  # noqa: C419 (each must be tried)
             points = _fit_sensors(equations, data, points)
         for equation in equations:
-            for _ in range(2 * (default and not equation.straightened)):
+            for _ in range(2 * (default and not equation.straightened and not equation.presumed)):
                 if equation.extend(points):
                     equation.fit(points)
         # Local terms may have taken a misfit away, and shown the noise and the sensor beneath it.

@@ -45,6 +45,7 @@ class Likelihood:
         self.unknowns: list[Unknown] = []
         self.step = float(np.median(data.dt))
         self.fades = math.log(self.step / 2), math.log(10 * self.step * (ages(data).max() + 1))
+        self.quietest = 1e-8 * noise.process
         self._linearise(data.x)
 
     def maximise(self, tolerance: float = 0.1) -> None:
@@ -55,12 +56,12 @@ class Likelihood:
             self._linearise(self.kalman.states())
             reduced, size = self._differentiate(), len(self.owners)
             lengths = np.maximum(np.linalg.norm(reduced[:, :-1], axis=0), 1e-150)
-            room = np.array([(-np.inf, np.inf)] * size + [self._room(each) for each in self.unknowns]).T * lengths
+            room = np.array([(-np.inf, np.inf)] * size + [self._room(each) for each in self.unknowns]).T
             design = np.vstack([reduced[:, :-1] / lengths, 1e-7 * np.eye(len(lengths))])
             target = np.r_[reduced[:, -1], np.zeros(len(lengths))]
-            move = lsq_linear(design, target, (room[0] - 1e-12, room[1]), method="bvls").x
+            move = lsq_linear(design, target, (room[0] * lengths - 1e-12, room[1] * lengths), method="bvls").x
             promised = target @ target - np.sum((target - design @ move) ** 2)
-            if promised < tolerance or self._advance(move / lengths) < tolerance:
+            if promised < tolerance or self._advance(np.clip(move / lengths, room[0], room[1])) < tolerance:
                 return
 
     def errors(self, held: str = "") -> dict[Unknown, float]:
@@ -87,7 +88,8 @@ class Likelihood:
             for r in blocks(len(target), others + size)
         )
         reduced = triangle(itertools.chain([self._padded(others - len(self.unknowns), size)], tables))
-        return Regression.of(basis.terms, reduced[others:, others:], round(float(np.sum(self.kalman.white**2))))
+        looks = max(round(float(np.sum(self.kalman.white**2))), 2 * size)  # a state with no noise adds none
+        return Regression.of(basis.terms, reduced[others:, others:], looks)
 
     def response(self, state: int, rates: Array) -> Array:
         """What each column of ``rates``, added to one state's rate, does to the white innovations."""
@@ -130,6 +132,8 @@ class Likelihood:
             self.spreads[:, :, i] = np.log(near.variances / base.variances) / (math.sqrt(2) * nudge)
         self.squares = triangle(_tables(self.spreads, (white**2 - 1) / math.sqrt(2)))[:-1]
         self.reduced = triangle(itertools.chain([self._padded(size, 0)], _tables(self.means, white)))
+        if not np.isfinite(self.reduced).all():
+            raise np.linalg.LinAlgError("the filter diverges")
         return self.reduced
 
     def _padded(self, before: int, after: int) -> Array:
@@ -164,8 +168,8 @@ class Likelihood:
         if unknown.field == "fade":
             return min(max(self.fades[0] - value, -1.0), 0.0), max(min(self.fades[1] - value, 1.0), 0.0)
         # A push shrinks by steps, since at 0 its fade would be lost for good.
-        least = {"correlation": -1.0, "push": 0.1 * value}.get(unknown.field, 0.0)
-        return least - value, 1 - value if unknown.field == "correlation" else np.inf
+        least = {"correlation": -1.0, "push": 0.1 * value, "process": self.quietest[unknown.place[0]], "sensor": 0.0}
+        return min(least[unknown.field] - value, 0.0), 1 - value if unknown.field == "correlation" else np.inf
 
 
 def _changed(noise: Noise, unknown: Unknown, value: float) -> Noise:

@@ -14,8 +14,8 @@ _REPEATS = 0.6
 """Residuals repeat if neighbours predict them to within this share of their size. For noise it is 1 or more."""
 
 
-def elsewhere(points: Array, values: Array) -> float:
-    """The variance of the part of ``values`` that other visits nearby predict, or 0 if that could be chance."""
+def elsewhere(points: Array, values: Array, errors: float = 4.0) -> float:
+    """The variance of the part of ``values`` that other visits nearby predict, or 0 if within so many ``errors`` of that."""
     from scipy.spatial import KDTree
 
     pool = np.arange(0, len(points), -(-len(points) // _POOL))
@@ -27,7 +27,7 @@ def elsewhere(points: Array, values: Array) -> float:
     other = np.abs(pool[near] - pool[asked, None]) > _APART
     products = centred[asked] * (centred[near] * other).sum(axis=1) / np.maximum(other.sum(axis=1), 1)
     # Two rows may each be the other's neighbour, which doubles the variance of the sum.
-    return float(products.mean()) if products.sum() > 4 * math.sqrt(2) * np.linalg.norm(products) else 0.0
+    return float(products.mean()) if products.sum() > errors * math.sqrt(2) * np.linalg.norm(products) else 0.0
 
 
 class Neighbours:

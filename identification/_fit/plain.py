@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from scbf.core._internal import Array, Fit
+from .._transitions import Transitions, follows
 from .basis import Basis
 from .regression import Regression, triangle
 from .selection import select
@@ -20,7 +21,7 @@ _CHANCE = 10.0
 
 def curves_mislead(basis: Basis, folds: Sequence[Array], rows: int) -> bool:
     """Whether linear terms alone predict better. Each fold is a triangle of the terms and the target, on one stretch."""
-    linear = basis.only(term for term, order in basis.orders.items() if order <= 1)
+    linear = basis.linear()
     losses = np.zeros((len(folds), 2))
     for held, fold in enumerate(folds):
         rest = triangle(each for i, each in enumerate(folds) if i != held)
@@ -33,6 +34,23 @@ def curves_mislead(basis: Basis, folds: Sequence[Array], rows: int) -> bool:
     return bool(
         curved > straight * (1 + _CHANCE / rows) and np.sum(losses[:, 0] < 0.9 * losses[:, 1]) <= len(folds) / 2
     )
+
+
+def is_step_test(data: Transitions, curved: bool) -> bool:
+    """Whether each input takes a single step, or a few if the fit is ``curved``: too few to show what its gain depends on.
+
+    One step from rest fits ``u*(a - x)`` as well as ``a - x + u``, and the first has fewer terms.
+    """
+    steps = np.count_nonzero(np.diff(data.u, axis=0)[follows(data)[1:]], axis=0)
+    return all(len(np.unique(u)) <= (4 if curved else 2) for u in data.u.T) and steps.max() <= (8 if curved else 1)
+
+
+def line_is_as_good(basis: Basis, regression: Regression, curved: Fit) -> bool:
+    table, linear = np.c_[regression.features * regression.lengths, regression.target], basis.linear()
+    reduced = triangle([table[:, [*map(basis.terms.index, linear.terms), -1]]])
+    line = select(Regression.of(linear.terms, reduced, regression.rows), linear)
+    room = _loss(curved, basis, table) * (1 + _CHANCE / regression.rows) + 1e-20 * np.sum(regression.target**2)
+    return bool(_loss(line, basis, table) <= room)
 
 
 def _loss(fit: Fit, basis: Basis, fold: Array) -> float:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from scbf.core import Model
+from scbf.core import Model, ScbfError
 from scbf.core._internal import Array, Fit, Flags, Flaws, revised, sde
 from .._transitions import stretches, take
 from .declared import Declared
@@ -50,6 +50,28 @@ def refine(equations: Sequence[Equation], known: Model, declared: Declared, apar
     fit = _begin(equations, noisy, known, declared, rows)
     for i in pushed:
         _try_push(fit, i, equations[i].white[rows])
+    try:
+        with np.errstate(all="ignore"):
+            drifts = _search(fit, [equations[i] for i in noisy], declared)
+    except np.linalg.LinAlgError as error:
+        if declared.needs_fit:
+            raise ScbfError(
+                "The equations cannot be fitted beside the declared sensor and memory. Check their sizes and units, "
+                "or leave them out to have them found."
+            ) from error
+        return None
+    given = (declared.flaws.sensor > 0) | (declared.flaws.push > 0)
+    adopted, errors = [i for i in noisy if given[i] or _explains(fit, i)], fit.errors()
+    for i in adopted:
+        variance = float(fit.noise.process[i]), errors[Unknown("process", (i,))]
+        equations[i].adopt(drifts.get(i, Fit.empty()), variance, _misfits(fit, i) if i in drifts else [])
+    flaws = _flaws(fit, errors, np.isin(np.arange(len(equations)), adopted), apart)
+    return Refined(flaws, fit.noise.correlation if adopted == noisy else None, len(fit.data)) if adopted else None
+
+
+def _search(fit: Likelihood, equations: Sequence[Equation], declared: Declared) -> dict[int, Fit]:
+    """Settle which flaws and which terms there are. Returns the posterior of each drift that is learned."""
+    noisy = [e.index for e in equations]
     for _ in range(3):
         fit.maximise(tolerance=3.0)
         if not _grow(fit, noisy if declared.finds_memory else [], noisy):
@@ -58,18 +80,12 @@ def refine(equations: Sequence[Equation], known: Model, declared: Declared, apar
         fit.maximise()
         while _shrink(fit):
             fit.maximise()
-        drifts = {i: _select(fit, equations[i]) for i in noisy if equations[i].basis}
+        drifts = {e.index: _select(fit, e) for e in equations if e.basis}
         if last or all(set(new.chosen().terms) == set(fit.drifts[i].terms) for i, new in drifts.items()):
             break
         for i, new in drifts.items():
             fit.drifts[i] = new.chosen()
-    given = (declared.flaws.sensor > 0) | (declared.flaws.push > 0)
-    adopted, errors = [i for i in noisy if given[i] or _explains(fit, i)], fit.errors()
-    for i in adopted:
-        variance = float(fit.noise.process[i]), errors[Unknown("process", (i,))]
-        equations[i].adopt(drifts.get(i, Fit.empty()), variance, _misfits(fit, i) if i in drifts else [])
-    flaws = _flaws(fit, errors, np.isin(np.arange(len(equations)), adopted), apart)
-    return Refined(flaws, fit.noise.correlation if adopted == noisy else None, len(fit.data)) if adopted else None
+    return drifts
 
 
 def _begin(

@@ -12,7 +12,7 @@ from .._transitions import Transitions, follows, increments, joined, take
 from .delay import delayed
 from .lags import lagging
 from .prediction import AHEAD, look_ahead, predict
-from .rounding import rounding
+from .rounding import resolution, rounding
 from .stops import clear_of_stops
 from .tails import exceeds
 from .tracking import step_variance
@@ -115,6 +115,7 @@ def assess(model: Model, data: Transitions, problem: Problem | None = None) -> R
         np.mean(np.abs(misses) < 3 * doubt, axis=0) > 0.99
     )
     carried &= np.abs(white).max(axis=1) < 10
+    carried |= np.fmax(errors, ahead[0]) < [resolution(values) for values in data.x_next.T]
     noisy = [name for name, excused in zip(checks, carried | (errors <= floors), strict=True) if not excused]
     late = dict(zip(checks, lagging(model, data, white.T, sent).tolist(), strict=True))
     jumps = {name: exceeds(z, model.tails) if model.tails else None for name, z in zip(checks, white, strict=True)}

@@ -17,6 +17,14 @@ def rounding(values: Array) -> float:
     return max(1e-6 * span, min(grid, _FINE * span), double_rounding(values))
 
 
+def resolution(values: Array) -> float:
+    """The step in which a fine sensor reads, such as 0.001 for three decimals. 0 if it is coarse, or there is none."""
+    gaps = np.diff(np.unique(values[:: -(-len(values) // 20_000)]))
+    if not len(gaps) or gaps.min() > _FINE * np.ptp(values):
+        return 0.0
+    return float(gaps.min()) if np.abs(gaps / gaps.min() - np.round(gaps / gaps.min())).mean() < 0.01 else 0.0
+
+
 def double_rounding(values: Array) -> float:
     """For values that were float64 all along."""
     return 1e-13 * float(np.ptp(values)) + 2 * float(np.spacing(np.abs(values).max()))

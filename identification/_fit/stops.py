@@ -36,6 +36,8 @@ def _hard_stops(data: Transitions) -> Iterator[tuple[str, Flags, Flags]]:
         values, counts = np.unique(ends, return_counts=True)
         for end, inner in ((0, slice(1, 6)), (-1, slice(-6, -1))) if len(values) > 20 else ():
             stuck = ends == values[end]
+            if np.mean(data.x[stuck, i] > values[-1] if end else data.x[stuck, i] < values[0]) > 0.5:
+                continue  # steps that come from beyond it: many runs start alike, as a clock's do
             # A coarse sensor repeats its other values too.
             if counts[end] >= 3 * counts[inner].max() and not _rests(data, i, stuck, float(np.diff(values).min())):
                 yield f"{name} sticks at {values[end]:.6g}", stuck, stuck

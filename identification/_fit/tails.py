@@ -136,4 +136,4 @@ def _is_uneven(points: Array, white: Array, weight: float) -> bool:
     logs -= logs.mean()
     products = logs[8:] * sum(logs[8 - lag : -lag] for lag in range(3, 9)) / 6
     lasting = products.mean() if products.sum() > 5 * np.linalg.norm(products) else 0.0
-    return bool(max(lasting, elsewhere(points, logs)) > weight / 4)
+    return bool(max(lasting, elsewhere(points, logs, 2.5)) > weight / 4)

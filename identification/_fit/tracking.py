@@ -26,7 +26,9 @@ def track(model: Model, data: Transitions, variance: Array, watched: Flags | Non
     noise = Noise(np.ones(n), correlation, flaws.sensor**2, flaws.push**2, np.where(flaws.push > 0, flaws.fade, 1.0))
 
     def about(x: Array) -> Kalman:
-        return Kalman(Linearised(sde(model).drift_tape.__call__, data, x, variance, noise.sensor), noise, watched=watched)
+        return Kalman(
+            Linearised(sde(model).drift_tape.__call__, data, x, variance, noise.sensor), noise, watched=watched
+        )
 
     first = about(data.x)
     return about(first.states()) if flaws.sensor.any() else first
