@@ -1,4 +1,4 @@
-"""The files in ``fixtures`` were written by format version 1. Every later release must open them: never remake them."""
+"""The files in ``fixtures`` are of format version 1, or as named. Every release must open them: never remake them."""
 
 import contextlib
 import io
@@ -20,6 +20,7 @@ FIXTURES = ROOT / "tests" / "fixtures"
 EXPECTED = json.loads((FIXTURES / "expected.json").read_text())
 LOADERS = {
     "model.json": Model.load,
+    "model-2.json": Model.load,
     "problem.toml": Problem.load,
     "transitions.npz": Transitions.load,
     "table-filter.npz": RiskFilter.load,
@@ -65,6 +66,14 @@ def test_a_sensor_level_of_version_1_opens_in_a_model_and_changes_nothing_in_a_f
     with warnings.catch_warnings(action="error"):
         actions = RiskFilter.load(tmp_path / "f.npz")(expected["x"], [1.0]).action
     assert np.allclose(actions, expected["action"], atol=1e-4)
+
+
+def test_a_model_and_transitions_of_version_2_open_whole():
+    model, data = Model.load(FIXTURES / "model-2.json"), Transitions.load(FIXTURES / "transitions-2.npz")
+    expected = json.loads((FIXTURES / "expected-2.json").read_text())
+    assert str(model).splitlines()[2:7] == expected["printed"] and (model.delay, model.dt) == (2, 0.1)
+    assert np.allclose([model.drift([1], [1], [1]), model.drift_std([1], [1], [1])], expected["drift"], rtol=1e-9)
+    assert data.disturbances == model.disturbances == ("wind",) and data.d.sum() == pytest.approx(expected["d"])
 
 
 def test_a_saved_model_is_the_same_model(tmp_path):

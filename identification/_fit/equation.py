@@ -121,7 +121,7 @@ class Equation:
         return changed
 
     def sensor_noise(self) -> tuple[float, float]:
-        """Its standard deviation, and the error of that. The weaker it is beside the process noise, the less it shows."""
+        """Its standard deviation, and the error of that. The louder the process noise, the less it shows."""
         if self.rounded or not self.sensor:
             return 0.0, 0.0
         size, hidden = math.sqrt(self.sensor * self.level), float(np.median(self.windows.variance)) / self.sensor

@@ -139,7 +139,7 @@ def _gains(
     slopes: Array, shape: Array, dt: Array, follows: Flags, kept: Array,
     process: Array, sensor: Array, push: Array, spread: Array, watched: Flags,
 ) -> tuple[Array, Array, Array]:  # fmt: skip
-    """Eliminate the misses from the joint covariance of (misses, next errors, next pushes), whose upper half is kept."""
+    """Eliminate the misses from the joint covariance of (misses, next errors, next pushes): its upper half."""
     rows, n = shape.shape
     size = n + kept.shape[1]
     gains, variances = np.zeros((rows, n, n + size)), np.empty((rows, n))

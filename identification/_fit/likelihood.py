@@ -65,7 +65,7 @@ class Likelihood:
                 return
 
     def errors(self, held: str = "") -> dict[Unknown, float]:
-        """Standard errors of the unknowns, by the sandwich where that is wider. Those of the field ``held`` are fixed."""
+        """Standard errors of the unknowns, by the sandwich where that is wider. The field ``held`` is fixed."""
         size, white = len(self.owners), self.kalman.white
         kept = [*range(size), *(size + i for i, each in enumerate(self.unknowns) if each.field != held)]
         lengths = np.maximum(np.linalg.norm(self.reduced[:, kept], axis=0), 1e-150)

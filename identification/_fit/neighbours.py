@@ -15,7 +15,7 @@ _REPEATS = 0.6
 
 
 def elsewhere(points: Array, values: Array, errors: float = 4.0) -> float:
-    """The variance of the part of ``values`` that other visits nearby predict, or 0 if within so many ``errors`` of that."""
+    """The variance of the part of ``values`` that other visits nearby predict. 0 if under so many ``errors``."""
     from scipy.spatial import KDTree
 
     pool = np.arange(0, len(points), -(-len(points) // _POOL))

@@ -20,7 +20,7 @@ _CHANCE = 10.0
 
 
 def curves_mislead(basis: Basis, folds: Sequence[Array], rows: int) -> bool:
-    """Whether linear terms alone predict better. Each fold is a triangle of the terms and the target, on one stretch."""
+    """Whether linear terms alone predict better. Each fold is a triangle of one stretch's terms and target."""
     linear = basis.linear()
     losses = np.zeros((len(folds), 2))
     for held, fold in enumerate(folds):
@@ -37,7 +37,7 @@ def curves_mislead(basis: Basis, folds: Sequence[Array], rows: int) -> bool:
 
 
 def is_step_test(data: Transitions, curved: bool) -> bool:
-    """Whether each input takes a single step, or a few if the fit is ``curved``: too few to show what its gain depends on.
+    """Whether each input takes a single step, or a few if the fit is ``curved``: too few to show how a gain varies.
 
     One step from rest fits ``u*(a - x)`` as well as ``a - x + u``, and the first has fewer terms.
     """

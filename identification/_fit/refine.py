@@ -20,8 +20,10 @@ from .neighbours import elsewhere
 from .selection import select
 from .windows import Windows, correlation, inflation
 
-_SUSPECT, _CERTAIN = 4.0, 3.3
-"""Standard errors at which a flaw is tried, and at which it stays."""
+_SUSPECT = 4.0
+"""Standard errors at which a log that seems clean is fitted again."""
+_STAYS = {"sensor": 3.3, "correlation": 3.3, "push": 2.6}
+"""Those at which a flaw then stays. A push that barely shows in one step still adds up over many."""
 _FADES = (1, 3, 10, 30, 100)
 """In steps: those at which a push is looked for."""
 _MOST_STATES, _CANDIDATES = 20, 40
@@ -112,18 +114,18 @@ def _begin(
     return fit
 
 
-def _persistence(series: Array, follows: Flags) -> int:
-    """The fade, in steps, at which a fading sum of the past predicts a series best. 0 if it does no better than chance."""
+def _persistence(series: Array, follows: Flags, errors: float = _SUSPECT) -> int:
+    """The fade, in steps, at which a fading sum of the past predicts a series best. 0 if that could be chance."""
     scores = []
     for fade in _FADES:
         past = np.roll(Windows.fading(math.exp(-1 / fade), follows).sums(series), 1) * follows
         scores.append(float(past @ series) / max(float(np.linalg.norm(past * series)), 1e-300))
-    return _FADES[int(np.argmax(scores))] if max(scores) > _SUSPECT else 0
+    return _FADES[int(np.argmax(scores))] if max(scores) > errors else 0
 
 
 def _try_push(fit: Likelihood, state: int, series: Array) -> bool:
     push, fade = Unknown("push", (state,)), Unknown("fade", (state,))
-    if push in fit.unknowns or not (steps := _persistence(series, fit.line.follows)):
+    if push in fit.unknowns or not (steps := _persistence(series, fit.line.follows, _STAYS["push"])):
         return False
     fit.unknowns += [push, fade]
     fit.set(fade, float(np.clip(math.log(steps * fit.step), *fit.fades)))
@@ -157,7 +159,8 @@ def _shrink(fit: Likelihood) -> bool:
     """Drop what could be chance: all that is plainly nothing, or else the weakest."""
     errors = fit.errors(held="fade")
     scores = {each: abs(fit.value(each)) / error for each, error in errors.items() if each.field != "process"}
-    if not scores or min(scores.values()) >= _CERTAIN:
+    scores = {each: score for each, score in scores.items() if score < _STAYS[each.field]}
+    if not scores:
         return False
     for unknown in [each for each, score in scores.items() if score <= max(1.0, min(scores.values()))]:
         fit.set(unknown, 0.0)

@@ -44,7 +44,7 @@ def _hard_stops(data: Transitions) -> Iterator[tuple[str, Flags, Flags]]:
 
 
 def _rests(data: Transitions, state: int, still: Flags, resolution: float) -> bool:
-    """Whether a state is merely at rest, as in a step test: it never arrives at speed, and few inputs leave it there."""
+    """Whether a state is merely at rest, as in a step test: it arrives slowly, and stays under few inputs."""
     steps = np.abs(increments(data)[:, state])
     arrivals = still & (steps > 0)
     speeds = np.maximum(steps, np.roll(steps, 1) * follows(data))[arrivals]

@@ -43,7 +43,8 @@ def identify(
         Names, Option(help="Standard deviations of the sensors, such as z=0.5, or none. By default they are found.")
     ] = None,
     tails: Annotated[
-        str | None, Option(help="Degrees of freedom of the noise, or none if it is Gaussian. By default they are found.")
+        str | None,
+        Option(help="Degrees of freedom of the noise, or none if it is Gaussian. By default they are found."),
     ] = None,
     memory: Annotated[
         Names,
@@ -79,7 +80,11 @@ def identify(
     declared: dict[str, Any] = {
         "delay": delay,
         "sensor": _by_state(sensor, "--sensor", "z=0.5"),
-        "tails": None if tails is None else math.inf if tails.casefold() == "none" else o.numbers([tails], "--tails")[0],
+        "tails": None
+        if tails is None
+        else math.inf
+        if tails.casefold() == "none"
+        else o.numbers([tails], "--tails")[0],
         "memory": _by_state(memory, "--memory", "v=0.6:1"),
     }
 
@@ -89,11 +94,10 @@ def identify(
         if not all(names):
             raise ScbfError("Name the log's columns with --states and --inputs, or give them in --problem.")
         data = identification.read_log(
-            list(paths), states=names[0], inputs=names[1] + others, time=time, dt=dt, episode=episode, angles=o.items(angles),
-            columns=o.items(columns) or None, decimal=decimal, time_unit=time_unit, day_first=day_first, sheet=sheet,
+            list(paths), states=names[0], inputs=names[1], disturbances=others, time=time, dt=dt, episode=episode,
+            angles=o.items(angles), columns=o.items(columns) or None, decimal=decimal, time_unit=time_unit,
+            day_first=day_first, sheet=sheet,
         )  # fmt: skip
-        m = len(names[1])
-        data = dataclasses.replace(data, u=data.u[:, :m], inputs=data.inputs[:m], d=data.u[:, m:], disturbances=data.inputs[m:])
         if file is None:
             return data
         still = Model.from_equations(dict.fromkeys(data.states, 0), data.inputs, disturbances=data.disturbances)
@@ -148,7 +152,9 @@ def _is_saved(path: Path) -> bool:
         return False
 
 
-def _join(parts: Sequence[Transitions], states: Sequence[str], inputs: Sequence[str], others: Sequence[str]) -> Transitions:
+def _join(
+    parts: Sequence[Transitions], states: Sequence[str], inputs: Sequence[str], others: Sequence[str]
+) -> Transitions:
     wanted = tuple(states) or parts[0].states, tuple(inputs) or parts[0].inputs, tuple(others) or parts[0].disturbances
     for part in parts:
         if (part.states, part.inputs, part.disturbances) != wanted:

@@ -110,3 +110,16 @@ def test_sweep_and_animate_draw_what_they_measure(scbf):
     found = scbf.json("animate", BOILER)
     assert found["failed"] == {"no filter": True, "risk filter": False}
     assert Image.open(found["files"][0]).n_frames > 50
+
+
+def test_identify_takes_disturbances_and_declared_flaws(scbf):
+    rng, x = np.random.default_rng(0), np.zeros(2000)
+    u, wind = rng.uniform(-1, 1, (2, 2000))
+    for k in range(2, 1999):
+        x[k + 1] = x[k] + 0.1 * (2 * u[k - 2] + wind[k] - x[k]) + 0.02 * rng.standard_normal()
+    np.savetxt("log.csv", np.c_[x, u, wind], delimiter=",", header="x,u,wind", comments="")
+    command = "identify", "log.csv", "--states", "x", "--inputs", "u", "--disturbances", "wind", "--dt", 0.1
+    model = scbf.json(*command, "--tails", 8, "--sensor", "none", "--memory", "x=0.01:2")["model"]
+    assert (model["delay"], model["tails"], model["sensor"], model["memory"]) == (2, 8, {}, {"x": [0.01, 2]})
+    assert model["coefficients"]["x"]["wind"][0] == pytest.approx(1, abs=0.04)  # five errors
+    assert "such as v=0.6:1" in scbf(*command, "--memory", "x=1")[2]

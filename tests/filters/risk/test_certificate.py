@@ -26,7 +26,7 @@ def test_the_evidence_is_data_and_is_printed(acc_filter):
 def test_a_models_concerns_reach_the_warning_the_certificate_and_its_file(tmp_path):
     rng = np.random.default_rng(0)
     x, u = rng.uniform(-1.5, 1.5, (5000, 1)), rng.uniform(-1, 1, (5000, 1))
-    x_next = x + 0.1 * (0.3 + u) + 0.02 * rng.standard_t(3, x.shape)
+    x_next = x + 0.1 * (0.3 + u) + 0.02 * rng.standard_normal(x.shape) + 0.2 * (rng.random(x.shape) < 0.005)
     identify(Transitions(x, u, x_next, dt=0.1, states=["x"], inputs=["u"])).save(tmp_path / "m.json")
     with pytest.warns(ScbfWarning, match="heavy tails"):
         RiskFilter(Model.load(tmp_path / "m.json"), systems.scalar()[1]).save(tmp_path / "f.npz")
