@@ -12,7 +12,10 @@ from scbf.scripts._episodes import AnyPolicy
 from scbf.scripts._system import BUILT_IN
 
 RESULTS = Path("scbf-out")
-_LISTS = ("--states", "--inputs", "--disturbances", "--sensor", "--memory", "--angles", "--columns", "--basis", "--known", "--risks", "--gains", "--part")
+_LISTS = (
+    "--states", "--inputs", "--disturbances", "--angles", "--columns", "--basis", "--known", "--sensor", "--memory",
+    "--risks", "--gains", "--part",
+)  # fmt: skip
 _LOGS = (".csv", ".tsv", ".txt", ".dat", ".log", ".npy", ".npz", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".parquet")
 _ALSO_NAMES = (".mat", ".gz", ".bz2", ".xz", ".zip")
 """Endings that a column may have too, as in ``imu.gz``."""
