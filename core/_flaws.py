@@ -81,6 +81,11 @@ class Flaws:
         kept: Array = np.exp(-dt / np.where(self.push > 0, self.fade, dt)) * (self.push > 0)
         return kept
 
+    def louder(self, errors: float) -> "Flaws":
+        """With the sensor noise and the pushes raised by so many of their errors."""
+        sensor, push = self.sensor + errors * self.sensor_error, self.push + errors * self.push_error
+        return dataclasses.replace(self, sensor=sensor, push=push)
+
     def to_dict(self) -> dict[str, Any]:
         arrays = {name: getattr(self, name).tolist() for name in _BY_STATE}
         return {**dataclasses.asdict(self), **arrays, "tails": self.tails if math.isfinite(self.tails) else None}

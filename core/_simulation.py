@@ -74,15 +74,19 @@ class Simulation:
         """The true states, wrapped, one step after the actions (batch, m) are sent."""
         if len(self.queue):
             u, self.queue = self.queue[0], np.concatenate([self.queue[1:], u[None]])
-        if self.world:
-            self.d = self.world(x, self.steps, rng)
-            u = np.hstack([u, self.d])
-        x = advance(self.model, x, u, self.problem.dt, rng, self.substeps, self.push if self.gusty else None)
+        x = self.move(x, u, rng)
         if self.gusty:
             fresh = self.flaws.push * np.sqrt(1 - self.kept**2) * rng.standard_normal(x.shape)
             self.push = self.kept * self.push + fresh
         self.steps += 1
         return domain(self.problem).wrap(x)
+
+    def move(self, x: Array, u: Array, rng: np.random.Generator) -> Array:
+        """The plant's own step, under the inputs that act now."""
+        if self.world:
+            self.d = self.world(x, self.steps, rng)
+            u = np.hstack([u, self.d])
+        return advance(self.model, x, u, self.problem.dt, rng, self.substeps, self.push if self.gusty else None)
 
 
 class Step(NamedTuple):

@@ -9,7 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from scbf.core import Model, Problem, ScbfError, ScbfWarning
-from scbf.core._internal import Array, check, check_pair, helper
+from scbf.core._internal import Array, check, check_pair, helper, sde
+from ._loop.estimator import Dynamics
+from ._loop.loop import Loop
 
 Status = NDArray[np.uint8]
 INTERVENED, INFEASIBLE, BAD_PROPOSAL, BAD_STATE, UNSOLVED = 1, 2, 4, 8, 16
@@ -40,6 +42,7 @@ class Filter(abc.ABC):
     """
 
     _knows_noise = True
+    _needs_loop = _reminds = False
     _shortcut: Callable[[Array, Array, Status], int] | None = None
     """A kernel that does ``_solve``'s work for one state, or leaves it ``UNSOLVED``. It spares the frames between."""
 
@@ -49,25 +52,37 @@ class Filter(abc.ABC):
         self._n, self._m = len(model.states), len(model.inputs)
         self._state_shape, self._action_shape = (self._n,), (self._m,)
         self._warned = False
+        self._needs_loop = self._reminds = sde(model).flaws.needs_loop
 
     def __call__(self, x: ArrayLike, proposal: ArrayLike) -> Decision:
         """Filter ``proposal``, (m,) or (batch, m), at ``x``, (n,) or (batch, n). Neither is written to."""
-        try:
+        if self._reminds:
+            self._remind()
+        try:  # what _read does, without its frame
             x, u = np.array(x, _FLOAT, order="C"), np.array(proposal, _FLOAT, order="C")
-        except (TypeError, ValueError, OverflowError):  # the same again, slower, with a message
-            x, u = check.floats(x, "The state"), check.floats(proposal, "The proposal")
+        except (TypeError, ValueError, OverflowError):
+            x, u = self._read(x, proposal)
         if x.shape != self._state_shape or u.shape != self._action_shape:
-            x, u = self._align(x, u)
-            if x.ndim == 2:
-                status = np.empty(len(x), np.uint8)
-                self._report(self._solve(x.ravel(), u.ravel(), status), x)
-                return Decision(u, status & INTERVENED != 0, status & INFEASIBLE == 0)
+            return self._decide(*self._align(x, u))
         found = self._shortcut(x, u, _UNREAD) if self._shortcut else UNSOLVED
         if found >= BAD_PROPOSAL:
             if found & UNSOLVED:
                 found = self._solve(x, u, np.empty(1, np.uint8))
             self._report(found, x)
         return tuple.__new__(Decision, (u, found & INTERVENED != 0, found & INFEASIBLE == 0))  # skips a Python frame
+
+    def loop(self) -> Loop[Decision]:
+        """A filter with memory, for a model with a delay, sensor noise or persistent pushes. Each call gives a new one.
+
+        Example:
+            >>> from scbf.filters import ZeroingFilter
+            >>> model = Model.from_equations({"x": "u"}, inputs=["u"], delay=2)
+            >>> problem = Problem({"x": (-1, 2)}, {"u": (-1, 1)}, ["x <= 1"], {"x": 0}, dt=0.25, horizon=50)
+            >>> loop = ZeroingFilter(model, problem).loop()
+            >>> [loop([0.0], [1.0]).action.item() for step in range(3)]  # nothing has moved yet, but it will
+            [1.0, 0.75, 0.5625]
+        """
+        return Loop(self._read, self._decide, Dynamics(self.model, self.problem) if self._needs_loop else None)
 
     def __deepcopy__(self, memo: object) -> "Filter":
         """A filter never changes, so the copies that Gymnasium makes of a spec can share it."""
@@ -80,6 +95,30 @@ class Filter(abc.ABC):
     @abc.abstractmethod
     def _solve(self, x: Array, u: Array, status: Status) -> int:
         """Turn the flat proposals ``u`` into actions in place, fill ``status``, and return the union of its bits."""
+
+    def _read(self, x: ArrayLike, proposal: ArrayLike) -> tuple[Array, Array]:
+        """Copies, of matching shapes."""
+        try:
+            x, u = np.array(x, _FLOAT, order="C"), np.array(proposal, _FLOAT, order="C")
+        except (TypeError, ValueError, OverflowError):  # the same again, slower, with a message
+            x, u = check.floats(x, "The state"), check.floats(proposal, "The proposal")
+        return (x, u) if x.shape == self._state_shape and u.shape == self._action_shape else self._align(x, u)
+
+    def _decide(self, x: Array, u: Array) -> Decision:
+        status = np.empty(len(x) if x.ndim == 2 else 1, np.uint8)
+        found = self._solve(x.ravel(), u.ravel(), status)
+        self._report(found, x)
+        flags = status if x.ndim == 2 else found
+        return Decision(u, flags & INTERVENED != 0, flags & INFEASIBLE == 0)
+
+    def _remind(self) -> None:
+        self._reminds = False
+        warnings.warn(
+            "This model has a delay, sensor noise or a persistent push, and a plain call has no memory for them. "
+            "Make loop = shield.loop(), and call that once a step. No certificate covers plain calls.",
+            ScbfWarning,
+            stacklevel=3,
+        )
 
     def _align(self, x: Array, u: Array) -> tuple[Array, Array]:
         x = check.vectors(x, self.model.states, "The state")

@@ -106,9 +106,13 @@ class Transitions:
 
 
 def adopt(x: Array, u: Array, x_next: Array, dt: Array, **rest: Any) -> Transitions:
-    """Transitions that own these finite, C-ordered arrays. A long log has no room for the constructor's copies."""
-    data = Transitions(x[:1], u[:1], x_next[:1], dt=dt[:1], **rest)
-    vars(data).update(x=x, u=u, x_next=x_next, dt=check.finite(dt, "dt"))
+    """Transitions that own these finite, C-ordered arrays. A long log has no room for the constructor's copies.
+
+    The disturbances are the last columns of ``u``.
+    """
+    u, d = (np.ascontiguousarray(part) for part in np.split(u, [len(rest["inputs"])], axis=1))
+    data = Transitions(x[:1], u[:1], x_next[:1], dt=dt[:1], d=d[:1], **rest)
+    vars(data).update(x=x, u=u, x_next=x_next, d=d, dt=check.finite(dt, "dt"))
     return data
 
 

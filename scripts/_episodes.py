@@ -47,13 +47,14 @@ class Job:
         count = min(self.plant.batch, self.episodes - chunk * self.plant.batch)
         never: Flags = np.zeros(count, dtype=bool)
         latest: list[tuple[Array, Decision]] = []
+        loop = self.shield.loop() if self.shield else None
 
         def control(x: Array) -> Array:
             proposal = policy(x)
-            if self.shield is None:
+            if loop is None:
                 decision = Decision(check.finite(proposal, "The policy's action"), never, ~never)
             else:
-                decision = self.shield(x, proposal)
+                decision = loop(x, proposal)
             latest[:] = [(x, decision)]
             return decision.action
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from scbf.core import Problem
-from scbf.core._internal import Array, Expr, compile_tape, domain, draw_in
+from scbf.core._internal import Array, Expr, compile_tape, domain, draw_in, sde
 from .._filter import Filter
 from .chain import Chain
 
@@ -42,6 +42,9 @@ class _NoBound(Exception):
 def worst_case_bound(shield: Filter, rows_at: Callable[[Array], Array], chains: Sequence[Chain], rate: float) -> Bound:
     """The SCBF bound for a ``rate`` of 0, else the zeroing one. Several constraints share a union bound."""
     problem, rng = shield.problem, np.random.default_rng(0)
+    if sde(shield.model).flaws.any or shield.model.disturbances:
+        text = "There is no bound: the formula knows no delay, sensor noise, heavy tails, pushes or disturbances."
+        return Bound(None, False, None, text)
     state = _counterexample(shield, lambda x: rows_at(x)[:, : len(chains)], rng)
     verdict = (
         "A search of the safe set, within the box in states, found no state where the condition fails."

@@ -25,6 +25,8 @@ class Weaknesses:
 
     aims = 1
     """How many targets there are."""
+    worth_threads = 700
+    """With fewer episodes than this, Python takes longer than the filter does, and a second thread only waits."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -49,7 +51,7 @@ class Plans(NamedTuple):
     targets: Indices
     starts: Array
     moves: Array
-    """Directions in [-1, 1], shape (episodes, MOVES, m). NaN attacks the target."""
+    """Directions in [-1, 1], for the inputs and disturbances: (episodes, MOVES, m + k). NaN attacks the target."""
     holds: Array
     """Steps for each move. The first move is made once, and the others in a loop."""
 
@@ -57,7 +59,7 @@ class Plans(NamedTuple):
     def of(cls, problem: Problem, kinds: Any, targets: Any, starts: Array) -> "Plans":
         """Plans with no script. ``kinds`` and ``targets`` are numbers, or have one entry for each start."""
         count = len(starts)
-        moves, holds = np.zeros((count, MOVES, len(problem.inputs))), np.ones((count, MOVES))
+        moves, holds = np.zeros((count, MOVES, len(levers(problem)))), np.ones((count, MOVES))
         return cls(np.full(count, kinds), np.full(count, targets), starts, moves, holds)
 
     @classmethod
@@ -66,6 +68,11 @@ class Plans(NamedTuple):
 
     def take(self, rows: Any) -> "Plans":
         return Plans(*(field[rows] for field in self))
+
+
+def levers(problem: Problem) -> list[str]:
+    """An attacker chooses the proposals, and also the disturbances."""
+    return [*problem.inputs, *problem.disturbances]
 
 
 def every_kind(known: Weaknesses, count: int, rng: np.random.Generator) -> Plans:
@@ -77,8 +84,10 @@ def every_kind(known: Weaknesses, count: int, rng: np.random.Generator) -> Plans
 
 
 def idle(known: Weaknesses, count: int, rng: np.random.Generator) -> Plans:
-    """Proposals of the middle of each input's range, for a rule that takes no notice of them."""
-    return every_kind(known, count, rng)._replace(kinds=np.full(count, SCRIPT))
+    """Proposals of the middle of each input's range, for a rule that ignores them. Disturbances are held at a bound."""
+    plans, m = every_kind(known, count, rng), len(known.problem.inputs)
+    plans.moves[:, :, m:] = rng.choice([-1.0, 1.0], plans.moves[:, :1, m:].shape)
+    return plans._replace(kinds=np.full(count, SCRIPT))
 
 
 def flailing(known: Weaknesses, count: int, rng: np.random.Generator) -> Plans:
@@ -91,11 +100,11 @@ def flailing(known: Weaknesses, count: int, rng: np.random.Generator) -> Plans:
 
 def pushes(problem: Problem, start: Array) -> dict[str, Plans]:
     """A constant push at each corner of the inputs, by name. Where corners are many, one mixture of them."""
-    if len(problem.inputs) > 2:
+    if len(names := levers(problem)) > 2:
         return {NAMES[PUSH]: Plans.of(problem, PUSH, 0, start[None])}
     found = {}
-    for signs in itertools.product((1, -1), repeat=len(problem.inputs)):
-        ends = ", ".join(f"{name} {'high' if s > 0 else 'low'}" for name, s in zip(problem.inputs, signs, strict=True))
+    for signs in itertools.product((1, -1), repeat=len(names)):
+        ends = ", ".join(f"{name} {'high' if s > 0 else 'low'}" for name, s in zip(names, signs, strict=True))
         found[f"push ({ends})"] = plan = Plans.of(problem, SCRIPT, 0, start[None])
         plan.moves[:] = signs
     return found
@@ -105,7 +114,7 @@ class RandomSwitching:
     """Random directions in [-1, 1], mostly at the limits, each held for a time that is drawn for its episode."""
 
     def __init__(self, problem: Problem, episodes: int, rng: np.random.Generator) -> None:
-        self.rng, self.m = rng, len(problem.inputs)
+        self.rng, self.m = rng, len(levers(problem))
         self.holds = np.exp(rng.uniform(np.log(2), np.log(max(problem.horizon / 2, 3)), episodes))
         self.first = self._draw(episodes)
         self.current = self.first.copy()
@@ -121,7 +130,9 @@ class RandomSwitching:
 
 
 def scale_to_limits(problem: Problem, directions: Array) -> Array:
-    low, high = domain(problem).input_box
+    """Of the inputs, and of as many disturbances as follow them."""
+    where = domain(problem)
+    low, high = np.hstack([where.input_box, where.disturbance_box])[:, : directions.shape[-1]]
     actions: Array = (low + high) / 2 + (high - low) / 2 * directions
     return actions
 
@@ -133,7 +144,9 @@ def riskiest_policy(shield: Weaknesses, rng: np.random.Generator) -> Policy:
     def policy(x: Array) -> Array:
         switchers[:] = switchers or [RandomSwitching(shield.problem, len(x), rng)]
         dangers = shield.dangers(x, np.full(len(x), -1))
-        return scale_to_limits(shield.problem, np.where(np.isnan(dangers), switchers[0](), dangers))
+        return scale_to_limits(
+            shield.problem, np.where(np.isnan(dangers), switchers[0]()[:, : dangers.shape[1]], dangers)
+        )
 
     return policy
 
@@ -172,7 +185,8 @@ class Attackers:
             attack[rows] = np.where(np.isnan(moves), attack[rows], moves)
         if len(rows := np.flatnonzero(aiming)):
             dangers = self.known.dangers(x[rows], self.targets[rows])
-            attack[rows] = np.where(np.isnan(dangers), attack[rows], dangers)
+            m = dangers.shape[1]
+            attack[rows, :m] = np.where(np.isnan(dangers), attack[rows, :m], dangers)
         attack[self.running_up[step / self.periods[self.running_up] % 2 < 0.8]] *= -1
         attack[self.sliding] = np.clip(2 * attack[self.sliding] + random[self.sliding], -1, 1)
         return scale_to_limits(self.known.problem, attack)

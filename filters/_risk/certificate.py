@@ -1,6 +1,7 @@
 """What a risk filter promises, what it assumes, and the evidence: as fields, and in plain words."""
 
 import dataclasses
+import math
 import textwrap
 from collections.abc import Mapping
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from scbf.core import Model, Problem
-from scbf.core._internal import POOR_BASIS, check, domain, sde
+from scbf.core._internal import POOR_BASIS, check, describe_flaws, domain, sde
 from .engine import Evidence, Request
 
 
@@ -118,13 +119,13 @@ def unvisited(model: Model, problem: Problem) -> list[str]:
     if (posterior := sde(model).posterior) is None:
         return []
     x = where.draw_safe(np.random.default_rng(0), 2000)
-    needed = np.hstack([[x.min(axis=0), x.max(axis=0)], where.input_box])
+    needed = np.hstack([[x.min(axis=0), x.max(axis=0)], where.input_box, where.disturbance_box])
     seen = posterior.reach
     covered = np.minimum(seen[1], needed[1]) - np.maximum(seen[0], needed[0])
     covered[np.flatnonzero(where.wraps)] = np.ptp(seen, axis=0)[np.flatnonzero(where.wraps)]
     return [
         f"{name} ({seen[0, i]:.3g} to {seen[1, i]:.3g}, of {needed[0, i]:.3g} to {needed[1, i]:.3g})"
-        for i, name in enumerate(model.states + model.inputs)
+        for i, name in enumerate(sde(model).variables)
         if covered[i] < 0.7 * (needed[1, i] - needed[0, i])
     ]
 
@@ -150,8 +151,7 @@ def _assumptions(request: Request, evidence: Evidence) -> tuple[str, ...]:
     )
     found = [
         f"The episode starts at {start}, and every action passes through the filter.",
-        f"The plant moves as one Euler step of the model every {problem.dt:g} s, with Gaussian noise. Its state is "
-        "known exactly and without delay, and safety is judged at the samples.",
+        *_loop_assumptions(model, problem),
     ]
     if evidence.kind == "simulated":
         found.append(
@@ -172,9 +172,30 @@ def _assumptions(request: Request, evidence: Evidence) -> tuple[str, ...]:
         found.append(evidence.caveat)
     if edges := ", ".join(f"{edge} {name}" for name, edge in problem.open_edges.items()):
         found.append(f"Beyond an open edge ({edges}) is no riskier than on it.")
-    if model.sensor:
-        found.append("The filter is given a clean state. The logs had sensor noise, which the risk leaves out.")
     return tuple(found)
+
+
+def _loop_assumptions(model: Model, problem: Problem) -> list[str]:
+    flaws = sde(model).flaws
+    found = [
+        f"The plant moves as one Euler step of the model every {problem.dt:g} s, and safety is judged at the samples.",
+        *(f"{line}." for line in describe_flaws(flaws, model.states)),
+    ]
+    ideals = {
+        "noise is Gaussian": math.isinf(flaws.tails),
+        "steps are independent": not flaws.push.any(),
+        "the state is known exactly": not flaws.sensor.any(),
+        "actions act at once": not flaws.delay,
+    }
+    if held := [text for text, holds in ideals.items() if holds]:
+        found.append(f"{', '.join(held)[0].upper()}{', '.join(held)[1:]}.")
+    if flaws.needs_loop:
+        found.append("You call shield.loop(), and reset it with each episode. The risk is that of the true state.")
+    if flaws.sensor.any() or flaws.push.any():
+        found.append("An extended Kalman filter can follow the state, and any push that persists.")
+    for name, (low, high) in problem.disturbances.items():
+        found.append(f"The disturbance {name} stays from {low:g} to {high:g}. Within that, it may be hostile.")
+    return found
 
 
 def _listed(heading: str, items: tuple[str, ...]) -> list[str]:

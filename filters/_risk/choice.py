@@ -27,6 +27,10 @@ class _Failure(NamedTuple):
 def choose(request: Request) -> tuple[str, Attempt]:
     """A computed filter if there is one. If the problem is too large or too fine for a grid, a simulated one."""
     failures: list[_Failure] = []
+    if request.real and request.method == "computed":
+        raise ScbfError("No bound can be computed under delay, sensor noise, heavy tails or pushes. Leave method out.")
+    if request.real and request.risk < least_provable(request):
+        raise refusal(request.risk, least_provable(request), "simulation")
     if held := _least_interfering(COMPUTING, request, failures):
         return held
     if all(failure.blame[0] in _OUR_LIMITS for failure in failures):

@@ -7,16 +7,18 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from scbf.core import Model, Problem, ScbfError
-from scbf.core._internal import Array, check, domain
+from scbf.core._internal import Array, check, domain, sde
 from .._filter import Filter, Status
 from .attackers import Weaknesses
+from .ideal import Real
+from .plants import LoopedPlants, SampledPlants
 
 CRUDE = "You accept a filter that all but replaces the policy"
 """The start of a caveat that deserves a warning."""
 
 
 class Request(NamedTuple):
-    """The checked arguments of ``RiskFilter``."""
+    """The checked arguments of ``RiskFilter``. The model and the problem are the ideal ones that a rule sees."""
 
     model: Model
     problem: Problem
@@ -24,6 +26,12 @@ class Request(NamedTuple):
     confidence: float
     method: str | None
     seed: int
+    real: Real | None = None
+
+    def plants(self, radius: float) -> SampledPlants:
+        """What a rule will really meet."""
+        model = self.real.model if self.real else self.model
+        return (LoopedPlants if sde(model).flaws.needs_loop else SampledPlants)(model, self.problem, radius)
 
     def rng(self, purpose: str) -> np.random.Generator:
         """The same numbers for the same purpose, whatever was tried before."""

@@ -10,6 +10,7 @@ import numpy as np
 from scbf.core._internal import Array, Flags, domain, kernel, survives
 from .._filter import Filter
 from .attackers import Attackers, Plans, Weaknesses
+from .plants import Rig
 
 _CHUNK = 3000
 _ESCAPED = -0.5
@@ -31,7 +32,7 @@ class Plants(Protocol):
     """Any source of dynamics and noise."""
 
     def draw(self, count: int, rng: np.random.Generator) -> Callable[[Array, Array], Array]:
-        """The step of ``count`` plants: from states (count, n) and actions (count, m) to the next states."""
+        """The step of ``count`` plants: from states (count, n) and actions, with any disturbances, to the next."""
 
 
 class Simulator:
@@ -44,7 +45,7 @@ class Simulator:
         """Clearances are the ``ruler``'s, or else the filter's own. The result does not depend on the cores."""
         known, count = shield if isinstance(shield, Weaknesses) else Weaknesses(shield.problem), len(plans.kinds)
         clearance = (ruler or known).clearance
-        parts = min(2 * -(-count // (2 * _CHUNK)), count)
+        parts = 2 * -(-count // (2 * _CHUNK)) if count >= known.worth_threads else 1
         chunks = [np.arange(first, count, parts) for first in range(parts)]
         jobs = [
             (shield, known, clearance, plans.take(c), rng) for c, rng in zip(chunks, self.rng.spawn(parts), strict=True)
@@ -67,11 +68,13 @@ class Simulator:
         attackers, advance = Attackers(known, plans, rng), self.plants.draw(len(x), rng)
         lowest = np.full_like(clearance(x), np.inf)
         usual, infeasible, failed = np.zeros_like(lowest), np.zeros(len(x)), np.zeros(len(x), dtype=bool)
-        edges = np.where(where.closed, where.box, [[-np.inf], [np.inf]])
+        edges, m = np.where(where.closed, where.box, [[-np.inf], [np.inf]]), len(problem.inputs)
         for step in range(problem.horizon):
-            u, _, feasible = shield(x, attackers(step, x))
+            seen = advance.see(x) if isinstance(advance, Rig) else x
+            chosen = attackers(step, seen)  # the proposals, and then the disturbances
+            chosen[:, :m], _, feasible = shield(seen, chosen[:, :m])
             infeasible += ~feasible
-            x_next = np.ascontiguousarray(advance(x, u))
+            x_next = np.ascontiguousarray(advance(x, chosen))
             _record(x_next, survives(problem, x_next), edges, clearance(x_next), x, lowest, usual, failed)
         return Trials(lowest, usual / problem.horizon, infeasible / problem.horizon, failed)
 

@@ -6,13 +6,14 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from scbf.core import Model, Problem, ScbfWarning
+from scbf.core import Model, Problem, ScbfError, ScbfWarning
 from scbf.core._internal import Array, check, domain, quote, restore_model, sde, storage, unknown
 from .._barrier.chain import InputNeverReaches, reaches
 from .._filter import Filter, Status
 from .certificate import certify, restore_certificate
 from .choice import ENGINES, choose
 from .engine import CRUDE, Request, Rule
+from .ideal import flawless, idealise
 from .refusal import refusal
 
 
@@ -59,10 +60,11 @@ class RiskFilter(Filter):
         risk, confidence = check.probability(risk, "risk"), check.probability(confidence, "confidence")
         if method not in (None, "computed", "simulated"):
             raise unknown("method", method, ("computed", "simulated"))
-        request = Request(model, problem, risk, confidence, method, int(check.generator(seed).integers(2**62)))
         domain(problem).check_open_edges()
+        (ideal, seen, real), self._idealised = idealise(model, problem), True
+        request = Request(ideal, seen, risk, confidence, method, int(check.generator(seed).integers(2**62)), real)
         try:
-            if not any(reaches(model, h, sde(model).f_and_g) for _, h in domain(problem).constraints):
+            if not any(reaches(ideal, h, sde(ideal).f_and_g) for _, h in domain(problem).constraints):
                 raise InputNeverReaches(
                     f"The constraint {quote(problem.safe[0])} is reached by no input at any order, so no filter can "
                     "hold it. Check the model's g."
@@ -72,7 +74,7 @@ class RiskFilter(Filter):
             if sde(model).posterior is None:
                 raise
             raise refusal(risk, 1.0, "data", "So far they show no input that reaches the constraints.") from None
-        self.certificate = certify(request, engine, evidence)
+        self.certificate = certify(request._replace(model=model, problem=problem), engine, evidence)
         if evidence.caveat.startswith(CRUDE):
             warnings.warn(f"The risk is held, but crudely. {evidence.caveat}", ScbfWarning, stacklevel=2)
         if concerns := self.certificate.concerns:
@@ -83,6 +85,8 @@ class RiskFilter(Filter):
 
         Returns shape (...). Only a filter on a grid has this map. The first call computes it.
         """
+        if self._idealised and sde(self.model).flaws.any:
+            raise ScbfError("A model with delay, sensor noise, heavy tails or pushes has no risk map.")
         points = sde(self.model).join(x, domain(self.problem).input_box[0] if u is None else u)
         flat = check.finite(points, "The state or the action").reshape(-1, self._n + self._m)
         return self._rule.risks(flat[:, : self._n], None if u is None else flat[:, self._n :]).reshape(
@@ -98,6 +102,7 @@ class RiskFilter(Filter):
             "certificate": dataclasses.asdict(self.certificate),
             "engine": self.certificate.engine,
             "settings": settings,
+            "idealised": self._idealised,
         }
         storage.write_npz(path, "filter", content, arrays)
 
@@ -113,7 +118,12 @@ class RiskFilter(Filter):
         super().__init__(restore_model(content["model"]), Problem(**content["problem"]))
         engine = ENGINES[content["engine"]]
         self.certificate = restore_certificate(content["certificate"], engine.NAME, self.model, self.problem)
-        self._rule = engine.restore(self.model, self.problem, content["settings"], arrays)
+        self._idealised = bool(content.get("idealised"))
+        if self._idealised:
+            model, problem, _ = idealise(self.model, self.problem)
+        else:  # version 1 of the format: it was built for a clean state, and acts on one
+            model, problem, self._needs_loop, self._reminds = flawless(self.model), self.problem, False, False
+        self._rule = engine.restore(model, problem, content["settings"], arrays)
 
     def _solve(self, x: Array, u: Array, status: Status) -> int:
         return self._rule.decide(x, u, status)

@@ -6,7 +6,6 @@ from scbf.core._internal import domain
 from .attackers import Plans, Weaknesses, every_kind, flailing, scale_to_limits
 from .engine import Request, Rule
 from .episodes import Simulator
-from .plants import SampledPlants
 from .ways import plain_constraints
 
 _SAMPLES = 4000
@@ -31,7 +30,7 @@ def changed(request: Request, rule: Rule) -> float:
 
 def kept_off(request: Request, rule: Rule) -> float:
     """How near hostile policies get to the constraints that they reach most easily, in half-widths of the box."""
-    simulator, known = Simulator(SampledPlants(*request[:2], 0.0), request.rng("edges")), Weaknesses(request.problem)
+    simulator, known = Simulator(request.plants(0.0), request.rng("edges")), Weaknesses(request.problem)
     plans = Plans.join(every_kind(rule, 200, simulator.rng), flailing(rule, 100, simulator.rng))
     lowest = simulator.run(rule, plans, known).lowest[:, : len(plain_constraints(request.problem))]
     return max(float(np.quantile(lowest.min(axis=1), 0.1)), 0.0)

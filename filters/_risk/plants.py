@@ -1,12 +1,25 @@
-"""Plants drawn from a learned model's posterior."""
+"""Plants drawn from a model's posterior, as hostile episodes run them."""
 
 from collections.abc import Callable
 
 import numpy as np
 
 from scbf.core import Model, Problem
-from scbf.core._internal import Array, Indices, compile_tape, domain, helper, kernel, run_block, sde
+from scbf.core._internal import (
+    Array,
+    Indices,
+    Simulation,
+    compile_tape,
+    domain,
+    helper,
+    kernel,
+    revised,
+    run_block,
+    sde,
+)
+from .._loop.estimator import Dynamics, Estimator
 from .credible import louder
+from .ideal import substituted
 
 _LANES = 64
 _louder = helper(louder)
@@ -15,7 +28,7 @@ _louder = helper(louder)
 class SampledPlants:
     """Each episode has a drift of its own, and the noise is at its upper credible bound in every state.
 
-    A ``radius`` of 0 gives the model's mean.
+    A ``radius`` of 0 gives the model's mean. The disturbances may follow the inputs of a step, or else are 0.
     """
 
     def __init__(self, model: Model, problem: Problem, radius: float) -> None:
@@ -24,9 +37,10 @@ class SampledPlants:
             (parts.posterior.drift, parts.posterior.variance) if radius and parts.posterior else ((), ())
         )
         sources = [(i, k) for i, row in enumerate(parts.sigma) for k, entry in enumerate(row) if entry != 0]
-        terms = [term for fit in (*self.drifts, *variances) for term in fit.terms]
+        terms = _within_open_edges([term for fit in (*self.drifts, *variances) for term in fit.terms], problem)
         outputs = [*parts.drift, *(parts.sigma[i][k] for i, k in sources), *terms]
-        self.tape = compile_tape(outputs, model.states + model.inputs)
+        self.tape, self.flaws = compile_tape(outputs, parts.variables), parts.flaws
+        self.stops = disturbed_stops(model, problem)
         self.sources = np.array(sources, dtype=np.int64).reshape(-1, 2)
         self.sources[:, 1] = np.unique(self.sources[:, 1], return_inverse=True)[1]
         self.sizes = np.zeros((2, len(model.states)), dtype=np.int64)
@@ -38,7 +52,74 @@ class SampledPlants:
         drawn = [fit.factor.T @ rng.standard_normal((len(fit.factor), count)) for fit in self.drifts]
         errors, width = np.vstack([np.zeros((0, count)), *drawn]), self.sources[:, 1].max(initial=-1) + 1
         fixed = (*self.tape, self.sources, self.sizes, self.factors, self.radius, self.problem.dt, errors)
-        return lambda x, u: domain(self.problem).wrap(_step(*fixed, x, u, rng.standard_normal((width, count))))
+        freedom = self._freedom(count, rng)
+
+        def step(x: Array, u: Array) -> Array:
+            shocks = rng.standard_normal((width, count))
+            if freedom is not None:
+                shocks *= np.sqrt((freedom - 2) / rng.chisquare(freedom, shocks.shape))
+            x_next = _step(*fixed, x, u, shocks)
+            return domain(self.problem).wrap(x_next if self.stops is None else np.clip(x_next, *self.stops))
+
+        return step
+
+    def _freedom(self, count: int, rng: np.random.Generator) -> Array | None:
+        """Each plant's tails. It is the inverse of the degrees of freedom whose error is about Gaussian."""
+        if np.isinf(tails := self.flaws.tails):
+            return None
+        error = bool(self.radius) * self.flaws.tails_error / tails**2
+        freedom: Array = 1 / np.clip(rng.normal(1 / tails, error, count), 1e-3, max(0.48, 1 / tails))
+        return freedom
+
+
+class LoopedPlants(SampledPlants):
+    """The same, behind their delay and sensors, with their pushes, and with the estimator that a loop runs."""
+
+    def __init__(self, model: Model, problem: Problem, radius: float) -> None:
+        super().__init__(model, problem, radius)
+        self.dynamics, self.model = Dynamics(model, problem), revised(model, flaws=self.flaws.louder(radius / 2))
+
+    def draw(self, count: int, rng: np.random.Generator) -> "Rig":
+        return Rig(self, super().draw(count, rng), count, rng)
+
+
+class Rig(Simulation):
+    """A batch of looped plants."""
+
+    def __init__(
+        self, plants: LoopedPlants, advance: Callable[[Array, Array], Array], count: int, rng: np.random.Generator
+    ) -> None:
+        super().__init__(plants.model, plants.problem, count)
+        self.advance, self.rng, self.estimator = advance, rng, Estimator(plants.dynamics, count)
+        self.sent = np.zeros((count, plants.dynamics.m))
+        self.reset(rng)
+
+    def see(self, x: Array) -> Array:
+        """What the rule is given, once a step, where the true states are ``x``."""
+        return self.estimator(self.sent.ravel(), self.measure(x, self.rng).ravel())
+
+    def __call__(self, x: Array, u: Array) -> Array:
+        self.sent, self.d = np.split(u, [self.sent.shape[1]], axis=1)
+        return self.step(x, self.sent, self.rng)
+
+    def move(self, x: Array, u: Array, rng: np.random.Generator) -> Array:
+        return self.advance(x, np.hstack([u, self.d])) + self.problem.dt * self.push
+
+
+def _within_open_edges(terms: list[str], problem: Problem) -> tuple[str, ...]:
+    """Beyond an open edge is no riskier than on it, so the model's error does not go on growing there."""
+    where, held = domain(problem), {}
+    for side, i in np.argwhere(~where.closed & ~where.wraps).tolist():
+        name = where.names[i]
+        held[name] = f"{('max', 'min')[side]}({held.get(name, name)}, {where.box[side, i].item()!r})"
+    return substituted(terms, held)
+
+
+def disturbed_stops(model: Model, problem: Problem) -> Array | None:
+    """The open edges of the states that a disturbance moves. Beyond is no riskier, so they stop there."""
+    where, moved = domain(problem), np.array([any(gain != 0 for gain in row) for row in sde(model).d_gains])
+    stops = moved & ~where.closed & ~where.wraps
+    return np.where(stops, where.box, [[-np.inf], [np.inf]]) if stops.any() else None
 
 
 @kernel

@@ -11,7 +11,6 @@ from .attackers import Plans, Weaknesses, every_kind
 from .certificate import percent
 from .engine import Attempt, Draft, Request, Rule
 from .episodes import Simulator, Trials
-from .plants import SampledPlants
 
 WIDER = 4
 _LIMITS = {
@@ -48,7 +47,7 @@ def blame_by_simulation(request: Request, simulator: Simulator, rule: Rule, wors
     if (failed := simulator.run(rule, plans).failed.mean()) <= risk:
         return None
     enough = min(failed / 4, risk / 2 + 1 / len(plans.kinds))
-    certain = Simulator(SampledPlants(model, problem, 0.0), simulator.rng)
+    certain = Simulator(request.plants(0.0), simulator.rng)
     if sde(model).posterior and certain.run(rule, plans).failed.mean() <= enough:
         return "data", ""
     where = domain(problem)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scbf.core import ScbfError, ScbfWarning
-from scbf.core._internal import Array, Flags, check, domain, quote, spaces, survives
+from scbf.core._internal import Array, Flags, check, domain, quote, sde, spaces, survives
 from .._filter import Filter, knows_noise
 from .._risk.filter import RiskFilter
 from .._risk.scope import Scope, warn_if_different
@@ -31,13 +31,16 @@ class Guard:
         spaces.check_environment(env, shield.problem, state)
         self.problem, self.space = shield.problem, spaces.action_box(env)
         self.other, different = None, False
-        if state is None and (own := spaces.own_problem(env)):
+        own = spaces.own_problem(env) if state is None else None
+        self.observes_state = own is not None
+        if own:
             different = warn_if_different(shield, own)
             self.other = (
                 own if own.safe != self.problem.safe and list(own.states) == list(self.problem.states) else None
             )
         rounding, certified = _rounding(env, domain(self.problem).box), isinstance(shield, RiskFilter) and not different
-        self.scope = Scope(self.problem, count, rounding) if certified else None
+        self.scope = Scope(self.problem, count, rounding + 6 * sde(shield.model).flaws.sensor) if certified else None
+        self.loop = shield.loop()
         self.penalty = check.number(penalty, "penalty")
         if self.penalty < 0:
             raise ScbfError(f"penalty must be 0 or more, got {penalty:g}. It is taken off the reward.")
@@ -47,6 +50,14 @@ class Guard:
         self.low, self.high = self.space.low.ravel(), self.space.high.ravel()
         limits = domain(self.problem).input_box
         self.exact = bool(np.all(limits == np.clip(limits.astype(self.space.dtype), self.low, self.high)))
+
+    def begin(self, x: Array, fresh: Flags) -> None:
+        """Episodes start at these of the states."""
+        self.loop.reset(fresh)
+        if self.watch:
+            self.watch.begin(x, fresh)
+        if self.scope:
+            self.scope.begin(x, fresh)
 
     def fit(self, actions: Array, proposals: Array, intervened: Flags) -> tuple[NDArray[Any], Flags]:
         """Actions that the space contains. Where a limit is not one of its floats, rounding is no intervention."""
@@ -63,8 +74,11 @@ class Guard:
         prices: Array = self.penalty * (change**2).sum(axis=-1)
         return prices
 
-    def review(self, x: Array, applied: Array, x_next: Array, real: Flags) -> Flags:
-        """Whether each step ended safe for the filter and the environment. Warns when a plant is first flagged."""
+    def review(self, x: Array, applied: Array, x_next: Array, real: Flags, info: dict[str, Any]) -> Flags:
+        """Whether each step ended safe for the filter and the environment. Warns when a plant is first flagged.
+
+        Safety goes by the true state, if the environment tells it.
+        """
         if self.watch and (plant := self.watch(x, applied, x_next, real)) >= 0 and not self.warned:
             self.warned = True
             warnings.warn(
@@ -73,6 +87,10 @@ class Guard:
                 ScbfWarning,
                 stacklevel=3,
             )
+        for part in (info, info.get("final_info", {})) if self.observes_state else ():
+            if "true_state" in part:
+                told = np.reshape(part.get("_true_state", True), (-1, 1))
+                x_next = np.where(told, np.reshape(part["true_state"], x_next.shape), x_next)
         safe = survives(self.problem, domain(self.problem).wrap(x_next))
         return safe & survives(self.other, domain(self.other).wrap(x_next)) if self.other else safe
 

@@ -64,8 +64,7 @@ class SafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(seed=seed, options=options)
         self._x = spaces.read_state(observation, self._state, len(self.shield.model.states))
-        if self._guard.scope:
-            self._guard.scope.begin(self._x[None], _REAL)
+        self._guard.begin(self._x[None], _REAL)
         return observation, info
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
@@ -73,7 +72,7 @@ class SafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         if x is None:
             raise gym.error.ResetNeeded("Call reset before step.")
         proposal = check.floats(action, "The action").ravel()
-        u, intervened, feasible = self.shield(x, proposal)
+        u, intervened, feasible = guard.loop(x, proposal)
         if guard.scope:
             guard.scope.step(_REAL)
         applied, intervened = guard.fit(u, proposal, intervened)
@@ -82,7 +81,7 @@ class SafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         result: Any = self.env.step(applied.reshape(shape).copy())
         observation, reward, *cost, terminated, truncated, info = result
         self._x = spaces.read_state(observation, self._state, len(x))
-        safe = guard.review(x[None], u[None], self._x[None], _REAL)[0]
+        safe = guard.review(x[None], u[None], self._x[None], _REAL, info)[0]
         if intervened and guard.penalty:
             reward = float(reward) - float(guard.price(u, proposal))
         costs = {"cost": 0.0 if safe else 1.0}

@@ -49,8 +49,7 @@ class VectorSafetyWrapper(VectorWrapper):  # type: ignore[type-arg, unused-ignor
         observations, info = self.env.reset(seed=seed, options=options)
         self._x = spaces.read_states(self.env, observations, self._state, len(self.shield.model.states))
         self._real = self._real | mask
-        if self._guard.scope:
-            self._guard.scope.begin(self._x, np.broadcast_to(mask, len(self._x)))
+        self._guard.begin(self._x, np.full(len(self._x), mask, dtype=bool))
         return observations, info
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
@@ -63,7 +62,7 @@ class VectorSafetyWrapper(VectorWrapper):  # type: ignore[type-arg, unused-ignor
         proposals = proposals.reshape(len(x), -1)
         if not real.all():  # an episode may have ended in NaN
             x = np.where(real[:, None], x, domain(guard.problem).start_box[0])
-        u, intervened, feasible = self.shield(x, proposals)
+        u, intervened, feasible = guard.loop(x, proposals)
         applied, intervened = guard.fit(u, proposals, intervened & real)
         if self._drawn is not None:
             spaces.show_intervention(self._drawn, intervened)
@@ -71,12 +70,12 @@ class VectorSafetyWrapper(VectorWrapper):  # type: ignore[type-arg, unused-ignor
         result: Any = self.env.step(applied.reshape(shape).copy())
         observations, rewards, *cost, terminated, truncated, info = result
         self._x = spaces.read_states(self.env, observations, self._state, x.shape[1])
-        safe = guard.review(x, u, spaces.read_ends(self._x, info, self._state), real)
+        safe = guard.review(x, u, spaces.read_ends(self._x, info, self._state), real, info)
         ended = np.logical_or(terminated, truncated)
         if guard.scope:
             guard.scope.step(real)
-            if (fresh := ended if self._mode is AutoresetMode.SAME_STEP else ~real).any():
-                guard.scope.begin(self._x, fresh)
+        if (fresh := ended if self._mode is AutoresetMode.SAME_STEP else ~real).any():
+            guard.begin(self._x, fresh)
         if self._mode is AutoresetMode.NEXT_STEP:
             self._real = ~ended
         if guard.penalty:

@@ -3,6 +3,9 @@
 Each state has a bank of CUSUM tests: for a bias in its drift, for a wrong gain on each input, and for more noise.
 Every test multiplies likelihood ratios whose mean is at most 1 for any plant within the model's error bars, so by
 Lorden's bound the mean time to a false alarm is at least ``_STEPS_TO_FALSE_ALARM``.
+
+Where the model has flaws, the misses are the innovations of an estimator, and that bound holds only roughly. Heavy
+tails are trimmed, and a disturbance's whole range is no miss.
 """
 
 import math
@@ -10,13 +13,16 @@ import math
 import numpy as np
 
 from scbf.core import Model, Problem
-from scbf.core._internal import Array, Fit, Flags, Indices, compile_tape, domain, helper, kernel, run, sde
+from scbf.core._internal import Abs, Array, Fit, Flags, Indices, compile_tape, domain, helper, kernel, revised, run, sde
+from .._loop.estimator import Dynamics, Estimator
 
 _STEPS_TO_FALSE_ALARM = 1e8
 _RADIUS = 4.0
 """Posterior standard deviations that still count as the model."""
 _TOLERATED = 0.03
 """A bias of this share of a step's noise, or noise louder by this share, also does."""
+_TRIMMED = 2.5
+"""Under heavy tails, a miss counts for at most this many standard deviations."""
 _SHIFTS = (-0.8, -0.2, 0.2, 0.8)
 """The biases tested for, in standard deviations of a step."""
 _RATIOS = (1.3, 3.0)
@@ -36,20 +42,36 @@ class Watch:
         n, m, posterior = len(model.states), len(model.inputs), sde(model).posterior
         fits = (*posterior.drift, *posterior.variance) if posterior else (Fit.empty(),) * (2 * n)
         outputs = [*sde(model).drift, *(sum(entry**2 for entry in row) for row in sde(model).sigma)]
+        swings = (np.ptp(where.disturbance_box, axis=0) / 2).tolist()
+        outputs += [sum(Abs(gain) * s for gain, s in zip(row, swings, strict=True)) for row in sde(model).d_gains]
         outputs += [term for fit in fits for term in fit.terms]
-        tape = compile_tape(outputs + [h for _, h in where.constraints], model.states + model.inputs)
-        sensor = sde(model).flaws.sensor
-        states = np.vstack([where.box, where.wraps, sensor, rounding])
+        tape = compile_tape(outputs + [h for _, h in where.constraints], sde(model).variables)
+        tape, flaws = tape.bind(n + m, where.disturbance_box.mean(axis=0)), sde(model).flaws.louder(_RADIUS)
+        dynamics = Dynamics(revised(model, flaws=flaws), problem) if flaws.needs_loop else None
+        self.estimator, self.surplus = dynamics and Estimator(dynamics, count), np.zeros((count, n))
         self.scores = np.zeros((count, n, len(_SHIFTS) * (m + 1) + len(_RATIOS)))
         self.flagged = np.zeros(count, dtype=bool)
         self.arguments = (
             *tape, np.array([len(fit.terms) for fit in fits]), np.concatenate([fit.factor.ravel() for fit in fits]),
-            states, where.input_box, problem.dt, math.log(_STEPS_TO_FALSE_ALARM * self.scores[0].size),
+            np.vstack([where.box, where.wraps, rounding]), where.input_box, problem.dt, flaws.tails,
+            math.log(_STEPS_TO_FALSE_ALARM * self.scores[0].size),
         )  # fmt: skip
+
+    def begin(self, x: Array, fresh: Flags) -> None:
+        """Episodes start at these of the states."""
+        if self.estimator:
+            self.estimator.fresh |= fresh
+            self.estimator(np.zeros(len(x) * len(self.model.inputs)), x.flatten(), fresh)
 
     def __call__(self, x: Array, u: Array, x_next: Array, real: Flags) -> int:
         """Take in one step of each plant for which ``real`` holds. Returns one that has just been flagged, or -1."""
-        return _update(*self.arguments, self.scores, self.flagged, x, u, x_next, real)
+        if estimator := self.estimator:
+            dynamics, (x, pushes) = estimator.dynamics, np.split(estimator.mean.copy(), [x.shape[1]], axis=1)
+            acting = estimator.queue[:, 0].copy() if dynamics.delay else u
+            estimator(u.flatten(), x_next.flatten(), real)
+            x, u, x_next, self.surplus = np.ascontiguousarray(x), acting, x_next.copy(), estimator.surplus
+            x_next[:, dynamics.pushed] -= dynamics.dt * pushes
+        return _update(*self.arguments, self.scores, self.flagged, x, u, x_next, self.surplus, real)
 
     def finding(self, plant: int) -> str:
         """What is off about a flagged plant."""
@@ -65,9 +87,10 @@ class Watch:
 @kernel
 def _update(
     steps: Indices, initial: Array, outputs: Indices, sizes: Indices, factors: Array, states: Array, limits: Array,
-    dt: float, threshold: float, scores: Array, flagged: Flags, x: Array, u: Array, x_next: Array, real: Flags,
+    dt: float, tails: float, threshold: float, scores: Array, flagged: Flags,
+    x: Array, u: Array, x_next: Array, surplus: Array, real: Flags,
 ) -> int:  # fmt: skip
-    """``states`` has rows of lows, highs, whether each wraps, its sensor noise and its rounding."""
+    """``states`` has rows of lows, highs, whether each wraps, and its rounding. ``surplus`` is added to variances."""
     n, m, alarm = x.shape[1], u.shape[1], -1
     registers, spreads = initial.copy(), np.empty(2 * n)
     for plant in range(len(x)):
@@ -84,10 +107,15 @@ def _update(
         for i in range(n if trusted else 0):
             miss, period = x_next[plant, i] - x[plant, i] - registers[outputs[i]] * dt, states[1, i] - states[0, i]
             miss -= period * np.floor(miss / period + 0.5) if states[2, i] else 0.0
-            variance = (registers[outputs[n + i]] + 1.5 * _RADIUS * spreads[n + i]) * dt + 2 * states[3, i] ** 2
-            scale = (1 + _TOLERATED) * math.sqrt(variance) + states[4, i]
-            slack = (_RADIUS * spreads[i] * dt + states[4, i]) / scale + _TOLERATED
-            if _score(scores[plant, i], miss / scale, slack, u[plant], limits) > threshold:
+            variance = (registers[outputs[n + i]] + 1.5 * _RADIUS * spreads[n + i]) * dt
+            scale = (1 + _TOLERATED) * math.sqrt(variance + surplus[plant, i]) + states[3, i]
+            # An estimate lags behind a steady error, so that its innovations gather several steps of it.
+            lag = 1 + 2 * math.sqrt(min(max(surplus[plant, i], 0.0) / max(variance, 1e-300), 400.0))
+            slack = (lag * (_RADIUS * spreads[i] + registers[outputs[2 * n + i]]) * dt + states[3, i]) / scale
+            z = miss / scale
+            if tails < np.inf:
+                z = math.copysign(min(abs(z), slack + _TRIMMED), z)
+            if _score(scores[plant, i], z, slack + _TOLERATED, u[plant], limits) > threshold:
                 flagged[plant], alarm = True, plant
     return alarm
 
@@ -95,7 +123,7 @@ def _update(
 @helper
 def _posterior_spreads(registers: Array, outputs: Indices, sizes: Indices, factors: Array, spreads: Array) -> int:
     """Fill in the standard deviation of each fit. Returns the index of the first output after their terms."""
-    first, entry = len(spreads), 0
+    first, entry = len(spreads) // 2 * 3, 0
     for fit in range(len(spreads)):
         total = 0.0
         for _ in range(sizes[fit]):

@@ -33,6 +33,7 @@ def read_log(
     time_unit: str | float | None = None,
     day_first: bool | None = None,
     sheet: str | None = None,
+    disturbances: Iterable[str] = (),
 ) -> Transitions:
     """Read logs into transitions. A row's inputs are taken to hold until the next row.
 
@@ -50,8 +51,10 @@ def read_log(
         time_unit: Of a numeric time column: ``s``, ``ms``, ``us``, ``ns``, ``min``, ``h``, ``d``, or seconds a tick.
         day_first: Whether 01/02/2024 is in February, where the dates themselves leave it open.
         sheet: The name of a workbook's sheet. By default, the one that has the columns.
+        disturbances: Columns that act on the plant, and that no filter may steer, such as the weather.
     """
     states, inputs, angles = _texts(states, "states"), _texts(inputs, "inputs"), _texts(angles, "angles")
+    steered, inputs = len(inputs), inputs + _texts(disturbances, "disturbances")
     typed = dict(zip(asked := list(dict.fromkeys(states + inputs)), identifiers(asked), strict=True))
     names = check.variables(map(typed.get, states), map(typed.get, inputs))
     if (time is None) == (dt is None):
@@ -87,7 +90,14 @@ def read_log(
     ]
     periods = {typed.get(name) or identifiers([name])[0]: math.tau for name in angles}
     notes = [summary, *dict.fromkeys(request.notes), *renamed]
-    return adopt(*arrays, states=names[0], inputs=names[1], periods=periods, notes=notes)
+    return adopt(
+        *arrays,
+        states=names[0],
+        inputs=names[1][:steered],
+        disturbances=names[1][steered:],
+        periods=periods,
+        notes=notes,
+    )
 
 
 def _texts(values: object, what: str) -> tuple[str, ...]:

@@ -12,7 +12,6 @@ from ..credible import credible_radius
 from ..engine import CRUDE, Attempt, Evidence, Request, Tally
 from ..episodes import Simulator, Trials
 from ..interference import changed
-from ..plants import SampledPlants
 from ..refusal import WIDER, blame_by_simulation, usual_way, widened
 from ..testing import ATTEMPTS, prove, shortfall
 from . import job
@@ -33,7 +32,7 @@ class BackupDraft:
 
     def __init__(self, request: Request) -> None:
         self.request, self.radius = request, credible_radius(*request[:2], request.confidence)
-        self.plants = SampledPlants(*request[:2], self.radius)
+        self.plants = request.plants(self.radius)
 
     def outlook(self) -> float:
         return _USUAL_INTERFERENCE
@@ -98,7 +97,8 @@ class BackupDraft:
 
     def _train(self, problem: Problem, budget: job.Budget, title: str) -> tuple[BackupRule, Plans | None]:
         model, seed = self.request.model, int(self.request.rng("training").integers(2**62))
-        learned, evolved = job.train(job.Job(model, problem, self.radius, budget, seed), title)
+        spread = self.request.real.spread if self.request.real else None
+        learned, evolved = job.train(job.Job(model, problem, self.radius, budget, seed, spread), title)
         return BackupRule(model, problem, learned, np.zeros(learned.value[-1].shape[1])), evolved
 
 

@@ -8,7 +8,7 @@ import tempfile
 from typing import NamedTuple
 
 from scbf.core import Model, Problem, ScbfError
-from scbf.core._internal import progress
+from scbf.core._internal import Array, progress
 from ..attackers import Plans
 from .rule import Learned
 
@@ -35,6 +35,8 @@ class Job(NamedTuple):
     radius: float
     budget: Budget
     seed: int
+    spread: Array | None = None
+    """How far the true state is from the one that the rule sees, as a covariance."""
 
 
 class Result(NamedTuple):

@@ -11,6 +11,7 @@ import optax
 
 from scbf.core._internal import Array, Tape, sde
 from scbf.core._internal import opcodes as ops
+from ..plants import disturbed_stops
 from .network import Layers, directions, forward
 from .setting import FEATURE_LIMIT, Setting
 
@@ -70,20 +71,24 @@ class PolicyTrainer:
         shocks = np.einsum("bik,tbk->tib", level, rng.standard_normal((setting.steps, len(x), level.shape[2])))
         shocks *= _LOUDNESS * (setting.stride * setting.problem.dt) ** 0.5
         z = ((x - setting.centre) / setting.half).T
-        arguments = (np.asarray(part, np.float32) for part in (z, shocks, rate, share * setting.steps))
+        bounds = setting.where.disturbance_box[1]
+        d = bounds[:, None] * rng.choice([-1, 1], (len(bounds), len(x)))
+        arguments = (np.asarray(part, np.float32) for part in (z, shocks, d, rate, share * setting.steps))
         self.layers, self.state, loss = self.update(setting.stride, self.layers, self.state, *arguments)
         return loss
 
-    def _update(self, stride: int, layers: Layers, state: Any, z: Any, shocks: Any, rate: Any, length: Any) -> Any:
-        loss, gradient = jax.value_and_grad(self._loss)(layers, stride, z, shocks, length)
+    def _update(
+        self, stride: int, layers: Layers, state: Any, z: Any, shocks: Any, d: Any, rate: Any, length: Any
+    ) -> Any:
+        loss, gradient = jax.value_and_grad(self._loss)(layers, stride, z, shocks, d, length)
         change, state = self.optimiser.update([part / BATCH for part in gradient], state)
         return [layer - rate * part for layer, part in zip(layers, change, strict=True)], state, loss / BATCH
 
-    def _loss(self, layers: Layers, stride: int, z: Any, shocks: Any, length: Any) -> Any:
+    def _loss(self, layers: Layers, stride: int, z: Any, shocks: Any, d: Any, length: Any) -> Any:
         setting, where = self.setting, self.setting.where
         centre, half = (np.asarray(part[:, None], self.dtype) for part in (setting.centre, setting.half))
         low, high = np.asarray(where.input_box[:, :, None], self.dtype)
-        dt = stride * setting.problem.dt
+        dt, stops = stride * setting.problem.dt, disturbed_stops(setting.model, setting.problem)
 
         def advance(z: Any, shock: Any) -> tuple[Any, Any]:
             z = _tamed(z)
@@ -95,8 +100,10 @@ class PolicyTrainer:
             )
             push = directions(forward(layers, features.T)).T
             u = (low + high) / 2 + (high - low) / 2 * push
-            move = (dt * run_tape(sde(setting.model).drift_tape, [*x, *u]) / half).astype(np.float32)
+            move = (dt * run_tape(sde(setting.model).drift_tape, [*x, *u, *d]) / half).astype(np.float32)
             z_next = z + move + shock
+            if stops is not None:
+                z_next = z_next.clip(*np.asarray((stops - setting.centre) / setting.half, np.float32)[:, :, None])
             if where.periodic:
                 z_next = jnp.where(where.wraps[:, None], (z_next + 1) % 2 - 1, z_next)
             moves = (clearances.min(axis=0) > _ESCAPED) & (jnp.abs(z_next).max(axis=0) < 1e3)
@@ -109,7 +116,9 @@ class PolicyTrainer:
         late = within & (time >= 0.6 * length)
         least = -0.025 * jax.nn.logsumexp(jnp.where(within[:, None], -clearances / 0.025, -1e3), axis=(0, 1))
         crowding = (jax.nn.relu(0.8 - clearances) ** 2).sum(axis=1)
-        speed = (jnp.nan_to_num(moves * ~where.wraps[:, None]).clip(-1, 1) ** 2).sum(axis=1) * (setting.steps / 6) ** 2
+        speed = (jnp.nan_to_num(moves * ~setting.roaming[:, None]).clip(-1, 1) ** 2).sum(axis=1) * (
+            setting.steps / 6
+        ) ** 2
         settle = ((crowding + jnp.sqrt(speed + 0.01) * 0.3) * late).sum(axis=0) / late.sum()
         # A calm backup gives a smooth value, along whose edge a policy can slide without bouncing off.
         settle += ((effort + speed) * within).sum(axis=0) / within.sum()

@@ -26,6 +26,8 @@ class Learned(NamedTuple):
 class BackupRule(Rule):
     """Allows the actions after which the backup would keep each clearance above its threshold."""
 
+    worth_threads = 60
+
     def __init__(self, model: Model, problem: Problem, learned: Learned, thresholds: Array) -> None:
         super().__init__(model, problem)
         where, self.learned, self.thresholds, self.aims = domain(problem), learned, thresholds, len(thresholds)

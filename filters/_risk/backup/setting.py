@@ -6,7 +6,7 @@ import numpy as np
 import sympy
 
 from scbf.core import Model, Problem
-from scbf.core._internal import Array, compile_tape, domain, draw_in, symbols
+from scbf.core._internal import Array, compile_tape, domain, draw_in, sde, symbols
 from ..ways import Ways
 from .network import Singles
 
@@ -31,6 +31,8 @@ class Setting:
     def __init__(self, model: Model, problem: Problem) -> None:
         self.model, self.problem, self.where, self.ways = model, problem, domain(problem), Ways(problem)
         self.centre, self.half = self.where.box.mean(axis=0), np.ptp(self.where.box, axis=0) / 2
+        clocks = [not row[0].free_symbols and all(gain == 0 for gain in row[1:]) for row in sde(model).f_and_g]
+        self.roaming = self.where.wraps | clocks  # no policy brings these back, so they are drawn evenly
         x, features = symbols(model.states), []
         for name, centre, half, wraps in zip(
             x, self.centre.tolist(), self.half.tolist(), self.where.wraps, strict=True
@@ -62,7 +64,7 @@ class Setting:
             starts, anywhere = self.where.draw_starts(rng, count), draw_in(self.where.box, rng, count)
             starts = np.where(rng.random((count, 1)) < 0.5, starts, self.centre)
             reach = np.where(rng.random((count, n)) < 1.2 / n, 1.0, rng.random((count, 1)) ** 1.5)
-            x = np.where(self.where.wraps, anywhere, starts + reach * (anywhere - starts))
+            x = np.where(self.roaming, anywhere, starts + reach * (anywhere - starts))
             found = np.vstack([found, x[self.where.allowed(x)]])
             if len(found) >= count:
                 return found[:count]

@@ -44,10 +44,10 @@ class _Recorder:
 
 class Training:
     def __init__(self, job: Job) -> None:
-        model, problem, radius, self.budget, seed = job
+        model, problem, radius, self.budget, seed, self.spread = job
         self.radius = radius
         self.setting, self.rng = setting, rng = Setting(model, problem), np.random.default_rng(seed)
-        self.label, self.mean = Labeller(setting, radius), SampledPlants(model, problem, 0.0)
+        self.label, self.mean = Labeller(setting, radius, self.spread), SampledPlants(model, problem, 0.0)
         self.recorder = _Recorder(SampledPlants(model, problem, radius))
         self.adversary, self.ways = Adversary(Simulator(self.recorder, rng)), len(setting.ways.names)
         self.policy = PolicyTrainer(setting, new_layers([setting.features, 32, 32, len(model.inputs)], rng))
@@ -94,7 +94,7 @@ class Training:
         if self.label.overrun(self._learned().policy, x, self.rng) < _OVERRUN:
             return False
         setting.look_ahead(2 * length)
-        self.label = Labeller(setting, self.radius)
+        self.label = Labeller(setting, self.radius, self.spread)
         return setting.stride * setting.steps > length
 
     def _is_hopeless(self) -> bool:

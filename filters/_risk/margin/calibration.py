@@ -13,7 +13,6 @@ from ..attackers import ATTACK, KINDS, RUN_UP, SLIDE, Plans, every_kind
 from ..credible import credible_radius
 from ..engine import CRUDE, Attempt, Request
 from ..episodes import Simulator, Trials
-from ..plants import SampledPlants
 from ..refusal import blame_by_simulation
 from ..testing import ATTEMPTS, prove, shortfall
 from .ellipsoid import find_ellipsoid
@@ -36,7 +35,7 @@ class MarginDraft:
     def __init__(self, request: Request) -> None:
         model, problem = request[:2]
         self.request = request
-        self.plants = SampledPlants(model, problem, credible_radius(model, problem, request.confidence))
+        self.plants = request.plants(credible_radius(model, problem, request.confidence))
 
     def outlook(self) -> float:
         """Where no gains come near to holding, only the ellipsoid is left, and that is a last resort."""

@@ -73,6 +73,8 @@ class Conditions:
 class MarginRule(QPFilter, Rule):
     """The conditions, filled in. ``settings`` has a row of ``[margin, k_1, ..., k_r]`` for each chain."""
 
+    worth_threads = 150
+
     def __init__(self, conditions: Conditions, settings: Array) -> None:
         model = conditions.model
         super().__init__(model, conditions.problem, conditions.rows.bind(len(model.states), settings.ravel()))

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from scbf.core._internal import progress
+from scbf.core._internal import Array, progress
 from ..adversary import Adversary
 from ..attackers import ATTACK, NAMES, RUN_UP, SWITCH, Plans, pushes
 from ..credible import credible_radius
 from ..engine import Attempt, Evidence, Request, input_units
 from ..episodes import Simulator
-from ..plants import SampledPlants
+from ..refusal import blame_by_simulation
 from ..testing import check, prove
 from .causes import GRID_ADVICE, blame_table, lacks_data
 from .grid import action_lattice, choose_grid
@@ -16,6 +16,7 @@ from .iteration import WORK, Solution, solve_for
 from .recovery import recovery_table
 from .rule import TableRule
 from .search import LOST
+from .tuning import tune, widened_table, with_room_at_edges
 
 _NODES = {1: 4_000, 2: 160_000, 3: 1_200_000}
 _SIMULATED_STEPS = 7_000_000
@@ -35,7 +36,8 @@ class TableDraft:
         model, problem, n = request.model, request.problem, len(request.problem.states)
         self.request, self.radius = request, credible_radius(model, problem, request.confidence)
         # A long horizon usually means small steps, and so many sweeps: leave room for them.
-        self.grid = choose_grid(model, problem, int(np.clip(WORK[n] / (3 * problem.horizon), _NODES[n] / 8, _NODES[n])))
+        nodes = np.clip(WORK[n] / (3 * problem.horizon), _NODES[n] / 8, _NODES[n])
+        self.grid = choose_grid(model, problem, int(nodes / 2 if request.real else nodes))
         self.unheld: Solution | None = None
         self.few_data = False
 
@@ -44,6 +46,8 @@ class TableDraft:
 
     def attempt(self, risk: float) -> Attempt:
         request, solutions = self.request._replace(risk=risk), list[Solution]()
+        if request.real:
+            return self._tuned(request, request.real.spread)
         for fine in (False, True):
             actions = action_lattice(request.model, request.problem, self.grid, fine)
             if solutions and (self.few_data or len(actions) <= len(solutions[0].actions)):
@@ -60,9 +64,30 @@ class TableDraft:
         )
 
     def blame(self, failed: Attempt) -> tuple[str, str]:
+        if self.unheld is None and self.request.real:
+            simulator = Simulator(self.request.plants(self.radius), self.request.rng("cause"))
+            return blame_by_simulation(self.request, simulator, failed.rule, self.worst) or ("search", "")
         if self.unheld is None:
             return "grid", f"Simulation refuted the bound that was computed on it. {GRID_ADVICE}"
         return blame_table(self.request, failed.rule, self.unheld, self.radius, self.few_data)
+
+    def _tuned(self, request: Request, spread: Array) -> Attempt:
+        """No bound can be computed for a real loop. The table of its ideal plant has the right shape, though."""
+        radius, inner = (
+            _NARROWER[0] * self.radius,
+            request._replace(problem=with_room_at_edges(request.problem, spread)),
+        )
+        for fine in (False, True):
+            actions = action_lattice(request.model, request.problem, self.grid, fine)
+            solution = solve_for(inner, self.grid, actions, radius, "Computing the barrier", 0.5)
+            if solution.least_risk <= request.risk:
+                break
+        rule = _rule(request, widened_table(solution, spread), radius, request.risk)
+        self.unheld = None if solution.least_risk <= request.risk else solution
+        if solution.least_risk > max(0.5, 2 * request.risk):
+            return Attempt(rule, Evidence("simulated", 1.0, {}))
+        attempt, self.worst = tune(request, rule, Simulator(request.plants(self.radius), request.rng("allowance")))
+        return attempt
 
     def _checked(self, request: Request, solution: Solution) -> Attempt:
         """Try to refute the bound from the worst start. Once it is refuted, only simulation can vouch for a filter."""
@@ -70,7 +95,7 @@ class TableDraft:
         policies = pushes(problem, solution.worst)
         policies |= {NAMES[kind]: Plans.of(problem, kind, 0, solution.worst[None]) for kind in (SWITCH, ATTACK, RUN_UP)}
         with progress("Checking by simulation"):
-            simulator = Simulator(SampledPlants(request.model, problem, 0.0), request.rng("check"))
+            simulator = Simulator(request.plants(0.0), request.rng("check"))
             evidence = check(request, simulator, rule, policies)
         if evidence.least_risk <= request.risk:
             caveat = f"A grid of {' x '.join(map(str, solution.grid.shape))} nodes is fine enough."
@@ -95,7 +120,7 @@ class TableDraft:
     def _simulated(self, request: Request, rule: TableRule, caveat: str) -> Attempt | None:
         if not _may_simulate(request):
             return None
-        simulator = Simulator(SampledPlants(request.model, request.problem, self.radius), request.rng(f"{rule.radius}"))
+        simulator = Simulator(request.plants(self.radius), request.rng(f"{rule.radius}"))
         with progress("Bounding the risk"):
             worst, trials = Adversary(simulator).worst(rule, 6)
             evidence = prove(request, simulator, rule, worst, float(trials.failed.mean()))

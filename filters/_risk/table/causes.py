@@ -7,7 +7,6 @@ from ..attackers import SCRIPT, Plans
 from ..certificate import misfits
 from ..engine import Request, Rule
 from ..episodes import Simulator
-from ..plants import SampledPlants
 from ..refusal import WIDER, start_advice, usual_way, widened
 from .grid import action_lattice, choose_grid
 from .iteration import Solution, solve_for
@@ -29,7 +28,7 @@ def blame_table(request: Request, rule: Rule, unheld: Solution, radius: float, f
     starts = np.vstack(
         [np.tile(unheld.worst, (episodes, 1)), domain(problem).start_points[:8].repeat(episodes // 8, 0)]
     )
-    simulator = Simulator(SampledPlants(model, problem, 0.0), request.rng("cause"))
+    simulator = Simulator(request.plants(0.0), request.rng("cause"))
     trials = simulator.run(rule, Plans.of(problem, SCRIPT, 0, starts))
     failures = max(int(part.sum()) for part in np.split(trials.failed, [episodes]))
     if failures <= risk * episodes and binomial.upper_bound(failures, episodes, 0.99) < unheld.least_risk / 3:

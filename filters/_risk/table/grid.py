@@ -78,7 +78,11 @@ def choose_grid(model: Model, problem: Problem, budget: int) -> Grid:
     rng = np.random.default_rng(0)
     x = where.draw_safe(rng, 1000)
     u = draw_in(where.input_box, rng, len(x))
-    move = np.quantile(np.abs(np.nan_to_num(model.drift(x, u))), 0.6, axis=0) * problem.dt / width
+    move = (
+        np.quantile(np.abs(np.nan_to_num(model.drift(x, u, draw_in(where.disturbance_box, rng, len(x))))), 0.6, axis=0)
+        * problem.dt
+        / width
+    )
     levels = np.nan_to_num(np.linalg.norm(model.noise(x), axis=-1)) * np.sqrt(problem.dt) / width
     noise, loudest = np.quantile(levels, [0.25, 1.0], axis=0)
 

@@ -11,7 +11,7 @@ from ..engine import Request
 from .blur import TAIL, Blur
 from .edges import unsafe_share
 from .grid import Grid
-from .lookup import compile_dynamics, follow, improve, motions, q_values
+from .lookup import band_side, compile_dynamics, follow, improve, motions, q_values
 from .noise import step_variances
 from .search import LOST
 
@@ -43,12 +43,12 @@ class Bellman:
 
     def __init__(self, model: Model, problem: Problem, grid: Grid, actions: Array, radius: float) -> None:
         where = domain(problem)
-        self.horizon, self.grid, self.actions, self.sign = problem.horizon, grid, actions, float(np.sign(radius))
+        self.horizon, self.grid, self.actions, self.sign = problem.horizon, grid, actions, band_side(model, radius)
         share, x = unsafe_share(problem, grid), np.clip(grid.nodes(), *where.box)
         self.live = live = np.flatnonzero(share < 1)
         self.share, self.rim = share[live], _closed_rim(grid, live)
         self.blur = Blur(grid, step_variances(model, problem, grid, live, radius))
-        tape, factor = compile_dynamics(model, problem.dt, radius, [])
+        tape, factor = compile_dynamics(model, problem, radius, [])
         starts = np.clip(where.start_points, *where.box)
         self.motion, self.starts = (motions(*tape, factor, grid.axes, at, actions.shape[1]) for at in (x[live], starts))
         self.among_starts = np.flatnonzero((x[live] == np.clip(x[live], *where.start_box)).all(axis=1))

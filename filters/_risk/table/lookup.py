@@ -3,7 +3,8 @@
 Building the table and filtering with it both go through ``q_value``, so they cannot disagree.
 Positions are in cells. A state's *motion* has one row for each axis::
 
-    [where it lands under u = 0, cells per unit of each input, the quadratic form in (1, u) of its uncertainty]
+    [where it lands under u = 0, cells per unit of each input, the quadratic form in (1, u) of its uncertainty,
+     how far the disturbances can move it]
 """
 
 import math
@@ -12,36 +13,61 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
-from scbf.core import Model
-from scbf.core._internal import Array, Indices, Tape, compile_tape, helper, kernel, run, sde, split_affine
+from scbf.core import Model, Problem
+from scbf.core._internal import (
+    Abs,
+    Array,
+    Fit,
+    Indices,
+    Tape,
+    compile_tape,
+    domain,
+    helper,
+    kernel,
+    run,
+    sde,
+    split_affine,
+)
 
 Point = tuple[float, float, float]
 
 
 class Dynamics(NamedTuple):
-    """A model as kernels take it. The tape gives ``[f, g] dt`` and then each posterior term, for each state."""
+    """A model as kernels take it. The tape gives ``[f, g] dt``, each posterior term, and the sway, for each state."""
 
     tape: Tape
     factor: Array
     """Shape (n, terms, terms), transposed, and scaled to the credible radius of a step."""
 
 
-def compile_dynamics(model: Model, dt: float, radius: float, extra: list[sympy.Expr]) -> Dynamics:
-    """The ``extra`` expressions come last on the tape."""
-    fits = posterior.drift if (posterior := sde(model).posterior) and radius else ()
-    n, size = len(model.states), max((len(fit.terms) for fit in fits), default=0)
-    outputs = [entry * dt for row in sde(model).f_and_g for entry in row]
-    factor = np.zeros((n, size, size))
+def compile_dynamics(model: Model, problem: Problem, radius: float, extra: list[sympy.Expr]) -> Dynamics:
+    """The ``extra`` expressions come last on the tape. The bounds of each disturbance must be centred on 0."""
+    parts, dt, radius = sde(model), problem.dt, max(radius, 0.0) if model.disturbances else radius
+    fits = parts.posterior.drift if parts.posterior and radius else [Fit.empty()] * len(model.states)
+    size = max(*(len(fit.terms) for fit in fits), int(bool(model.disturbances)))
+    outputs, sways = [entry * dt for row in parts.f_and_g for entry in row], []
+    factor, m = np.zeros((len(fits), size, size)), len(model.inputs)
+    swings = (domain(problem).disturbance_box[1] * dt).tolist()
     for i, fit in enumerate(fits):
         factor[i, : len(fit.terms), : len(fit.terms)] = abs(radius) * dt * fit.factor.T
-        for term in (*fit.terms, *["0"] * (size - len(fit.terms))):
-            outputs += split_affine(term, model.states, model.inputs, "A term of the posterior")
-    return Dynamics(compile_tape(outputs + extra, model.states), factor)
+        gains = [Abs(gain) for gain in parts.d_gains[i]]
+        for term, error in zip(fit.terms, fit.errors.tolist(), strict=True):
+            split = split_affine(term, model.states, model.inputs, "A term of the posterior", model.disturbances)
+            outputs += split[: 1 + m]
+            gains = [gain + radius * error * Abs(part) for gain, part in zip(gains, split[1 + m :], strict=True)]
+        outputs += [sympy.S.Zero] * (1 + m) * (size - len(fit.terms))
+        sways.append(sum(gain * swing for gain, swing in zip(gains, swings, strict=True)))
+    return Dynamics(compile_tape(outputs + sways + extra, model.states), factor)
+
+
+def band_side(model: Model, radius: float) -> float:
+    """The ``sign`` for ``q_value``. Disturbances always do their worst."""
+    return 1.0 if model.disturbances else float(np.sign(radius))
 
 
 @helper
 def motion_width(m: int) -> int:
-    return m + 1 + (m + 1) * (m + 2) // 2
+    return m + 2 + (m + 1) * (m + 2) // 2
 
 
 @helper
@@ -68,6 +94,7 @@ def find_motion(registers: Array, outputs: Indices, factor: Array, axes: Array, 
                     total += loads[c, k] * loads[d, k]
                 motion[i, column] = total if c == d else 2 * total
                 column += 1
+        motion[i, column] = registers[outputs[n * channels * (1 + terms) + i]] * per_cell
 
 
 @kernel
@@ -96,7 +123,7 @@ def landing(motion: Array, i: int, u: Array) -> float:
 
 @helper
 def _doubt(motion: Array, i: int, u: Array) -> float:
-    """Half the width of the credible band on axis ``i``."""
+    """Half the width of the credible band on axis ``i``, with the disturbances' sway."""
     if i >= len(motion):
         return 0.0
     column = len(u) + 1
@@ -108,7 +135,8 @@ def _doubt(motion: Array, i: int, u: Array) -> float:
             column += 1
             part += motion[i, column] * u[d]
         total += part * u[c]
-    return math.sqrt(total) if total > 0 else 0.0
+    sway: float = motion[i, column + 1]
+    return sway + math.sqrt(total) if total > 0 else sway
 
 
 @helper
@@ -161,6 +189,8 @@ def q_value(table: Array, axes: Array, motion: Array, u: Array, sign: float) -> 
         uphill = (sign * slope0 > 0) + 2 * (sign * slope1 > 0) + 4 * (sign * slope2 > 0)
         wide = max(d0, d1, d2) > 0.3
         for corner in range(0 if wide else uphill, 1 << len(axes) if wide else uphill + 1):
+            if wide and corner & ((d0 == 0) + 2 * (d1 == 0) + 4 * (d2 == 0)):
+                continue
             tried = (
                 mean[0] + (d0 if corner & 1 else -d0),
                 mean[1] + (d1 if corner & 2 else -d1),

@@ -38,6 +38,11 @@ def step_variances(model: Model, problem: Problem, grid: Grid, live: Indices, ra
     return even | _in_order(grid, uneven)
 
 
+def constant_variances(covariance: Array, grid: Grid) -> Variances:
+    found = _split((covariance / grid.spacing / grid.spacing[:, None])[None])
+    return {way: variance for way, variance in found.items() if variance[0] > 1e-12}
+
+
 def _split(covariance: Array) -> Variances:
     n = covariance.shape[1]
     variances = {tuple(axis): covariance[:, i, i].copy() for i, axis in enumerate(np.eye(n, dtype=int).tolist())}
@@ -72,6 +77,8 @@ def _landings(model: Model, problem: Problem, grid: Grid, x: Array) -> tuple[Ind
     low, high = domain(problem).input_box
     middle = np.nan_to_num(model.drift(x, (low + high) / 2))
     swing = sum(np.abs(model.drift(x, (low + high) / 2 + half) - middle) for half in np.diag(high - low) / 2)
+    for d in np.diag(domain(problem).disturbance_box[1]):
+        swing += np.abs(model.drift(x, (low + high) / 2, d) - middle)
     cells = np.nan_to_num(swing, posinf=0).max(axis=0) * problem.dt / grid.spacing
     return grid.nearest(x + middle * problem.dt), cells + 1
 

@@ -32,7 +32,7 @@ def recovery_table(model: Model, problem: Problem, solution: Solution) -> tuple[
     cost = 0.1 * risk + distance(risk <= (1 + risk.min()) / 2) + 5 * distance(where.allowed(x))
 
     inside = np.clip(x, *where.box)
-    tape, factor = compile_dynamics(model, problem.dt, 0.0, [])
+    tape, factor = compile_dynamics(model, problem, 0.0, [])
     motion = motions(*tape, factor, grid.axes, inside, len(problem.inputs))
     motion[:, :, 0] += (x - inside) / grid.spacing
     sweeps = int(np.clip(problem.horizon, 200, 1000))

@@ -12,7 +12,7 @@ from scbf.filters._filter import Status
 from ..engine import Rule, stored_units
 from .grid import Grid
 from .iteration import WORK, Bellman, over_horizon
-from .lookup import compile_dynamics, motions, q_values
+from .lookup import band_side, compile_dynamics, motions, q_values
 from .search import search
 
 
@@ -34,7 +34,7 @@ class TableRule(Rule):
         self.barrier, self.recovery, self.actions = barrier, recovery, actions
         self.radius, self.allowance, self.units = radius, allowance, units
         where = domain(problem)
-        self.dynamics = compile_dynamics(model, problem.dt, radius, [h for _, h in where.constraints])
+        self.dynamics = compile_dynamics(model, problem, radius, [h for _, h in where.constraints])
         self.arguments = (
             *self.dynamics.tape, self.dynamics.factor, np.vstack([where.box, where.closed]), where.input_box,
             np.vstack([units, where.input_box / units]), actions, barrier[1], barrier[0].axes, recovery[1],
@@ -49,7 +49,7 @@ class TableRule(Rule):
         grid, table = self.barrier[0], self.barrier[1] if table is None else table
         inside = np.clip(domain(self.problem).wrap(x), *domain(self.problem).box)
         motion = motions(*self.dynamics.tape, self.dynamics.factor, grid.axes, inside, self._m)
-        risks = q_values(table, grid.axes, motion, np.array(actions, order="C"), float(self.radius > 0))
+        risks = q_values(table, grid.axes, motion, np.array(actions, order="C"), band_side(self.model, self.radius))
         return np.where(domain(self.problem).allowed(x)[:, None], np.minimum(risks, 1.0), 1.0)
 
     def risks(self, x: Array, u: Array | None) -> Array:

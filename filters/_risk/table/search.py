@@ -22,7 +22,7 @@ def search(
     ``units`` has a row of the unit in which each input's changes are measured, and then the limits in those units.
     """
     n, m, sign = len(axes), limits.shape[1], 1.0 if factor.shape[1] else 0.0
-    first_constraint = n * (m + 1) * (1 + factor.shape[1])
+    first_constraint = n * (m + 1) * (1 + factor.shape[1]) + n
     registers, loads, motion = initial.copy(), np.empty((m + 1, factor.shape[1])), np.empty((n, motion_width(m)))
     work, row, risks = np.empty((6, m)), np.empty(m + 1), np.empty(len(actions))
     proposal, action = work[0], work[1]

@@ -1,0 +1,1 @@
+"""A filter's memory: estimation, and prediction through a delay."""
