@@ -5,7 +5,7 @@ BIN := .venv/bin
 # Packages are installed uncompiled, which is quicker, so what is imported must be allowed to cache itself.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint floors audit
+.PHONY: demo test lint floors audit robots
 
 demo: .venv/.base
 	$(BIN)/scbf run acc
@@ -32,6 +32,10 @@ floors:
 # Looks for false certificates on random plants. It is slow, so CI leaves it out. Options: AUDIT="--plants 20".
 audit: .venv/.base
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m audit --workers 2 $(AUDIT)
+
+# Full-size builds of the filters past three states. The tests use a small training budget.
+robots: .venv/.dev
+	for system in cartpole planar rover quadrotor examples/inverted_pendulum.toml; do $(BIN)/scbf run $$system || exit; done
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

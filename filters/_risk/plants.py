@@ -108,7 +108,7 @@ class Rig(Simulation):
 
 def _within_open_edges(terms: list[str], problem: Problem) -> tuple[str, ...]:
     """Beyond an open edge is no riskier than on it, so the model's error does not go on growing there."""
-    where, held = domain(problem), {}
+    where, held = domain(problem), dict[str, str]()
     for side, i in np.argwhere(~where.closed & ~where.wraps).tolist():
         name = where.names[i]
         held[name] = f"{('max', 'min')[side]}({held.get(name, name)}, {where.box[side, i].item()!r})"

@@ -9,6 +9,7 @@ from typer import Option
 
 from scbf.core._internal import progress, unknown
 from scbf.scripts import _options as o
+from scbf.scripts._bench.loops import loops
 from scbf.scripts._bench.peers import compare
 from scbf.scripts._bench.reading import reading
 from scbf.scripts._bench.scaling import scaling
@@ -18,6 +19,7 @@ from scbf.scripts._output import Output
 _PARTS = {
     "peers": (compare, "cbfpy", "bench"),
     "training": (throughput, "stable_baselines3", "rl"),
+    "loops": (loops, "", ""),
     "scaling": (scaling, "", ""),
     "reading": (reading, "", ""),
 }
@@ -25,12 +27,12 @@ _PARTS = {
 
 
 def bench(
-    part: Annotated[list[str] | None, Option(help="peers, training, scaling or reading. By default, all.")] = None,
+    part: Annotated[list[str] | None, Option(help="peers, training, loops, scaling or reading. Or all.")] = None,
     quick: o.Quick = False,
     seed: o.Seed = 0,
     as_json: o.Json = False,
 ) -> None:
-    """Time the filters beside cbfpy, in PPO and as problems grow, and the reader beside pandas."""
+    """Time the filters beside cbfpy, in PPO, in a loop and as problems grow, and the reader beside pandas."""
     output, chosen = Output(as_json), o.items(part)
     for name in chosen:
         if name not in _PARTS:

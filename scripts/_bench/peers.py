@@ -13,12 +13,12 @@ import numpy as np
 
 from scbf.core import ScbfError
 from scbf.core._internal import Array, domain, draw_in, require
-from scbf.filters import Filter, RiskFilter
+from scbf.filters import Filter
 from scbf.scripts._bench import ours, theirs
+from scbf.scripts._bench.filters import learned_filter, timed_systems
 from scbf.scripts._bench.timing import duration, seconds, single_calls, verdict
 from scbf.scripts._evaluate import make_job
 from scbf.scripts._output import Output
-from scbf.scripts._system import load_system
 
 STATES = 1024
 _CASES = {
@@ -38,7 +38,7 @@ def compare(output: Output, quick: bool, seed: int) -> list[dict[str, Any]]:
     rounds, results = 2 if quick else 30, []
     for name, (obstacles, targets) in _CASES.items():
         results += _compare_case(name, obstacles, targets, rounds, seed)
-    results.append(_compare_risk_filter(rounds, seed))
+    results += [_compare_risk_filter(name, rounds, seed) for name in timed_systems(quick)]
     rows = [
         [r["measure"], duration(r["scbf"]), duration(r["cbfpy"]), f"{r['cbfpy'] / r['scbf']:.3g}",
          verdict(r["cbfpy"] / r["scbf"], r["target"])]
@@ -92,14 +92,15 @@ def _compare_case(
     ]
 
 
-def _compare_risk_filter(rounds: int, seed: int) -> dict[str, Any]:
-    """On the states that a full push really visits, where the filter works hardest."""
-    system = load_system("acc")
-    shield = RiskFilter(system.learn(30_000, seed), system.problem, 0.01, seed=seed)
-    visited = np.vstack([x for x, *_ in make_job(system.env(), shield, "push", 4, seed).steps(0)])
+def _compare_risk_filter(name: str, rounds: int, seed: int) -> dict[str, Any]:
+    """Only calls that intervene, at the states that a full push really visits. cbfpy has its cruise control."""
+    system, shield = learned_filter(name, seed)
+    visited = np.vstack([x for x, *_ in make_job(system.env(), shield, "push", 8, seed).steps(0)])
+    pushes = np.tile(domain(system.problem).input_box[1], (len(visited), 1))
+    changed = np.flatnonzero(shield(visited, pushes).intervened)[:: 1 + len(visited) // STATES]
     peer = (theirs.make_filter([])[0], *feasible_cases(ours.make_filter([]), STATES, seed))
-    pair = single_calls((shield, visited, np.ones((len(visited), 1))), peer, rounds=rounds)
-    return {"measure": "learned risk filter under full push: one call", "scbf": pair[0], "cbfpy": pair[1], "target": 1}
+    pair = single_calls((shield, visited[changed], pushes[changed]), peer, rounds=rounds)
+    return {"measure": f"risk filter on {name}: a call that intervenes", "scbf": pair[0], "cbfpy": pair[1], "target": 1}
 
 
 def _first_answer(side: ModuleType, case: str, **settings: str) -> float:

@@ -5,11 +5,13 @@ from typing import Any
 
 from scbf.core._internal import require
 from scbf.filters import RiskFilter, SafetyWrapper, VectorSafetyWrapper
+from scbf.scripts._bench.filters import learned_filter, timed_systems
 from scbf.scripts._bench.timing import seconds, verdict
 from scbf.scripts._output import Output
-from scbf.scripts._system import load_system
+from scbf.scripts._system import System
 
 _ENVS = 8
+_TARGETS = {"acc": 0.9, "quadrotor": 0.7}
 
 
 def throughput(output: Output, quick: bool, seed: int) -> list[dict[str, Any]]:
@@ -23,31 +25,37 @@ def throughput(output: Output, quick: bool, seed: int) -> list[dict[str, Any]]:
     from scbf.filters.sb3 import BatchedVecEnv
 
     torch.set_num_threads(1)
-    system, steps = load_system("acc"), 256 if quick else 2048
-    results: list[dict[str, Any]] = []
-    shield = RiskFilter(system.learn(30_000, seed), system.problem, 0.01, seed=seed)
-    pairs = {
-        "BatchedVecEnv": (
-            BatchedVecEnv(system.envs(_ENVS)),
-            BatchedVecEnv(VectorSafetyWrapper(system.envs(_ENVS), shield)),
-        ),
-        "DummyVecEnv": (
-            DummyVecEnv([system.env] * _ENVS),
-            DummyVecEnv([lambda: SafetyWrapper(system.env(), shield)] * _ENVS),
-        ),
-    }
-    for name, pair in pairs.items():
-        learners = [PPO("MlpPolicy", env, n_steps=steps // _ENVS, seed=seed, device="cpu") for env in pair]
-        for learner in learners:
-            learner.set_logger(Logger(None, []))
-        turns = [functools.partial(learner.learn, steps, reset_num_timesteps=False) for learner in learners]
-        bare, filtered = (steps / taken for taken in seconds(*turns, rounds=1 if quick else 15))
-        results.append({"environments": name, "bare": bare, "filtered": filtered, "kept": filtered / bare})
+    steps, results = 256 if quick else 2048, list[dict[str, Any]]()
+    for name in timed_systems(quick):
+        system, shield = learned_filter(name, seed)
+        pairs = {
+            "BatchedVecEnv": (
+                BatchedVecEnv(system.envs(_ENVS)),
+                BatchedVecEnv(VectorSafetyWrapper(system.envs(_ENVS), shield)),
+            ),
+            "DummyVecEnv": (
+                DummyVecEnv([system.env] * _ENVS),
+                DummyVecEnv([functools.partial(_wrapped, system, shield)] * _ENVS),
+            ),
+        }
+        for kind, pair in pairs.items():
+            learners = [PPO("MlpPolicy", env, n_steps=steps // _ENVS, seed=seed, device="cpu") for env in pair]
+            for learner in learners:
+                learner.set_logger(Logger(None, []))
+            turns = [functools.partial(learner.learn, steps, reset_num_timesteps=False) for learner in learners]
+            bare, filtered = (steps / taken for taken in seconds(*turns, rounds=1 if quick else 15))
+            results.append(
+                {"system": name, "environments": kind, "bare": bare, "filtered": filtered, "kept": filtered / bare}
+            )
     rows = [
-        [r["environments"], f"{r['bare']:,.0f}", f"{r['filtered']:,.0f}", f"{r['kept']:.3f}", verdict(r["kept"], 0.9)]
+        [f"{r['system']}, {r['environments']}", f"{r['bare']:,.0f}", f"{r['filtered']:,.0f}", f"{r['kept']:.3f}",
+         verdict(r["kept"], _TARGETS[r["system"]])]
         for r in results
-    ]
-    output.table(
-        f"PPO on {_ENVS} ACC environments, in steps a second:", ["", "no filter", "risk filter", "kept", "target"], rows
-    )
+    ]  # fmt: skip
+    header = ["", "no filter", "risk filter", "kept", "target"]
+    output.table(f"PPO on {_ENVS} environments, in steps a second:", header, rows)
     return results
+
+
+def _wrapped(system: System, shield: RiskFilter) -> SafetyWrapper:
+    return SafetyWrapper(system.env(), shield)

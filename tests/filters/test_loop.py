@@ -64,7 +64,7 @@ def test_the_estimate_is_that_of_a_textbook_kalman_filter():
             gain = p @ c.T @ np.linalg.inv(c @ p @ c.T + r)
             mean, p = mean + gain @ (seen[k] - c @ mean), p - gain @ c @ p
         ahead = a @ (a @ mean + b * sent[k]) + b * sent[k + 1]
-        assert np.allclose(estimator(sent[k + 1 : k + 2], seen[k])[0], ahead[:2] + [0, DT * ahead[2]], atol=1e-4)
+        assert np.allclose(estimator(sent[k + 1 : k + 2], seen[k])[0], ahead[:2] + DT * np.r_[0, ahead[2]], atol=1e-4)
 
 
 def test_the_spread_that_engines_allow_for_is_the_error_of_the_prediction():

@@ -7,7 +7,8 @@ import pytest
 
 
 @pytest.mark.parametrize(
-    ("part", "needs", "rows"), [("scaling", "numpy", 10), ("training", "stable_baselines3", 2), ("reading", "numpy", 3)]
+    ("part", "needs", "rows"),
+    [("scaling", "numpy", 10), ("training", "stable_baselines3", 2), ("reading", "numpy", 3), ("loops", "numpy", 2)],
 )
 def test_the_quick_benchmark_runs(part, needs, rows, scbf):
     pytest.importorskip(needs)

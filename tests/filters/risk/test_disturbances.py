@@ -46,7 +46,7 @@ def test_a_filter_for_calm_air_fails_in_that_wind():
 
 def test_a_disturbance_stronger_than_the_input_is_refused():
     with pytest.raises(RiskUnreachable, match="inputs are the limit"):
-        RiskFilter(WINDY, dataclasses.replace(SAIL, disturbances={"wind": (-5, 40)}), 0.05)
+        RiskFilter(WINDY, dataclasses.replace(SAIL, disturbances={"wind": (-5, 60)}), 0.05, method="computed")
 
 
 def test_a_logged_disturbance_is_not_steered():
