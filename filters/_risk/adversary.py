@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from scbf.core._internal import Array, Indices, domain
-from .attackers import MOVES, NAMES, SCRIPT, Plans, every_kind, flailing
+from .attackers import MOVES, NAMES, SCRIPT, Plans, every_kind, flailing, luring
 from .engine import Rule
 from .episodes import Simulator, Trials
 
-_KEPT, _BRED, _NEW = 40, 140, 20
+_KEPT, _BRED, _NEW = 40, 130, 20
 """Plans in a generation."""
 
 
@@ -30,7 +30,11 @@ class Adversary:
         total: Any = 0.0
         runs = np.zeros(len(kept.kinds))
         for generation in range(generations):
-            bred = [self._breed(rule, kept), self._invent(rule, _NEW)] if generation or self.plans else []
+            bred = (
+                [self._breed(rule, kept), self._invent(rule, _NEW), luring(rule, _NEW // 2, self.rng)]
+                if generation or self.plans
+                else []
+            )
             plans = Plans.join(kept, *bred)
             lowest = self.simulator.run(rule, plans).lowest
             lowest[: len(runs)] += total

@@ -11,10 +11,10 @@ from scbf.core._internal import Array, Indices, Policy, domain, kernel
 from .ways import Ways
 
 KINDS = PUSH, SWITCH, ATTACK, RUN_UP, SLIDE, NEAREST = range(6)
-SCRIPT, FLAIL = len(KINDS), len(KINDS) + 1
+SCRIPT, FLAIL, LURE = range(len(KINDS), len(KINDS) + 3)
 NAMES = (
     "pushes", "random switching", "attack", "run-up", "sliding attack", "attack on the nearest edge", "sequence",
-    "flailing",
+    "flailing", "a calm pilot bound for a place past the edge",
 )  # fmt: skip
 MOVES = 7
 """In a script."""
@@ -42,6 +42,10 @@ class Weaknesses:
     def dangers(self, x: Array, targets: Indices) -> Array:
         """The direction in [-1, 1] that most attacks each state's target (-1: the nearest). NaN if none stands out."""
         return np.full((len(x), len(self.problem.inputs)), np.nan)
+
+    def lures(self, x: Array, targets: Indices, reaches: Array) -> Array:
+        """What a calm pilot proposes, who wants to be ``reaches`` half-widths of the box toward two ``targets``."""
+        return self.dangers(x, targets[:, 0])
 
 
 class Plans(NamedTuple):
@@ -95,6 +99,14 @@ def flailing(known: Weaknesses, count: int, rng: np.random.Generator) -> Plans:
     plans, horizon = every_kind(known, count, rng), known.problem.horizon
     plans.kinds[:] = FLAIL
     plans.holds[:, 0] = np.exp(rng.uniform(np.log(2 + horizon / 40), np.log(3 + horizon / 5), count))
+    return plans
+
+
+def luring(known: Weaknesses, count: int, rng: np.random.Generator) -> Plans:
+    """These lean on an edge for the whole episode. ``holds`` has tenths of the reach, and a second target, if any."""
+    plans = every_kind(known, count, rng)
+    plans.kinds[:], plans.targets[:] = LURE, rng.integers(known.aims, size=count)
+    plans.holds[:, 0], plans.holds[:, 1] = rng.integers(6, 20, count), rng.integers(2 * known.aims, size=count)
     return plans
 
 
@@ -169,6 +181,12 @@ class Attackers:
         self.pushing, self.running_up, self.sliding, self.scripted, self.flailing = (
             np.flatnonzero(np.isin(kinds, some)) for some in ((PUSH, RUN_UP), RUN_UP, SLIDE, SCRIPT, FLAIL)
         )
+        self.luring = np.flatnonzero(kinds == LURE)
+        first, (reach, second) = plans.targets[self.luring] % known.aims, plans.holds[self.luring, :2].T.astype(int)
+        self.lures = (
+            np.column_stack([first, np.where(second < known.aims, second, first)]),
+            np.clip(reach / 10, 0.3, 2.5),
+        )
         self.rng, self.signs = rng, np.where(self.switching.first[self.flailing] > 0, 1.0, -1.0)
         self.aiming = np.isin(kinds, (ATTACK, RUN_UP, SLIDE, NEAREST))
 
@@ -187,6 +205,9 @@ class Attackers:
             dangers = self.known.dangers(x[rows], self.targets[rows])
             m = dangers.shape[1]
             attack[rows, :m] = np.where(np.isnan(dangers), attack[rows, :m], dangers)
+        if len(rows := self.luring):
+            wishes = self.known.lures(x[rows], *self.lures)
+            attack[rows, : wishes.shape[1]] = np.nan_to_num(wishes)
         attack[self.running_up[step / self.periods[self.running_up] % 2 < 0.8]] *= -1
         attack[self.sliding] = np.clip(2 * attack[self.sliding] + random[self.sliding], -1, 1)
         return scale_to_limits(self.known.problem, attack)

@@ -7,7 +7,7 @@ import numpy as np
 from scbf.core import Problem
 from scbf.core._internal import Array, binomial, progress
 from ..adversary import Adversary
-from ..attackers import Plans, every_kind, flailing, idle
+from ..attackers import Plans, every_kind, flailing, idle, luring
 from ..credible import credible_radius
 from ..engine import CRUDE, Attempt, Evidence, Request, Tally
 from ..episodes import Simulator, Trials
@@ -111,7 +111,8 @@ def _threshold(rule: BackupRule, adversary: Adversary, risk: float, threshold: f
     for _ in range(4):
         rule = rule.with_thresholds(np.minimum(threshold, ceilings))
         evolved = adversary.evolve(rule, 4).take(np.arange(300) % 10)
-        trials = simulator.run(rule, Plans.join(evolved, flailing(rule, 300, rng), every_kind(rule, 150, rng)))
+        others = flailing(rule, 250, rng), luring(rule, 150, rng), every_kind(rule, 100, rng)
+        trials = simulator.run(rule, Plans.join(evolved, *others))
         lack = shortfall(np.maximum(trials.lowest.min(axis=1, keepdims=True), -threshold / 2), risk).item()
         threshold += float(np.clip(lack + 4 * threshold * trials.failed.mean(), 0, 2 * threshold))
         if lack < threshold / 4 and trials.failed.mean() <= risk:

@@ -11,7 +11,8 @@ from scbf.core._internal import Array, Indices, Tape, check, compile_tape, domai
 from scbf.filters._filter import Status
 from ..engine import Rule
 from .decide import decide, steepest
-from .network import Layers, packed
+from .network import Layers, directions, forward, packed
+from .setting import FEATURE_LIMIT
 
 
 class Learned(NamedTuple):
@@ -58,8 +59,19 @@ class BackupRule(Rule):
 
     def dangers(self, x: Array, targets: Indices) -> Array:
         slopes = steepest(*self.tapes, *self.value, self.thresholds, np.ascontiguousarray(x), targets)
-        directions: Array = np.clip(-2 * slopes / np.maximum(np.abs(slopes).max(axis=1, keepdims=True), 1e-300), -1, 1)
-        return directions
+        worst: Array = np.clip(-2 * slopes / np.maximum(np.abs(slopes).max(axis=1, keepdims=True), 1e-300), -1, 1)
+        return worst
+
+    def lures(self, x: Array, targets: Indices, reaches: Array) -> Array:
+        """The backup, told that the plant is farther from the targets than it is."""
+        half, rows = np.ptp(domain(self.problem).box, axis=0) / 2, np.arange(len(x))[:, None]
+        probes = self.learned.sense(x[:, None] + 1e-4 * np.vstack([0 * half, np.diag(half)]))[:, :, -self.aims :]
+        slopes = np.nan_to_num(probes[:, 1:] - probes[:, :1]).swapaxes(1, 2)[rows, targets]
+        away = (slopes / np.maximum(np.linalg.norm(slopes, axis=2, keepdims=True), 1e-300)).sum(axis=1)
+        away /= np.maximum(np.abs(away).max(axis=1, keepdims=True), 1e-300)
+        features = np.nan_to_num(self.learned.sense(x + reaches[:, None] * half * away)[:, : -self.aims])
+        wishes: Array = directions(forward(self.learned.policy, features.clip(-FEATURE_LIMIT, FEATURE_LIMIT)))
+        return wishes
 
     def export(self) -> tuple[dict[str, Any], dict[str, Array]]:
         arrays = {f"sense_{name}": part for name, part in self.learned.sense._asdict().items()}

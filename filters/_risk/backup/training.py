@@ -6,14 +6,14 @@ import numpy as np
 
 from scbf.core._internal import Array
 from ..adversary import Adversary
-from ..attackers import Plans, every_kind, flailing, idle, scale_to_limits
+from ..attackers import Plans, every_kind, flailing, idle, luring, scale_to_limits
 from ..episodes import Plants, Simulator
 from ..plants import SampledPlants
 from .job import Job, Result
 from .labels import Labeller
 from .learn_policy import BATCH, PolicyTrainer
 from .learn_value import ValueTrainer
-from .network import Singles, directions, forward, losses, new_layers
+from .network import Singles, forward, losses, new_layers
 from .rule import BackupRule, Learned
 from .setting import Setting
 
@@ -121,7 +121,9 @@ class Training:
         plans = Plans.join(every_kind(rule, 180, rng), flailing(rule, 120, rng))
         plans.starts[::2] = self._where_held(learned, 150)
         self.adversary.simulator.run(rule, plans)
-        visited, lured = self.recorder.collect(), self._lure(rule, 100)
+        visited = self.recorder.collect()
+        self.adversary.simulator.run(rule, luring(rule, 160, rng))
+        lured = self.recorder.collect()
         x = np.vstack([self._near_edge(learned, visited, count * 3 // 4), self._near_edge(learned, lured, count // 4)])
         advance = self.mean.draw(len(x), rng)
         u = scale_to_limits(setting.problem, np.clip(rng.uniform(-3, 3, (len(x), len(setting.model.inputs))), -1, 1))
@@ -146,14 +148,3 @@ class Training:
         weights = 0.05 + np.exp(-((self._values(learned, x) / 0.1) ** 2))
         chosen: Array = x[np.argsort(self.rng.exponential(size=len(x)) / weights)[:count]]
         return chosen
-
-    def _lure(self, rule: BackupRule, count: int) -> Array:
-        """The states of pilots who calmly want a place beyond an edge: the backup, aimed at a shifted origin."""
-        setting, rng, n = self.setting, self.rng, len(self.setting.half)
-        shifts = rng.uniform(-1.6, 1.6, (count, n)) * setting.half * (rng.random((count, n)) < 2 / n)
-        x, advance, visited = setting.where.draw_starts(rng, count), self.recorder.plants.draw(count, rng), []
-        for _ in range(setting.problem.horizon):
-            wish = directions(forward(rule.learned.policy, setting.see(x - shifts)[0]))
-            x_next = advance(x, rule(x, scale_to_limits(setting.problem, wish)).action)
-            visited.append(x := np.where(setting.where.allowed(x_next)[:, None], x_next, setting.where.start_points[0]))
-        return np.vstack(visited)
