@@ -58,10 +58,10 @@ class Filter(abc.ABC):
         """Filter ``proposal``, (m,) or (batch, m), at ``x``, (n,) or (batch, n). Neither is written to."""
         if self._reminds:
             self._remind()
-        try:  # what _read does, without its frame
-            x, u = np.array(x, _FLOAT, order="C"), np.array(proposal, _FLOAT, order="C")
-        except (TypeError, ValueError, OverflowError):
-            x, u = self._read(x, proposal)
+        if type(x) is np.ndarray is type(proposal) and x.dtype is _FLOAT is proposal.dtype:
+            x, u = x.copy(), proposal.copy()
+        else:
+            x, u = check.floats(x, "The state"), check.floats(proposal, "The proposal")
         if x.shape != self._state_shape or u.shape != self._action_shape:
             return self._decide(*self._align(x, u))
         found = self._shortcut(x, u, _UNREAD) if self._shortcut else UNSOLVED
@@ -98,10 +98,7 @@ class Filter(abc.ABC):
 
     def _read(self, x: ArrayLike, proposal: ArrayLike) -> tuple[Array, Array]:
         """Copies, of matching shapes."""
-        try:
-            x, u = np.array(x, _FLOAT, order="C"), np.array(proposal, _FLOAT, order="C")
-        except (TypeError, ValueError, OverflowError):  # the same again, slower, with a message
-            x, u = check.floats(x, "The state"), check.floats(proposal, "The proposal")
+        x, u = check.floats(x, "The state"), check.floats(proposal, "The proposal")
         return (x, u) if x.shape == self._state_shape and u.shape == self._action_shape else self._align(x, u)
 
     def _decide(self, x: Array, u: Array) -> Decision:

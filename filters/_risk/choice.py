@@ -41,8 +41,9 @@ def choose(request: Request) -> tuple[str, Attempt]:
     if not failures:
         raise refusal(request.risk, least_provable(request), "simulation")
     nearest = min(failures, key=lambda failure: failure.attempt.evidence.least_risk)
-    blames = [failure.blame for failure in failures if failure.blame[0] not in _OUR_LIMITS] or [failures[-1].blame]
-    raise refusal(request.risk, least_askable(nearest.draft, nearest.attempt), *blames[-1])
+    blames = [failure.blame for failure in failures]
+    blame = max(reversed(blames), key=lambda blame: (blame[0] not in _OUR_LIMITS, bool(blame[1])))
+    raise refusal(request.risk, least_askable(nearest.draft, nearest.attempt), *blame)
 
 
 def _least_interfering(

@@ -196,3 +196,10 @@ def test_the_watch_passes_what_the_model_explains_and_flags_what_it_does_not(nam
 def test_evaluate_uses_a_loop():
     systems.assert_holds((cart(delay=3), CART), shield_for("delay"))
     assert evaluate(SDEEnv(cart(delay=3), CART), RiskFilter(cart(), CART, 0.05), episodes=100).failures > 90
+
+
+def test_a_masked_measurement_is_no_number():
+    shield = ZeroingFilter(cart(), CART)
+    for call in (shield, shield.loop()):
+        with pytest.raises(ScbfError, match="state"):
+            call(np.ma.array([0.0, 0.0], mask=[True, False]), np.ones(1))

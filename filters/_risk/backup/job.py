@@ -12,6 +12,15 @@ from scbf.core._internal import Array, progress
 from ..attackers import Plans
 from .rule import Learned
 
+_SETTINGS = {
+    "JAX_PLATFORMS": "cpu",
+    "CUDA_VISIBLE_DEVICES": "",
+    "JAX_ENABLE_X64": "1",
+    "JAX_TRACEBACK_FILTERING": "off",
+    "OPENBLAS_NUM_THREADS": "1",
+}
+"""The user's own settings of JAX, and their GPU, take no part. These networks are too small to gain from one."""
+
 
 class Budget(NamedTuple):
     """Updates of the policy; rounds of relabelling; and for each round, new states and updates of the value."""
@@ -47,12 +56,8 @@ class Result(NamedTuple):
 
 def train(job: Job, title: str) -> Result:
     """The worker sends the share that is done, time and again, and then the result."""
-    environment = os.environ | {
-        "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
-        "JAX_PLATFORMS": "cpu",
-        "JAX_ENABLE_X64": "1",
-        "OPENBLAS_NUM_THREADS": "1",
-    }
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(("JAX_", "XLA_"))}
+    environment |= _SETTINGS | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
     command = [sys.executable, "-P", "-m", f"{__package__}.worker"]
     with tempfile.TemporaryFile() as asked, tempfile.TemporaryFile() as errors, progress(title) as report:
         pickle.dump(job, asked)

@@ -15,7 +15,6 @@ from .network import Layers, directions, forward
 from .setting import Setting
 
 _ROLLOUTS, _CHUNK = 4, 1000
-_LOUDNESS = 2.0
 _FLOOR = -0.4
 
 
@@ -54,7 +53,7 @@ class Labeller:
 
     def _label(self, policy: Layers, starts: Array, rng: np.random.Generator) -> Array:
         """The filter reads a value at the mean next state, so a rollout begins with the error of that step."""
-        loud, quiet = (cast(np.random.Generator, _Mirrored(rng, loudness)) for loudness in (_LOUDNESS, 0.0))
+        loud, quiet = (cast(np.random.Generator, _Mirrored(rng, loudness)) for loudness in (self.setting.loudness, 0.0))
         x, problem = np.tile(starts, (_ROLLOUTS, 1)), self.setting.problem
         advance = self._disturbed(len(x), loud)
         u = scale_to_limits(problem, np.tile(rng.uniform(-1, 1, (len(starts), len(problem.inputs))), (_ROLLOUTS, 1)))

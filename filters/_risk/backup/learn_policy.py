@@ -1,4 +1,4 @@
-"""Train the backup policy, by gradients through noisy rollouts of the model's mean."""
+"""Train the backup policy, by gradients through noisy rollouts of the model, each with an error of its own."""
 
 import operator
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from .network import Layers, directions, forward
 from .setting import FEATURE_LIMIT, Setting
 
 BATCH = 96
-_LOUDNESS, _ESCAPED = 1.5, -0.4
+_ESCAPED = -0.4
 _OPERATIONS: dict[int, Callable[..., Any]] = {
     ops.ADD: operator.add, ops.MUL: operator.mul, ops.DIV: operator.truediv, ops.POW: jnp.power,
     ops.ATAN2: jnp.arctan2, ops.MAX: jnp.maximum,
@@ -57,34 +57,42 @@ class PolicyTrainer:
     """Lowers the soft minimum of every clearance along a rollout, and ends it deep in the safe set."""
 
     def __init__(self, setting: Setting, layers: Layers) -> None:
-        self.setting, self.layers = setting, layers
+        self.setting, self.layers, self.errors = setting, layers, setting.drift_errors()
         self.optimiser = optax.chain(optax.zero_nans(), optax.clip_by_global_norm(1.0), optax.scale_by_adam(b2=0.99))
         self.state, self.update = self.optimiser.init(layers), jax.jit(self._update, static_argnums=0)
         ends = np.abs(np.hstack([setting.where.box, setting.where.input_box])).max(axis=0)
         widths = np.ptp(np.hstack([setting.where.box, setting.where.input_box]), axis=0)
-        self.dtype = np.float32 if (ends / widths).max() < 30 and np.abs(np.log10(ends)).max() < 4 else np.float64
+        constants = np.abs(np.r_[sde(setting.model).drift_tape.registers, setting.sense.registers, ends])
+        plain = (ends / widths).max() < 30 and np.abs(np.log10(ends)).max() < 4 and constants.max() < 1e5
+        self.dtype = np.float32 if plain else np.float64  # single precision is twice as fast
+
+    def restart(self, layers: Layers) -> None:
+        self.layers, self.state = layers, self.optimiser.init(layers)
 
     def step(self, x: Array, rate: float, share: float, rng: np.random.Generator) -> Any:
         """One update from these starts, on the first ``share`` of each rollout. Returns the loss."""
         setting = self.setting
         level = np.nan_to_num(setting.model.noise(x)) / setting.half[:, None]
         shocks = np.einsum("bik,tbk->tib", level, rng.standard_normal((setting.steps, len(x), level.shape[2])))
-        shocks *= _LOUDNESS * (setting.stride * setting.problem.dt) ** 0.5
+        shocks *= 0.75 * setting.loudness * (setting.stride * setting.problem.dt) ** 0.5
         z = ((x - setting.centre) / setting.half).T
         bounds = setting.where.disturbance_box[1]
         d = bounds[:, None] * rng.choice([-1, 1], (len(bounds), len(x)))
-        arguments = (np.asarray(part, np.float32) for part in (z, shocks, d, rate, share * setting.steps))
+        errors = [
+            0.75 * setting.loudness * factor @ rng.standard_normal((factor.shape[1], len(x))) for factor in self.errors
+        ]
+        arguments = (np.asarray(part, np.float32) for part in (z, shocks, d, errors, rate, share * setting.steps))
         self.layers, self.state, loss = self.update(setting.stride, self.layers, self.state, *arguments)
         return loss
 
     def _update(
-        self, stride: int, layers: Layers, state: Any, z: Any, shocks: Any, d: Any, rate: Any, length: Any
+        self, stride: int, layers: Layers, state: Any, z: Any, shocks: Any, d: Any, errors: Any, rate: Any, length: Any
     ) -> Any:
-        loss, gradient = jax.value_and_grad(self._loss)(layers, stride, z, shocks, d, length)
+        loss, gradient = jax.value_and_grad(self._loss)(layers, stride, z, shocks, d, errors, length)
         change, state = self.optimiser.update([part / BATCH for part in gradient], state)
         return [layer - rate * part for layer, part in zip(layers, change, strict=True)], state, loss / BATCH
 
-    def _loss(self, layers: Layers, stride: int, z: Any, shocks: Any, d: Any, length: Any) -> Any:
+    def _loss(self, layers: Layers, stride: int, z: Any, shocks: Any, d: Any, errors: Any, length: Any) -> Any:
         setting, where = self.setting, self.setting.where
         centre, half = (np.asarray(part[:, None], self.dtype) for part in (setting.centre, setting.half))
         low, high = np.asarray(where.input_box[:, :, None], self.dtype)
@@ -102,6 +110,8 @@ class PolicyTrainer:
             u = (low + high) / 2 + (high - low) / 2 * push
             move = (dt * run_tape(sde(setting.model).drift_tape, [*x, *u, *d]) / half).astype(np.float32)
             z_next = z + move + shock
+            if len(errors):
+                z_next += dt * (errors[:, 0] + (errors[:, 1:] * jnp.vstack([z, push])).sum(axis=1))
             if stops is not None:
                 z_next = z_next.clip(*np.asarray((stops - setting.centre) / setting.half, np.float32)[:, :, None])
             if where.periodic:

@@ -21,6 +21,21 @@ def new_layers(sizes: Sequence[int], rng: np.random.Generator) -> Layers:
     return [layer.astype(np.float32) for layer in layers]
 
 
+def with_linear(layers: Layers, linear: Any) -> Layers:
+    """A network that computes just this one layer, with its other units ready to learn.
+
+    The activation of ``v``, less that of ``-v``, is ``v``. So a pair of units carries each output through.
+    """
+    layers, size = [layer.copy() for layer in layers], linear.shape[1]
+    difference = np.vstack([np.eye(size), -np.eye(size)])
+    layers[0][:, : 2 * size], layers[-1][:] = np.hstack([linear, -linear]), 0
+    for layer in layers[1:-1]:
+        layer[:, : 2 * size] = 0
+        layer[: 2 * size, : 2 * size] = np.hstack([difference, -difference])
+    layers[-1][: 2 * size] = difference
+    return layers
+
+
 def forward(layers: Layers, values: Any) -> Any:
     """From (batch, inputs) to (batch, outputs). The activation is a hard swish, which needs no exponential."""
     for layer in layers[:-1]:

@@ -7,10 +7,12 @@ import sympy
 
 from scbf.core import Model, Problem
 from scbf.core._internal import Array, compile_tape, domain, draw_in, sde, symbols
+from ..regulator import regulators
 from ..ways import Ways
 from .network import Singles
 
 FEATURE_LIMIT = 3.0
+LOUDNESSES = 2.0, 1.6, 1.3, 1.0
 _CURVED = 16
 """The networks are told the clearance of this many curved constraints."""
 _STEPS, _MOST_STEPS = 48, 120
@@ -25,6 +27,7 @@ class Setting:
         sense: A tape from a state to its ``features``, and then its clearance of each way to fail.
         stride: How many of the problem's steps make one of a rollout.
         steps: Of a rollout.
+        loudness: The noise and the model's error in rollouts, as multiples of the true ones.
         keep: The share of a value's surplus over its threshold that must be left after one step.
     """
 
@@ -41,6 +44,7 @@ class Setting:
             features += [sympy.sin(turn), sympy.cos(turn)] if wraps else [2 / half * (name - centre)]
         features += [3 * c for c in self.ways.clearances if not c.is_polynomial(*x)][:_CURVED]
         self.features, self.sense = len(features), compile_tape(features + self.ways.clearances, x)
+        self.loudness = LOUDNESSES[0]
         needed, self.longest_stride = self._crossing()
         self.look_ahead(needed)
 
@@ -69,6 +73,32 @@ class Setting:
             if len(found) >= count:
                 return found[:count]
         return np.vstack([found, self.where.draw_safe(rng, count)])[:count]
+
+    def regulator(self) -> Array | None:
+        """A layer from the features to a policy's outputs that is a linear regulator, if the plant has one."""
+        if not (found := regulators(self.model, self.problem, (1.0,))):
+            return None
+        (point, size, gain, _), n, (low, high) = found[0], len(self.half), self.where.input_box
+        offsets = 0.01 * np.random.default_rng(0).standard_normal((20 * self.features, n))
+        wanted = (2 * (point[n:] - offsets @ gain.T * size[n:]) - low - high) / (high - low)
+        wanted = np.clip(wanted, -1, 1) / 1.1
+        features = np.hstack([self.see(point[:n] + offsets * size[:n])[0], np.ones((len(offsets), 1))])
+        layer: Array = np.linalg.lstsq(features, wanted / np.sqrt(1 - wanted**2), rcond=1e-3)[0]
+        return layer
+
+    def drift_errors(self) -> list[Array]:
+        """For each state, the factor of its drift's posterior error, made linear in 1, the states and the inputs.
+
+        All of those are in half-widths, from the middle of their box. A written model has none.
+        """
+        rng, (low, high) = np.random.default_rng(0), self.where.input_box
+        x, push = self.draw(rng, 2000), rng.uniform(-1, 1, (2000, len(low))) ** 3
+        linear = np.hstack([np.ones((len(x), 1)), (x - self.centre) / self.half, push])
+        points, inverse = np.hstack([x, (low + high) / 2 + (high - low) / 2 * push]), np.linalg.pinv(linear)
+        return [
+            inverse @ np.nan_to_num(terms(points), posinf=0, neginf=0) @ factor.T / half
+            for (terms, factor), half in zip(sde(self.model).drift_features, self.half, strict=False)
+        ]
 
     def _crossing(self) -> tuple[float, int]:
         """Three times the steps that the inputs need to carry a state across half of the box. And a safe stride."""

@@ -13,13 +13,14 @@ from .job import Job, Result
 from .labels import Labeller
 from .learn_policy import BATCH, PolicyTrainer
 from .learn_value import ValueTrainer
-from .network import Singles, forward, losses, new_layers
+from .network import Layers, Singles, forward, losses, new_layers, with_linear
 from .rule import BackupRule, Learned
-from .setting import Setting
+from .setting import LOUDNESSES, Setting
 
 _OVERRUN, _DOUBLINGS = 0.05, 2
-_HOPELESS = 0.5
-"""A backup that fails more often than this, on its own, is not worth a value."""
+_SHAKY, _HOPELESS = 0.01, 0.5
+"""Shares of episodes that a backup fails on its own: it is trained anew, and it is not worth a value."""
+_GENTLE = 0.002
 
 
 class _Recorder:
@@ -50,7 +51,7 @@ class Training:
         self.label, self.mean = Labeller(setting, radius, self.spread), SampledPlants(model, problem, 0.0)
         self.recorder = _Recorder(SampledPlants(model, problem, radius))
         self.adversary, self.ways = Adversary(Simulator(self.recorder, rng)), len(setting.ways.names)
-        self.policy = PolicyTrainer(setting, new_layers([setting.features, 32, 32, len(model.inputs)], rng))
+        self.policy, self.settled = PolicyTrainer(setting, self._new_policy()), False
         self.value = ValueTrainer(new_layers([setting.features, *[self.budget.width] * 3, self.ways], rng))
 
     def run(self) -> Iterator[float | Result]:
@@ -63,18 +64,18 @@ class Training:
             if not self._lengthen(x[:2000]):
                 break
             self._fit_policy(x, int(0.4 * budget.policy_steps), 0.005, 1.0)
-        if budget.rounds and self._is_hopeless():  # look again, with the starts to the fore
-            starts = self.setting.where.draw_starts(rng, len(x))
-            self._fit_policy(np.vstack([x, starts]), int(0.4 * budget.policy_steps), 0.005, 1.0)
-        if not budget.rounds or self._is_hopeless():
+        if (failed := self._failed()) > _SHAKY:
+            failed = self._start_again(x, failed)
+        if not budget.rounds or failed > _HOPELESS:
             yield Result(self._learned(), None)
             return
+        self._quieten()
         data = self._labelled(x)
         for done in range(budget.rounds):
             yield 0.25 + 0.75 * done / budget.rounds
             self._fit_value(data, budget.value_steps, 1 - done / (budget.rounds + 1))
             new = self._explore(budget.states)
-            if done == 0:  # the edge is now roughly known, so the backup can practise there
+            if done == 0 and not self.settled:  # the edge is now roughly known, so the backup can practise there
                 self._fit_policy(np.vstack([x[: len(new)], new]), int(0.4 * budget.policy_steps), 0.005, 1.0)
                 data = self._labelled(x)
             data = [np.vstack(pair) for pair in zip(data, self._labelled(new), strict=True)]
@@ -97,10 +98,41 @@ class Training:
         self.label = Labeller(setting, self.radius, self.spread)
         return setting.stride * setting.steps > length
 
-    def _is_hopeless(self) -> bool:
+    def _failed(self) -> float:
+        """The share of whole episodes that the backup fails on its own."""
         rule = self._rule().alone()
-        trials = Simulator(self.recorder.plants, self.rng).run(rule, idle(rule, 100, self.rng))
-        return bool(trials.failed.mean() > _HOPELESS)
+        return float(Simulator(self.recorder.plants, self.rng).run(rule, idle(rule, 200, self.rng)).failed.mean())
+
+    def _start_again(self, x: Array, failed: float) -> float:
+        """Where few states can be saved, gradients mislead. So begin from a regulator, and stay near what it saves."""
+        setting, tried, steps = self.setting, [(failed, self.policy.layers)], int(0.3 * self.budget.policy_steps)
+        if (linear := setting.regulator()) is not None:
+            self.policy.restart(with_linear(self._new_policy(), linear))
+            tried.append((self._failed(), self.policy.layers))
+            self._quieten()
+        for _ in range(2):
+            held = x[self.label(self._learned().policy, x[:6000], self.rng).min(axis=1).argsort()[::-1][:1000]]
+            starts = setting.where.draw_starts(self.rng, len(held))
+            self._fit_policy(starts + self.rng.uniform(0, 1.4, (len(held), 1)) * (held - starts), steps, _GENTLE, 1.0)
+            tried.append((self._failed(), self.policy.layers))
+            if tried[-1][0] > tried[-2][0] + _SHAKY:
+                break
+        failed, layers = min(reversed(tried), key=lambda one: max(one[0], _SHAKY / 2))
+        self.policy.restart(layers)
+        self.settled = True
+        return failed
+
+    def _quieten(self) -> None:
+        """Rollouts are as loud as the backup can bear from the start. Any louder, and no state would have a value."""
+        starts = self.setting.where.draw_starts(self.rng, 300)
+        for loudness in LOUDNESSES:
+            self.setting.loudness = loudness
+            if (self.label(self._learned().policy, starts, self.rng).min(axis=1) < 0).mean() < 0.03:
+                break
+
+    def _new_policy(self) -> Layers:
+        m = len(self.setting.model.inputs)
+        return new_layers([self.setting.features, *[max(32, 4 * m)] * 2, m], self.rng)
 
     def _fit_value(self, data: list[Singles], steps: int, share: float) -> None:
         self.value.fit(data, 6e-3 * share * np.linspace(1, 0.03, steps), self.rng)

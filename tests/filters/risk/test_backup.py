@@ -13,7 +13,7 @@ from scbf.envs import SDEEnv
 from scbf.filters import RiskFilter, RiskUnreachable
 from scbf.filters._risk.backup import job
 from scbf.filters._risk.backup.labels import Labeller
-from scbf.filters._risk.backup.network import forward, losses, new_layers
+from scbf.filters._risk.backup.network import directions, forward, losses, new_layers, with_linear
 from scbf.filters._risk.backup.rule import BackupRule, Learned
 from scbf.filters._risk.backup.setting import Setting
 from scbf.scripts import evaluate
@@ -119,3 +119,16 @@ def test_inputs_that_are_too_weak_are_named_past_three_states():
 def test_a_worker_that_dies_gives_its_last_words():
     with pytest.raises(ScbfError, match=r"Training the backup stopped with status 1\. .*Error"):
         job.train(job.Job(None, None, 0.0, job.Budget(1, 1, 1, 1, 1), 0), "")
+
+
+def test_a_network_can_start_as_a_regulator_that_holds_the_plant():
+    (model, problem), rng = systems.cart_pole(), np.random.default_rng(0)
+    setting = Setting(model, problem)
+    linear = setting.regulator()
+    policy, x = with_linear(new_layers([4, 32, 32, 1], rng), linear), domain(problem).draw_starts(rng, 20)
+    assert np.allclose(
+        forward(policy, features := rng.normal(0, 2, (9, 4))), features @ linear[:-1] + linear[-1], atol=1e-4
+    )
+    for _ in range(1000):
+        x = x + problem.dt * model.drift(x, directions(forward(policy, setting.see(x)[0])))
+    assert np.abs(x).max() < 1e-3
