@@ -1,13 +1,16 @@
 """The ways in which numeric code is compiled.
 
 Kernels are generic: a user's equations reach them as data (see ``_tape``), so each is compiled once per
-installation and then loaded from numba's cache.
+installation and then loaded from a cache (see ``_cache``).
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+
+from scbf.core._cache import KernelCache
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 _INTERNAL = {"error_model": "numpy", "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
@@ -15,10 +18,11 @@ _INTERNAL = {"error_model": "numpy", "_nrt": False, "no_cpython_wrapper": True, 
 
 def kernel(function: _F) -> _F:
     """Compile a function that Python calls. It may allocate."""
-    try:
-        return cast(_F, numba.njit(function, cache=True, error_model="numpy", nogil=True))
-    except RuntimeError:  # nowhere to write the cache
-        return cast(_F, numba.njit(function, error_model="numpy", nogil=True))
+    compiled = numba.njit(function, error_model="numpy", nogil=True)
+    if compiled is not function:  # as it is under NUMBA_DISABLE_JIT
+        with contextlib.suppress(RuntimeError):  # nowhere to write the cache
+            compiled._cache = KernelCache(compiled)  # noqa: SLF001
+    return cast(_F, compiled)
 
 
 def helper(function: _F) -> _F:

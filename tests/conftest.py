@@ -1,6 +1,5 @@
 """Settings for every test, and the fixtures that many of them share."""
 
-import hashlib
 import json
 import os
 from pathlib import Path
@@ -8,13 +7,6 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-# numba notices a change in a kernel's own file only, and not in the helpers that it takes from others.
-_sources = b"".join(
-    path.read_bytes()
-    for folder in ("core", "filters", "identification")
-    for path in sorted((ROOT / folder).rglob("*.py"))
-)
-os.environ.setdefault("NUMBA_CACHE_DIR", str(ROOT / ".numba_cache" / hashlib.sha256(_sources).hexdigest()[:12]))
 os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", SDL_VIDEODRIVER="dummy")
 
 
