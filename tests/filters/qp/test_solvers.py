@@ -1,12 +1,14 @@
 import dataclasses
+import warnings
 
+import daqp
 import numpy as np
 import pytest
 import qpsolvers
 
 import oracles
 import systems
-from scbf.core import Model, Problem
+from scbf.core import Model, Problem, ScbfWarning
 from scbf.filters import SCBFFilter, ZeroingFilter
 
 
@@ -43,14 +45,30 @@ def test_the_action_equals_an_independent_solve_feasible_or_not(m, k):
     )
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("solver", ["daqp", "clarabel"])
 def test_any_installed_back_end_gives_the_same_action(solver):
     shield, x, proposals, actions, _ = random_qps(3, 4, 150, seed=0, solver=solver)
     assert np.abs(shield(x, proposals).action - actions).max() < 1e-6
 
 
+def test_daqp_itself_finds_the_action_and_mutes_no_warning(monkeypatch):
+    shield, x, proposals, actions, _ = random_qps(3, 4, 120, seed=0, solver="daqp")
+    solve, answers, filters = daqp.solve, [], warnings.filters
+
+    def recorded(*problem, **options):
+        assert warnings.filters is filters  # catch_warnings would swap them, for every thread
+        answers.append((result := solve(*problem, **options))[0].copy())
+        return result
+
+    monkeypatch.setattr(daqp, "solve", recorded)
+    shield(x, proposals)
+    assert len(answers) > 10
+    assert all(np.abs(actions - answer).max(axis=1).min() < 1e-6 for answer in answers)
+
+
 @pytest.mark.parametrize("lie", [0.0, np.nan, 1e3])
-def test_a_solver_that_lies_is_not_believed(lie, monkeypatch):
+def test_a_solver_that_lies_is_named_and_not_believed(lie, monkeypatch):
     shield, x, proposals, actions, feasible = random_qps(3, 4, 100, seed=0, solver="clarabel")
     honest, calls = qpsolvers.solve_qp, []
 
@@ -59,7 +77,8 @@ def test_a_solver_that_lies_is_not_believed(lie, monkeypatch):
         return np.full(3, lie) if solver == "clarabel" else honest(*problem, solver=solver)
 
     monkeypatch.setattr(qpsolvers, "solve_qp", lying)
-    decision = shield(x, proposals)
+    with pytest.warns(ScbfWarning, match="solver clarabel gave"):
+        decision = shield(x, proposals)
     assert "clarabel" in calls
     assert np.abs(decision.action - actions).max() < 1e-6
     assert np.array_equal(decision.feasible, feasible)
@@ -79,6 +98,7 @@ def test_acc_in_newtons_gives_the_same_answer():
     assert set(unit.action[~unit.feasible, 0]) == {-1}
 
 
+@pytest.mark.filterwarnings("ignore:The QP solver clarabel", "ignore:Clarabel")  # it cannot take such ranges
 @pytest.mark.parametrize("solver", [None, "clarabel"])
 @pytest.mark.parametrize("wide", [1e-9, 1e4, 1e7, 1e13])
 def test_feasible_means_feasible_however_the_inputs_ranges_differ(wide, solver):
