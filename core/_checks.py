@@ -16,12 +16,13 @@ from scbf.core._errors import ScbfError, quote
 Array = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 Indices = NDArray[np.int64]
+_PLAIN = frozenset({float, int, np.float64, np.float32, np.ndarray})
 
 
 def number(value: object, what: str) -> float:
     """A finite real number."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
+        value = math.nan if np.ma.is_masked(value) else value.item()
     if isinstance(value, numbers.Real) and not isinstance(value, bool) and -(10**300) < cast(float, value) < 10**300:
         return float(value)
     raise ScbfError(f"{what} must be a finite number, got {quote(value)}.")
@@ -98,11 +99,22 @@ def _names(names: Sequence[object], kind: str, least: int, taken: Sequence[str])
 
 
 def floats(values: ArrayLike, what: str) -> Array:
-    """A new, writable, C-ordered float64 array, which is the one layout that kernels are compiled for."""
+    """A new, writable, C-ordered float64 array, which is the one layout that kernels are compiled for.
+
+    A masked cell becomes NaN.
+    """
     try:
-        return np.array(values, dtype=np.float64, order="C")
-    except (TypeError, ValueError, OverflowError) as error:
+        return np.array(values if type(values) is np.ndarray else _unmasked(values), dtype=np.float64, order="C")
+    except (TypeError, ValueError, OverflowError, RecursionError) as error:
         raise ScbfError(f"{what} must be an array of numbers, got {quote(values)}.") from error
+
+
+def _unmasked(values: Any) -> Any:
+    if isinstance(values, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(values), np.nan, values.data)
+    if isinstance(values, list | tuple) and not _PLAIN.issuperset(map(type, values)):
+        return [_unmasked(item) for item in values]
+    return values
 
 
 def vectors(values: ArrayLike, names: Sequence[str], what: str) -> Array:
@@ -121,5 +133,7 @@ def finite(array: Array, what: str) -> Array:
     """The array, if it holds no NaN or infinity."""
     if not np.isfinite(array).all():
         where = tuple(int(i) for i in np.argwhere(~np.isfinite(array))[0])
-        raise ScbfError(f"{what} holds NaN or infinity at index {where}. Check the sensor or the simulator.")
+        raise ScbfError(
+            f"{what} holds NaN or infinity at index {where}, or is masked there. Check the sensor or the simulator."
+        )
     return array

@@ -109,6 +109,9 @@ def _keys(node: ast.AST) -> Keys | None:
     return tuple(reversed(keys)) if isinstance(node, ast.Name) and node.id == "obs" else None
 
 
+_SOURCE = "<scbf formula>"
+
+
 def _tree(text: str) -> ast.expr:
     if len(text) > _limits.EXPRESSION_CHARACTERS:
         raise ScbfError(f"The formula {quote(text)} is over {_limits.EXPRESSION_CHARACTERS:,} characters. Shorten it.")
@@ -116,9 +119,8 @@ def _tree(text: str) -> ast.expr:
         raise ScbfError(f"The formula {quote(text)} holds '#'. Remove the comment.")
     plain = text.translate({0x2212: "-", 0x2013: "-", 0x2264: "<=", 0x2265: ">=", 0xD7: "*"}).strip()
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            tree = ast.parse(plain, mode="eval").body
+        warnings.filterwarnings("ignore", module=_SOURCE)  # Python's remarks on a formula, and nobody else's warnings
+        tree = ast.parse(plain, _SOURCE, mode="eval").body
     except (SyntaxError, ValueError) as error:
         raise ScbfError(
             f"Cannot read the formula {quote(text)}: {getattr(error, 'msg', error)}. Write it as in '2*x**2 - sin(y)'."

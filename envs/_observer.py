@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from scbf.core import Problem, ScbfError
-from scbf.core._internal import Array, Keys, compile_tape, domain, entries, entry_name, quote, unknown
+from scbf.core._internal import Array, Keys, check, compile_tape, domain, entries, entry_name, quote, unknown
 
 _NUMERIC = "biuf"
 
@@ -25,7 +25,7 @@ class Observer:
 
     def __call__(self, observation: Any) -> Array:
         if self.tape is None:
-            return domain(self.problem).wrap(np.array(observation, dtype=np.float64).ravel())
+            return domain(self.problem).wrap(check.floats(observation, "The observation").ravel())
         values = np.empty(len(self.entries))
         for i, keys in enumerate(self.entries.values()):
             value = observation

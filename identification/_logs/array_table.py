@@ -1,5 +1,6 @@
 """Read the wanted columns of a data frame, or of arrays by name."""
 
+import itertools
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -27,6 +28,7 @@ def read_array_table(source: Any, request: Request) -> Table:
     if len({column.shape for column in columns}) > 1 or columns[0].ndim != 1:
         shapes = ", ".join(f"{found[i][0]} {column.shape}" for i, column in zip(table.places, columns, strict=True))
         raise ScbfError(f"Each column must be one-dimensional and of the same length, got {shapes}.")
+    _check_indexes([found[i] for i in table.places])
     if request.timed and (time := columns[len(table.names) - 1]).dtype.kind in "Mm" and len(time):
         columns[len(table.names) - 1] = (time - time[(~np.isnat(time)).argmax()]) / np.timedelta64(1, "s")
         table.request = request._replace(time_unit="s")
@@ -36,6 +38,18 @@ def read_array_table(source: Any, request: Request) -> Table:
     )
     table.add(cells, range(1, len(columns[0]) + 1))
     return table
+
+
+def _check_indexes(columns: list[tuple[str, Any]]) -> None:
+    """Rows are paired by position, while pandas pairs those of separate series by label."""
+    labelled = [(name, column.index) for name, column in columns if hasattr(column, "iloc")]
+    for (first, ours), (second, theirs) in itertools.pairwise(labelled):
+        # Row numbers that merely start elsewhere say nothing about time.
+        if not ours.equals(theirs) and (ours.dtype.kind not in "iu" or ours.isin(theirs).all()):
+            raise ScbfError(
+                f"The series {quote(first)} and {quote(second)} have different indexes, so their rows may not belong "
+                "together. Align them with pandas.DataFrame(columns), or pass each .to_numpy()."
+            )
 
 
 def _columns(value: Any, name: str) -> Iterator[tuple[str, Any]]:
@@ -51,7 +65,7 @@ def _columns(value: Any, name: str) -> Iterator[tuple[str, Any]]:
     elif isinstance(value, list) and value and isinstance(value[0], Mapping):
         yield from (column for i, each in enumerate(value[:1000]) for column in _columns(each, f"{name}[{i}]"))
     elif getattr(dtype, "tz", None):
-        yield name, value.values
+        yield name, value.to_numpy(dtype=f"M8[{dtype.unit}]")  # type: ignore[union-attr]  # in UTC
     elif isinstance(value, list) and value and isinstance(value[0], list | np.ndarray):
         yield from _columns(np.array(value) if len(set(map(np.shape, value))) == 1 else None, name)
     else:
