@@ -1,6 +1,8 @@
 """The plane in which a problem is drawn: shared by the renderer and the command's figures."""
 
-from typing import TYPE_CHECKING
+import contextlib
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -73,3 +75,12 @@ class Plane:
             axes.contourf(across, up, clearance, [clearance.min() - 1, 0], colors=[UNSAFE], zorder=1.2)
             axes.contour(across, up, clearance, [0], colors="black", linewidths=1, zorder=1.3)
         axes.set(xlabel=self.labels[0], ylabel=self.labels[1], xlim=across[0, [0, -1]], ylim=up[[0, -1], 0])
+
+
+@contextlib.contextmanager
+def own_style(**settings: Any) -> Iterator[None]:
+    """Draw under matplotlib's defaults and these settings, whatever the user's are. Nothing is typeset as maths."""
+    import matplotlib.style
+
+    with matplotlib.style.context(["default", {"text.parse_math": False, **settings}]):
+        yield

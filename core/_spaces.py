@@ -2,26 +2,29 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector import VectorEnv
 from gymnasium.vector.utils import iterate
 from numpy.typing import ArrayLike
 
-from scbf.core import _checks
+from scbf.core import _checks, _layers
 from scbf.core._checks import Array
 from scbf.core._errors import ScbfError, ScbfWarning, quote
 from scbf.core._problem import Problem, domain
 
 StateFunction = Callable[[Any], ArrayLike]
 AnyEnv = gym.Env[Any, Any] | VectorEnv
+_KEEP_VALUES = {"FlattenObservation", "ReshapeObservation", "DtypeObservation", "ClipAction", "RescaleAction"}
+_CHANGE_ACTIONS = {"ActionWrapper", "VectorActionWrapper", "RepeatAction", "MaxAndSkipObservation"}
+_CHANGE_OBSERVATIONS = {"ObservationWrapper", "VectorObservationWrapper"}
 
 
 def action_box(env: AnyEnv) -> gym.spaces.Box:
-    """The action space of one environment, if it is one that can be filtered."""
+    """The action space of one environment, if it is one that can be filtered. It has ClipAction's limits."""
     if not isinstance(env, gym.Env | VectorEnv):
         raise ScbfError(f"Expected a Gymnasium environment, got {quote(env)}. Make one with gym.make or gym.make_vec.")
     space = env.single_action_space if isinstance(env, VectorEnv) else env.action_space
@@ -30,15 +33,24 @@ def action_box(env: AnyEnv) -> gym.spaces.Box:
             f"The action space is {quote(space)}, but only a Box of floats can be filtered. "
             "Use a continuous version of the environment, or wrap it so that it takes such a Box."
         )
-    return space
+    low, high = space.low, space.high
+    for stack in _layers.stacks(env):
+        for layer in stack:
+            if "ClipAction" not in layer.kinds:
+                if _CHANGE_ACTIONS.intersection(layer.kinds) and "StickyAction" not in layer.kinds:
+                    break  # limits farther in are in other units
+            elif isinstance(layer.inside, gym.spaces.Box) and layer.inside.shape == space.shape:
+                low, high = np.maximum(low, layer.inside.low), np.minimum(high, layer.inside.high)
+    kind: Any = space.dtype
+    return space if low is space.low else gym.spaces.Box(low.astype(kind), high.astype(kind), dtype=kind)
 
 
 def own_problem(env: AnyEnv) -> Problem | None:
     """The problem that an environment carries, if it does."""
     base: Any = env.unwrapped
-    if hasattr(base, "get_attr") and base.metadata.get("resets_to_state"):
-        return own if isinstance(own := base.get_attr("problem")[0], Problem) else None
-    return own if isinstance(own := getattr(base, "problem", None), Problem) else None
+    if hasattr(base, "get_attr") and not base.metadata.get("resets_to_state"):
+        return None  # someone else's "problem" may be anything, and may not pickle
+    return own if isinstance(own := _layers.attribute(env, "problem"), Problem) else None
 
 
 def check_environment(env: AnyEnv, problem: Problem, state: StateFunction | None) -> None:
@@ -48,7 +60,8 @@ def check_environment(env: AnyEnv, problem: Problem, state: StateFunction | None
         raise ScbfError(f"The environment takes {space.low.size} inputs but the problem has {len(low)}. Match them.")
     if not (state is None or callable(state)):
         raise ScbfError(f"state must be a function from one observation to the state, got {quote(state)}.")
-    own = own_problem(env) or problem
+    carried = own_problem(env)
+    own = carried or problem
     for ours, theirs in ((own.inputs, problem.inputs), (problem.states if state else own.states, problem.states)):
         if set(ours) == set(theirs) and list(ours) != list(theirs):
             raise ScbfError(
@@ -60,17 +73,8 @@ def check_environment(env: AnyEnv, problem: Problem, state: StateFunction | None
         warnings.warn(message, ScbfWarning, stacklevel=4)
     slack = 1e-6 * (high - low)
     same = np.all(abs(space.low.ravel() - low) <= slack) and np.all(abs(space.high.ravel() - high) <= slack)
-    for name in _wrapper_names(env):
-        if name == "RescaleAction" and not same:
-            raise ScbfError(
-                "RescaleAction changes the units of the action, which then differ from the problem's. "
-                "Put it outside: RescaleAction(SafetyWrapper(env, shield), ...)."
-            )
-        if name in ("NormalizeObservation", "RescaleObservation") and state is None:
-            raise ScbfError(
-                f"{name} changes the observation, which then is not the state. "
-                f"Put it outside: {name}(SafetyWrapper(env, shield)), or pass state= to undo it."
-            )
+    for kinds in dict.fromkeys(layer.kinds for stack in _layers.stacks(env) for layer in stack):
+        _check_wrapper(kinds, same_limits=bool(same), reads_state=state is None, ours=carried is not None)
     if np.any(low < space.low.ravel() - slack) or np.any(high > space.high.ravel() + slack):
         raise ScbfError(
             f"The problem's input limits {dict(problem.inputs)} go beyond the action space {quote(space)}. "
@@ -78,13 +82,30 @@ def check_environment(env: AnyEnv, problem: Problem, state: StateFunction | None
         )
 
 
-def _wrapper_names(env: Any) -> Iterator[str]:
-    while env is not None:
-        yield from (kind.__name__ for kind in type(env).__mro__)
-        if isinstance(env, gym.vector.AsyncVectorEnv):
-            spec = env.get_attr("spec")[0]
-            yield from (wrapper.name for wrapper in (spec.additional_wrappers if spec else ()))
-        env = env.envs[0] if isinstance(env, gym.vector.SyncVectorEnv) else vars(env).get("env")
+def _check_wrapper(kinds: tuple[str, ...], same_limits: bool, reads_state: bool, ours: bool) -> None:
+    """On someone else's environment, a wrapper may be just what puts it in the problem's terms. Ours need none."""
+    name = kinds[0]
+    if "RescaleAction" in kinds and not same_limits:
+        raise ScbfError(
+            "RescaleAction changes the units of the action, which then differ from the problem's. "
+            "Put it outside: RescaleAction(SafetyWrapper(env, shield), ...)."
+        )
+    if reads_state and {"NormalizeObservation", "RescaleObservation"}.intersection(kinds):
+        raise ScbfError(
+            f"{name} changes the observation, which then is not the state. "
+            f"Put it outside: {name}(SafetyWrapper(env, shield)), or pass state= to undo it."
+        )
+    suspect = ours and not _KEEP_VALUES.intersection(kinds)
+    if "StickyAction" in kinds or (suspect and _CHANGE_ACTIONS.intersection(kinds)):
+        doubt = "the action on its way to the plant"
+    elif "DelayObservation" in kinds or (suspect and reads_state and _CHANGE_OBSERVATIONS.intersection(kinds)):
+        doubt = "the observation, which is taken for the state"
+    else:
+        return
+    message = (
+        f"{name} changes {doubt}. No certificate applies unless the model has that too. Put it outside the filter."
+    )
+    warnings.warn(message, ScbfWarning, stacklevel=5)
 
 
 def read_state(observation: Any, state: StateFunction | None, size: int | None) -> Array:
@@ -116,12 +137,6 @@ def read_ends(x: Array, info: dict[str, Any], state: StateFunction | None) -> Ar
     for i in np.flatnonzero(info["_final_obs"]):
         ends[i] = read_state(info["final_obs"][i], state, x.shape[1])
     return ends
-
-
-def autoreset_mode(envs: VectorEnv) -> AutoresetMode:
-    # Sync and Async environments may share one metadata dictionary among instances, so their attribute comes first.
-    default = envs.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
-    return AutoresetMode(getattr(envs.unwrapped, "autoreset_mode", default))
 
 
 def show_intervention(base: Any, intervened: Any) -> None:

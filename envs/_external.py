@@ -12,7 +12,7 @@ import gymnasium as gym
 import numpy as np
 
 from scbf.core import Problem, ScbfError, ScbfWarning
-from scbf.core._internal import Array, Environment, Policy, compile_tape, domain, require, spaces, survives
+from scbf.core._internal import Array, Environment, Policy, compile_tape, domain, layers, require, spaces, survives
 from scbf.envs import _registry
 from scbf.envs._observer import Observer
 from scbf.envs._plant import Outcome, spaces_of
@@ -122,6 +122,7 @@ class ExternalEnv(gym.Env[Array, Any]):
         low, high = domain(self.problem).input_box
         u = np.minimum(np.maximum(action, low), high)
         observation, reward, terminated, truncated, theirs = self._env.step(_fitted(u, self._space))
+        layers.check_physics(self._env)
         self._x = x = self.plant.observer(observation)
         self._steps += 1
         if self.plant.formula is not None:
@@ -130,8 +131,7 @@ class ExternalEnv(gym.Env[Array, Any]):
         early = bool(terminated or truncated) and not failed and self._steps < self.problem.horizon
         terminated = bool(terminated or (failed and self._ends_on_failure))
         info: dict[str, Any] = {"failed": failed, "ended_early": early}
-        if "disturbance" in theirs:
-            info["disturbance"] = theirs["disturbance"]
+        info |= {key: theirs[key] for key in ("disturbance", "cost") if key in theirs}
         return x.copy(), float(reward), terminated, bool(truncated), info
 
     def render(self) -> Any:

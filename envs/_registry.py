@@ -25,12 +25,22 @@ def make(named: Environment, trusted: Sequence[str], horizon: int, render_mode: 
             os.environ.setdefault("MUJOCO_GL", "egl")  # its default needs a window
     keywords = {**named.keywords, **({"render_mode": render_mode} if render_mode else {})}
     try:
-        return gym.make(spec, max_episode_steps=horizon, disable_env_checker=True, **keywords)
+        env = gym.make(spec, max_episode_steps=-1, disable_env_checker=True, **keywords)  # -1 is no time limit
     except (ImportError, gym.error.DependencyNotInstalled) as error:
         raise ScbfError(f"{spec.id} needs a package that is not installed: {reason(error)}.") from error
     except Exception as error:  # someone else's constructor can raise anything
         cure = " Check keywords in [environment]." if named.keywords else ""
         raise ScbfError(f"{spec.id} could not be made: {reason(error)}.{cure}") from error
+    return gym.wrappers.TimeLimit(_FiveValues(env), horizon)
+
+
+class _FiveValues(gym.Wrapper[Any, Any, Any, Any]):
+    """Safety-Gymnasium's steps have a cost as the third of six values, which Gymnasium's wrappers cannot unpack."""
+
+    def step(self, action: Any) -> Any:
+        result: Any = self.env.step(action)
+        observation, reward, *cost, terminated, truncated, info = result
+        return observation, reward, terminated, truncated, {**info, "cost": cost[0]} if cost else info
 
 
 def reason(error: Exception) -> str:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from PIL import Image, ImageDraw, ImageFont
 
 from scbf.core import Problem
-from scbf.core._internal import FAILED, FILTERED, PATH, Array, require
+from scbf.core._internal import FAILED, FILTERED, PATH, Array, own_style, require
 from scbf.envs._plant import Plant
 from scbf.envs._scene import Scene
 
@@ -34,6 +34,7 @@ def captioned(frame: NDArray[np.uint8], caption: str, colour: str) -> NDArray[np
 class Renderer:
     """The background is drawn once, and each frame adds what moves to a copy of it."""
 
+    @own_style()
     def __init__(self, plant: Plant, fps: int) -> None:
         self.problem, self.fps, self.scene = plant.problem, fps, plant.scene or Scene(plant.problem)
         width, height = self.scene.inches
@@ -58,6 +59,7 @@ class Renderer:
         """Record the state after ``step`` steps. Step 0 begins a new episode."""
         self.states[step:], self.intervened[step:] = [x.copy()], [bool(intervened)]
 
+    @own_style()
     def frame(self) -> NDArray[np.uint8]:
         across, up = self.scene.project(np.array(self.states))
         x, marked = self.states[-1], np.array(self.intervened)

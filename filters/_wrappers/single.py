@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 
 from scbf.core import ScbfError
-from scbf.core._internal import Array, check, spaces
+from scbf.core._internal import Array, check, domain, layers, spaces
 from .._filter import Filter
 from .guard import Guard
 
@@ -22,7 +22,8 @@ class SafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
     of a start, and once of an episode's length, that a risk filter's certificate does not cover.
 
     An environment's own cost stays in ``cost``, and ``unsafe`` then says whether the step ended outside the safe set.
-    One whose step gives Safety-Gymnasium's six values still gives six.
+    One whose step gives Safety-Gymnasium's six values still gives six. A step that an inner ``Autoreset`` spends on
+    a reset starts a new episode, and counts as feasible, with no intervention and no cost.
 
     Args:
         env: Its action space is a ``Box``, in the units of the problem's inputs.
@@ -59,6 +60,7 @@ class SafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         gym.Wrapper.__init__(self, env)
         self.shield, self._state = shield, state
         self._x: Array | None = None
+        self._autoresets = [layer for layer in layers.wrappers(env) if isinstance(layer, gym.wrappers.Autoreset)]
         self._drawn: Any = env.unwrapped if env.render_mode and hasattr(env.unwrapped, "_intervened") else None
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
@@ -72,16 +74,20 @@ class SafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         if x is None:
             raise gym.error.ResetNeeded("Call reset before step.")
         proposal = check.floats(action, "The action").ravel()
-        u, intervened, feasible = guard.loop(x, proposal)
-        if guard.scope:
+        restarts = bool(self._autoresets) and any(layer.autoreset for layer in self._autoresets)
+        # An episode may have ended in NaN.
+        u, intervened, feasible = guard.loop(domain(guard.problem).start_box[0] if restarts else x, proposal)
+        if guard.scope and not restarts:
             guard.scope.step(_REAL)
-        applied, intervened = guard.fit(u, proposal, intervened)
+        applied, intervened = guard.fit(u, proposal, intervened & (not restarts))
         if self._drawn is not None:
             spaces.show_intervention(self._drawn, intervened)
         result: Any = self.env.step(applied.reshape(shape).copy())
         observation, reward, *cost, terminated, truncated, info = result
         self._x = spaces.read_state(observation, self._state, len(x))
-        safe = guard.review(x[None], u[None], self._x[None], _REAL, info)[0]
+        if restarts:
+            guard.begin(self._x[None], _REAL)
+        safe = restarts or guard.review(x[None], u[None], self._x[None], _REAL, info)[0]
         if intervened and guard.penalty:
             reward = float(reward) - float(guard.price(u, proposal))
         costs = {"cost": 0.0 if safe else 1.0}
@@ -92,7 +98,7 @@ class SafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
             "proposed_action": proposal.reshape(shape),
             "applied_action": applied.reshape(shape),
             "intervened": bool(intervened),
-            "feasible": feasible,
+            "feasible": restarts or feasible,
             **costs,
             "model_mismatch": bool(guard.flagged[0]),
         }

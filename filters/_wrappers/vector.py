@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
 from scbf.core import ScbfError
-from scbf.core._internal import Array, check, domain, quote, spaces
+from scbf.core._internal import Array, check, domain, layers, quote, spaces
 from .._filter import Filter
 from .guard import Guard
 
@@ -39,13 +39,19 @@ class VectorSafetyWrapper(VectorWrapper):  # type: ignore[type-arg, unused-ignor
             )
         self._guard = Guard(envs, shield, state, penalty, watch, envs.num_envs)
         super().__init__(envs)
-        self.shield, self._state, self._mode = shield, state, spaces.autoreset_mode(envs)
+        self.shield, self._state, self._mode = shield, state, layers.autoreset_mode(envs)
+        inner = all(any("Autoreset" in layer.kinds for layer in stack) for stack in layers.stacks(envs))
+        if inner and self._mode is AutoresetMode.DISABLED:
+            self._mode = AutoresetMode.NEXT_STEP
         self._x: Array | None = None
         self._real = np.ones(envs.num_envs, dtype=bool)  # False where the next step is only a reset
+        self._stubborn = layers.autoreset_outlives_reset(envs)
+        self._doubtful = np.full(envs.num_envs, self._stubborn)  # True where it may be one, although reset was called
         self._drawn: Any = envs.unwrapped if envs.render_mode and envs.metadata.get("resets_to_state") else None
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         mask = (options or {}).get("reset_mask", True)
+        self._doubtful |= ~self._real & self._stubborn
         observations, info = self.env.reset(seed=seed, options=options)
         self._x = spaces.read_states(self.env, observations, self._state, len(self.shield.model.states))
         self._real = self._real | mask
@@ -70,8 +76,11 @@ class VectorSafetyWrapper(VectorWrapper):  # type: ignore[type-arg, unused-ignor
         result: Any = self.env.step(applied.reshape(shape).copy())
         observations, rewards, *cost, terminated, truncated, info = result
         self._x = spaces.read_states(self.env, observations, self._state, x.shape[1])
-        safe = guard.review(x, u, spaces.read_ends(self._x, info, self._state), real, info)
         ended = np.logical_or(terminated, truncated)
+        if self._stubborn:  # a step that only resets earns nothing and ends nothing
+            real = real & ~(self._doubtful & (rewards == 0) & ~ended)
+            intervened, self._doubtful = intervened & real, np.zeros_like(real)
+        safe = guard.review(x, u, spaces.read_ends(self._x, info, self._state), real, info)
         if guard.scope:
             guard.scope.step(real)
         if (fresh := ended if self._mode is AutoresetMode.SAME_STEP else ~real).any():

@@ -6,7 +6,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 
 from scbf.core import Problem, ScbfError
-from scbf.core._internal import Array, Flags, check, spaces
+from scbf.core._internal import Array, Flags, check, layers, spaces
 
 
 class Driver:
@@ -23,7 +23,7 @@ class Driver:
         self.env: Any = env
         self.state, self.space = state, spaces.action_box(env)
         self.size = len(problem.states) if problem else None
-        self.mode = spaces.autoreset_mode(env) if isinstance(env, VectorEnv) else None
+        self.mode = layers.autoreset_mode(env) if isinstance(env, VectorEnv) else None
         self.count = env.num_envs if isinstance(env, VectorEnv) else 1
         self.d = np.zeros((self.count, len(problem.disturbances) if problem else 0))
         own = spaces.own_problem(env)
@@ -35,18 +35,22 @@ class Driver:
         )
         # Gymnasium's own vector environments hand every copy the same options, and so the same state.
         self.distinct = self.count if self.mode and hasattr(env.unwrapped, "problem") else 1
+        # Where a reset does not call off an autoreset, any that the environment came with is still to come.
+        self.stubborn = layers.autoreset_outlives_reset(env)
+        self.waiting = np.full(self.count, self.stubborn)
 
     def reset(self, seed: int | None, starts: Array | None = None) -> None:
         """``starts`` has shape (distinct, n)."""
         options = None if starts is None else {"state": starts if self.distinct > 1 else starts[0]}
         self.x = self._read(self.env.reset(seed=seed, options=options)[0])
-        self.waiting = np.zeros(self.count, dtype=bool)
+        self.waiting = self.waiting & self.stubborn
 
     def step(self, u: Array) -> tuple[Array, Array, Flags]:
         """The inputs applied, the states in which they ended, and which of those are real transitions."""
         actions = u.astype(self.space.dtype).reshape(self.count, *self.space.shape)
         applied, real = actions.reshape(u.shape).astype(np.float64), ~self.waiting
         observation, *_, terminated, truncated, info = self.env.step(actions if self.mode else actions[0])
+        layers.check_physics(self.env)
         ends = self.x = self._read(observation)
         self.terminated = np.array(terminated, dtype=bool, ndmin=1)
         self.ended = self.waiting = self.terminated | truncated
@@ -60,7 +64,7 @@ class Driver:
         if self.mode is AutoresetMode.SAME_STEP:
             ends, self.waiting = spaces.read_ends(ends, info, self.state), np.zeros(self.count, dtype=bool)
         elif self.mode is AutoresetMode.DISABLED and self.waiting.any():
-            self.x = self._read(self.env.reset(options={"reset_mask": self.waiting})[0])
+            self.x = self._read(self.env.reset(options=layers.PartialReset(self.waiting))[0])
             self.waiting = np.zeros(self.count, dtype=bool)
         return applied, ends, real
 

@@ -1,11 +1,9 @@
 """Collect transitions from ordinary rollouts."""
 
-from typing import Any
-
 import numpy as np
 
 from scbf.core import Problem, ScbfError
-from scbf.core._internal import Array, caps, check, domain, progress, quote, spaces
+from scbf.core._internal import Array, caps, check, domain, layers, progress, quote, spaces
 from .._transitions import Transitions
 from .driver import Driver
 from .explorer import Explorer
@@ -68,11 +66,9 @@ def collect(
 
 
 def _sample_time(env: spaces.AnyEnv) -> float:
-    base: Any = env.unwrapped
-    try:
-        return check.positive(base.get_attr("dt")[0] if hasattr(base, "get_attr") else base.dt, "The environment's dt")
-    except AttributeError:
-        raise ScbfError("The environment does not say how long a step takes. Pass a Problem, which gives dt.") from None
+    if (dt := layers.attribute(env, "dt")) is None:
+        raise ScbfError("The environment does not say how long a step takes. Pass a Problem, which gives dt.")
+    return check.positive(dt, "The environment's dt")
 
 
 def _run(

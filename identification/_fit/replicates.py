@@ -167,8 +167,11 @@ def _probe(driver: Driver, problem: Problem, x: Array, u: Array) -> Array:
     ends = []
     for first in range(0, len(x), driver.distinct):
         batch = x[first : first + driver.distinct]
-        driver.reset(None, np.resize(batch, (driver.distinct, x.shape[1])))
-        ends.append(driver.step(np.tile(u, (driver.count, 1)))[1][: len(batch)])
+        real = np.zeros(driver.count, dtype=bool)
+        while not real[: len(batch)].all():  # a worker may spend a step on an autoreset
+            driver.reset(None, np.resize(batch, (driver.distinct, x.shape[1])))
+            _, reached, real = driver.step(np.tile(u, (driver.count, 1)))
+        ends.append(reached[: len(batch)])
     change = np.concatenate(ends) - x
     period = np.diff(domain(problem).box, axis=0)
     rates: Array = (change - domain(problem).wraps * period * np.round(change / period)) / problem.dt

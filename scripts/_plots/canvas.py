@@ -5,14 +5,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import matplotlib
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
-from scbf.core._internal import storage
+from scbf.core._internal import own_style, storage
 
-# Users' text stays text: nothing between dollar signs is typeset.
-_STYLE: Any = {"text.parse_math": False, "font.size": 9, "axes.spines.top": False, "axes.spines.right": False}
+_STYLE: Any = {"font.size": 9, "axes.spines.top": False, "axes.spines.right": False}
 
 
 @contextlib.contextmanager
@@ -20,7 +18,7 @@ def panels(
     path: Path, rows: int, columns: int, size: tuple[float, float] = (4.0, 3.2), **options: Any
 ) -> Iterator[Any]:
     """A grid of axes, shape (rows, columns), each ``size`` inches. It is saved as the block ends."""
-    with matplotlib.rc_context(_STYLE):
+    with own_style(**_STYLE):
         figure = Figure(figsize=(size[0] * columns, size[1] * rows), dpi=110, layout="constrained")
         yield figure.subplots(rows, columns, squeeze=False, **options)
         with storage.writing(path) as file:

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from conftest import ROOT
 
-from scbf.core import Model, Problem
+from scbf.core import Model, Problem, ScbfError
 from scbf.core._internal import FAILED, FILTERED, PATH
 from scbf.filters import SafetyWrapper, ZeroingFilter
 from scbf.identification import Transitions
@@ -212,3 +212,24 @@ def test_the_examples_pilot_balances_mujocos_pole_and_drives_past_the_edge(scbf)
     found = scbf.json("evaluate", PENDULUM, "--filter", "none", "--episodes", 10)
     assert (found["plant"], found["failures"], found["ended_early"]) == ("InvertedPendulum-v5", 10, 0)
     assert found["mean_state"]["x"] > 0.3
+
+
+def test_an_environment_may_give_safety_gymnasiums_six_values(puck, scbf, tmp_path):
+    arguments = puck()
+    (tmp_path / "pucks.py").write_text(MODULE.replace("}, 2, self.at[0]", "}, 2, 0.5, self.at[0]"))
+    found = scbf.json("evaluate", *arguments, "--filter", "none", "--policy", "zero", "--episodes", 3)
+    assert (found["failures"], found["mean_return"]) == (0, 2 * 30)
+    scbf.json("collect", *arguments, "--steps", 50, "--out", "data.npz")
+    data = Transitions.load(tmp_path / "data.npz")
+    assert np.allclose(data.x_next - data.x, 0.1 * data.u, atol=1e-6)
+
+
+def test_a_mujoco_simulation_that_diverges_is_not_taken_for_one_at_rest(tmp_path, monkeypatch):
+    pytest.importorskip("mujoco")
+    monkeypatch.chdir(tmp_path)  # MuJoCo writes a log
+    env = opened(load_system(str(PENDULUM)), None).env()
+    env.reset(seed=0)
+    env.step([0.0])
+    env._env.unwrapped.data.qvel[0] = 1e12
+    with pytest.raises(ScbfError, match="diverged"):
+        env.step([0.0])
