@@ -7,7 +7,7 @@ import multiprocessing
 import pickle
 import signal
 import sys
-import warnings
+import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
@@ -17,10 +17,15 @@ import cloudpickle
 
 from scbf.core import ScbfError
 from scbf.core._internal import Array, quote, require
+from scbf.scripts import _remote
 from scbf.scripts._episodes import Job, run_chunk
 
 _PATIENCE = 5
 """Seconds that a scheduler has to answer, and a third of those that it has to find a worker."""
+_ADAPTIVE_PATIENCE = 1800
+"""Seconds that an adaptive cluster has to start a worker, which may wait in a batch queue."""
+_PIECE = 2**22
+"""Bytes of a job that are sent at once. Dask warns of more than 10 MB."""
 _received: list[Job] = []
 """In a local worker, its job."""
 
@@ -56,27 +61,25 @@ def _interrupts_held() -> Iterator[None]:
 def on_cluster(job: Job, cluster: Any) -> Iterator[Array]:
     """The scheduler runs a lost worker's chunks again, and each chunk's sums are taken once."""
     with _connect(cluster) as client:
-        from distributed import CancelledError, KilledWorker
+        packed, token, task, versions = _pack(job), uuid.uuid4().hex, _remote.portable_task(), _remote.described()
+        # A task can be run again if its worker is lost, which scattered data cannot.
+        pieces = [client.submit(bytes, packed[at : at + _PIECE], pure=False) for at in range(0, len(packed), _PIECE)]
+        answers = _in_order(
+            lambda chunk: client.submit(task, versions, chunk, token, *pieces, pure=False),
+            job.chunks,
+            lambda: 16 + 4 * sum(client.nthreads().values()),
+        )
+        yield from map(_accepted, answers)  # each chunk is checked, since a worker may join at any time
 
-        try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Sending large graph")
-                # A task can be run again if its worker is lost, which scattered data cannot.
-                shared = client.submit(pickle.loads, _pack(job), pure=False)
-            shared.result()
-            yield from _in_order(
-                lambda chunk: client.submit(run_chunk, shared, chunk, pure=False),
-                job.chunks,
-                lambda: 16 + 4 * sum(client.nthreads().values()),
-            )
-        except (ImportError, OSError, KilledWorker, CancelledError) as error:
-            raise ScbfError(
-                f"The cluster could not finish ({quote(error, 120)}). Check that it is up and has this scbf installed."
-            ) from error
+
+def _accepted(answer: Array | str) -> Array:
+    if isinstance(answer, str):
+        raise ScbfError(f"A worker of the cluster {answer}. Install the same versions there, and restart it.")
+    return answer
 
 
 def check_cluster(cluster: Any) -> None:
-    """Connect once, so that a wrong address is reported before any long work."""
+    """Connect once, so that a wrong address or version is reported before any long work."""
     if cluster is not None:
         with _connect(cluster):
             pass
@@ -103,10 +106,27 @@ def _connect(cluster: Any) -> Iterator[Any]:
                     "and give its address, such as tcp://127.0.0.1:8786."
                 ) from error
         try:
-            client.wait_for_workers(1, timeout=3 * _PATIENCE)
-        except TimeoutError as error:
-            raise ScbfError("The cluster has no workers. Start one with `dask worker ADDRESS`.") from error
-        yield client
+            _try_out(client)
+            yield client
+        except (ImportError, OSError, RuntimeError, distributed.KilledWorker, distributed.CancelledError) as error:
+            if isinstance(error, RuntimeError) and "deserializ" not in str(error):  # the policy's own, and not Dask's
+                raise
+            raise ScbfError(
+                f"The cluster could not finish ({quote(error, 120)}). Check that it is up, and has the same versions "
+                "of Python, Dask and scbf."
+            ) from error
+
+
+def _try_out(client: Any) -> None:
+    """The task comes before the wait, since an adaptive cluster starts no worker until it has one."""
+    trial = client.submit(_remote.portable_task(), _remote.described(), pure=False)
+    adaptive = getattr(getattr(client.cluster, "_adaptive", None), "periodic_callback", None) is not None
+    try:
+        client.wait_for_workers(1, timeout=_ADAPTIVE_PATIENCE if adaptive else 3 * _PATIENCE)
+    except TimeoutError as error:
+        trial.cancel()
+        raise ScbfError("The cluster has no workers. Start one with `dask worker ADDRESS`.") from error
+    _accepted(trial.result())
 
 
 async def _greet(distributed: Any, address: str) -> None:

@@ -13,7 +13,7 @@ import pytest
 import typer
 from conftest import ROOT
 
-from scbf.scripts._cli import app
+from scbf.scripts._app import app
 from scbf.scripts._options import repeat_lists
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -1,8 +1,10 @@
+import gymnasium as gym
 import numpy as np
 import pytest
 
 import systems
 from oracles import within_risk
+from scbf.core import ScbfError, ScbfWarning
 from scbf.core._internal import domain
 
 
@@ -41,3 +43,29 @@ def test_a_saved_agent_acts_on_raw_states_as_it_did_on_normalised_ones(algo, tmp
     expected = learner.predict((x - mean) / spread, deterministic=True)[0]
     save_agent(tmp_path / "a.zip", learner, mean, spread)
     assert np.allclose(load_agent(tmp_path / "a.zip", problem)(x), expected, atol=1e-6)
+
+
+def test_an_agent_whose_file_does_not_hold_its_policy_is_refused_or_flagged(tmp_path):
+    sb3, torch = pytest.importorskip("stable_baselines3"), pytest.importorskip("torch")
+    from scbf.scripts._agent import load_agent
+
+    class Rectified(sb3.common.policies.ActorCriticPolicy):
+        def __init__(self, *arguments, **options):
+            super().__init__(*arguments, **options, activation_fn=torch.nn.ReLU)
+
+    def loaded(learner):
+        learner.save(tmp_path / "a.zip")
+        return load_agent(tmp_path / "a.zip", env.unwrapped.problem)
+
+    env, vec_env = gym.make("scbf.envs:scbf/ACC-v0"), sb3.common.vec_env
+    with pytest.raises(ScbfError, match="default MlpPolicy"):
+        loaded(sb3.PPO(Rectified, env))
+    with pytest.warns(ScbfWarning, match="VecNormalize"):
+        normalised = vec_env.VecNormalize(vec_env.DummyVecEnv([lambda: env]))
+        loaded(sb3.PPO("MlpPolicy", normalised, n_steps=64, n_epochs=1).learn(64))
+    with pytest.warns(ScbfWarning, match="normalised"):
+        loaded(sb3.PPO("MlpPolicy", gym.wrappers.NormalizeObservation(env)))
+    learner = sb3.SAC("MlpPolicy", gym.wrappers.RescaleAction(env, np.float32(0), np.float32(5)), buffer_size=1)
+    with pytest.warns(ScbfWarning, match="not the problem's limits"):
+        agent, x = loaded(learner), np.array([[12.0, 20.0]])
+    assert agent(x) == pytest.approx(learner.predict(x, deterministic=True)[0], abs=1e-5)
