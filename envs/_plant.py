@@ -107,7 +107,7 @@ def unobserved(simulation: Simulation, x: Array, stepped: bool) -> dict[str, Arr
     return found
 
 
-def spaces_of(problem: Problem) -> tuple[gym.spaces.Box, gym.spaces.Box]:
+def spaces_of(problem: Problem) -> tuple[gym.Space[Any], gym.Space[Any]]:
     """Observation and action spaces. Noise can carry a state anywhere, so observations are all but unbounded."""
     low, high = domain(problem).input_box.astype(np.float32)
     return gym.spaces.Box(-_FAR, _FAR, (len(problem.states),), np.float64), gym.spaces.Box(low, high)

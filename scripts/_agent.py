@@ -68,7 +68,7 @@ def load_agent(path: Path, problem: Problem) -> Agent:
             )
         agent = Agent(algorithm, layers, _limits(data["action_space"], domain(problem).input_box))
         agent(domain(problem).start_points[:1])  # layers that do not fit each other show here
-        own = spaces_of(problem)[0]
+        own: Any = spaces_of(problem)[0]
         # Stable-Baselines3 keeps the last raw observation only under VecNormalize.
         if data.get("_last_original_obs") is not None:
             _warn("was trained under VecNormalize, whose statistics are not in its file")
