@@ -5,10 +5,10 @@ import math
 
 import numpy as np
 
-from scbf.core import Problem, RiskUnreachable
+from scbf.core import Model, Problem, RiskUnreachable
 from scbf.core._internal import Array, domain, sde
 from .attackers import Plans, Weaknesses, every_kind
-from .certificate import percent
+from .certificate import misfits, percent
 from .engine import Attempt, Draft, Request, Rule
 from .episodes import Simulator, Trials
 
@@ -49,7 +49,7 @@ def blame_by_simulation(request: Request, simulator: Simulator, rule: Rule, wors
     enough = min(failed / 4, risk / 2 + 1 / len(plans.kinds))
     certain = Simulator(request.plants(0.0), simulator.rng)
     if sde(model).posterior and certain.run(rule, plans).failed.mean() <= enough:
-        return "data", ""
+        return "data", data_advice(model)
     where = domain(problem)
     x = np.vstack([where.box.mean(axis=0), where.draw_safe(simulator.rng, 2000)])
     for start in (where.wrap(where.start_box.mean(axis=0)), x[np.nanargmax(rule.ways.tape(x).min(axis=1))]):
@@ -57,6 +57,14 @@ def blame_by_simulation(request: Request, simulator: Simulator, rule: Rule, wors
         if not np.all(where.start_box == start) and simulator.run(rule, moved).failed.mean() <= enough:
             return "start", start_advice(request, worst.starts[0], start)
     return None
+
+
+def data_advice(model: Model) -> str:
+    posterior = sde(model).posterior
+    if not misfits(model) and not (posterior and any("misfit" in note for note in posterior.notes)):
+        return ""
+    advice = "Misfit does not shrink with more data, though. For that, give a richer basis or a smaller box."
+    return " ".join([*misfits(model), advice])
 
 
 def widened(problem: Problem) -> Problem:

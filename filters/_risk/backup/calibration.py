@@ -23,6 +23,8 @@ _LEAST_THRESHOLD = 0.01
 """About the error of a well fitted value."""
 _HEADROOM = 1.25
 """For attackers that search for longer than ours."""
+_RETREAT = 0.03
+"""The least threshold after a failed proof. Failures that a small step does not cure need a large one."""
 _OVERRIDING = 0.9
 """A filter that changes this share of mild proposals near the start hardly listens to the policy."""
 
@@ -76,7 +78,8 @@ class BackupDraft:
                 # A filter that only just passes would fall to a longer search, so a safer one is tried.
                 if evidence.least_risk <= risk and max(k / n for k, n in evidence.tallies.values()) <= risk / 5:
                     break
-                threshold *= _HEADROOM
+                held = evidence.least_risk <= risk
+                threshold = _HEADROOM * threshold if held else max(1.5 * threshold, _RETREAT * 2.3**attempt)
         return min(reversed(results), key=lambda result: max(result.evidence.least_risk, risk))
 
     def blame(self, failed: Attempt) -> tuple[str, str]:

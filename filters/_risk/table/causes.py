@@ -4,10 +4,9 @@ import numpy as np
 
 from scbf.core._internal import Array, binomial, domain
 from ..attackers import SCRIPT, Plans
-from ..certificate import misfits
 from ..engine import Request, Rule
 from ..episodes import Simulator
-from ..refusal import WIDER, start_advice, usual_way, widened
+from ..refusal import WIDER, data_advice, start_advice, usual_way, widened
 from .grid import action_lattice, choose_grid
 from .iteration import Solution, solve_for
 
@@ -22,7 +21,7 @@ def lacks_data(request: Request, unheld: Solution, radius: float) -> bool:
 def blame_table(request: Request, rule: Rule, unheld: Solution, radius: float, few_data: bool) -> tuple[str, str]:
     model, problem, risk = request[:3]
     if few_data:
-        return "data", " ".join(misfits(model))
+        return "data", data_advice(model)
     # With no allowance, whatever is proposed, the rule applies the table's safest actions.
     episodes = int(np.clip(450_000 / problem.horizon, 100, 5000))
     starts = np.vstack(
