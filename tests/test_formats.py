@@ -25,6 +25,7 @@ LOADERS = {
     "transitions.npz": Transitions.load,
     "table-filter.npz": RiskFilter.load,
     "margin-filter.npz": RiskFilter.load,
+    "backup-filter.npz": RiskFilter.load,
 }
 
 
@@ -74,6 +75,23 @@ def test_a_model_and_transitions_of_version_2_open_whole():
     assert str(model).splitlines()[2:7] == expected["printed"] and (model.delay, model.dt) == (2, 0.1)
     assert np.allclose([model.drift([1], [1], [1]), model.drift_std([1], [1], [1])], expected["drift"], rtol=1e-9)
     assert data.disturbances == model.disturbances == ("wind",) and data.d.sum() == pytest.approx(expected["d"])
+
+
+def test_a_stored_backup_filter_decides_in_its_loop_as_it_did():
+    expected = json.loads((FIXTURES / "expected-backup.json").read_text())
+    loop = RiskFilter.load(FIXTURES / "backup-filter.npz").loop()
+    assert np.allclose([loop(x, [1.0]).action.item() for x in expected["x"]], expected["action"], atol=5e-3)
+
+
+@pytest.mark.parametrize(
+    "name", ["value_1", "policy_0", "thresholds", "sense_steps", "sense_outputs", "sense_registers"]
+)
+def test_a_backup_filter_whose_arrays_do_not_fit_is_refused(name, tmp_path):
+    with np.load(FIXTURES / "backup-filter.npz") as stored:
+        damaged = stored[name] + 1000 if name == "sense_steps" else stored[name][:-1]
+        np.savez(tmp_path / "f.npz", **{**stored, name: damaged})
+    with pytest.raises(ScbfError, match="again"):
+        RiskFilter.load(tmp_path / "f.npz")
 
 
 def test_a_saved_model_is_the_same_model(tmp_path):

@@ -35,7 +35,7 @@ class Budget(NamedTuple):
 def budget_for(model: Model) -> Budget:
     if len(model.states) <= 8:
         return Budget(1000, 7, 14_000, 2000, 64)
-    return Budget(1500, 9, 24_000, 3500, 80)
+    return Budget(1400, 7, 20_000, 3500, 80)
 
 
 class Job(NamedTuple):
