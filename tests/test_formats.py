@@ -152,11 +152,8 @@ def refused(load, path):
     """Anything but an answer or a ScbfError fails the test."""
     with contextlib.suppress(ScbfError):
         if isinstance(loaded := load(path), RiskFilter):
-            assert np.isfinite(
-                loaded(domain(loaded.problem).start_box[0], domain(loaded.problem).input_box[1]).action
-            ).all()
-        return False
-    return True
+            x, u = domain(loaded.problem).start_box[0], domain(loaded.problem).input_box[1]
+            assert np.isfinite(loaded.loop()(x, u).action).all()
 
 
 @pytest.mark.parametrize("name", LOADERS)

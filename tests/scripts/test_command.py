@@ -14,7 +14,9 @@ BOILER = ROOT / "examples" / "boiler.toml"
 
 
 def test_the_main_job_runs_without_torch_and_prints_equations_a_table_and_a_figure(tmp_path):
-    program = "import sys; sys.modules['torch'] = None; from scbf.scripts._cli import main; main(['run', 'acc'])"
+    program = (
+        "import sys; sys.modules.update(torch=None, jax=None); from scbf.scripts._cli import main; main(['run', 'acc'])"
+    )
     done = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True, check=True)
     assert done.stderr == ""
     assert all(

@@ -33,7 +33,7 @@ class Labeller:
     def __init__(self, setting: Setting, radius: float, spread: Array | None = None) -> None:
         problem = dataclasses.replace(setting.problem, dt=setting.stride * setting.problem.dt)
         self.setting, self.plants = setting, SampledPlants(setting.model, problem, radius)
-        self.mean = SampledPlants(setting.model, problem, 0.0)
+        self.single, self.mean = (SampledPlants(setting.model, setting.problem, size) for size in (radius, 0.0))
         self.doubt = None if spread is None else square_root(spread)
 
     def __call__(self, policy: Layers, x: Array, rng: np.random.Generator) -> Array:
@@ -45,7 +45,7 @@ class Labeller:
     def overrun(self, policy: Layers, x: Array, rng: np.random.Generator) -> float:
         """The share of close calls from these states that get much closer after a rollout has ended."""
         x = np.tile(x, (2, 1))
-        advance = self._disturbed(len(x), cast(np.random.Generator, _Mirrored(rng, 1e-9)))
+        advance = self._disturbed(self.plants, len(x), cast(np.random.Generator, _Mirrored(rng, 1e-9)))
         x, early = self._roll(policy, x, advance)
         late, early = self._roll(policy, x, advance)[1].min(axis=1), early.min(axis=1)
         close = (early > 0) & (np.minimum(early, late) < 0.2)
@@ -55,17 +55,20 @@ class Labeller:
         """The filter reads a value at the mean next state, so a rollout begins with the error of that step."""
         loud, quiet = (cast(np.random.Generator, _Mirrored(rng, loudness)) for loudness in (self.setting.loudness, 0.0))
         x, problem = np.tile(starts, (_ROLLOUTS, 1)), self.setting.problem
-        advance = self._disturbed(len(x), loud)
+        advance = self._disturbed(self.plants, len(x), loud)
         u = scale_to_limits(problem, np.tile(rng.uniform(-1, 1, (len(starts), len(problem.inputs))), (_ROLLOUTS, 1)))
-        x = self.setting.where.wrap(x + np.nan_to_num(advance(x, u) - self.mean.draw(len(x), quiet)(x, u)))
+        kick = self._disturbed(self.single, len(x), loud)(x, u) - self.mean.draw(len(x), quiet)(x, u)
+        x = self.setting.where.wrap(x + np.nan_to_num(kick))
         if self.doubt is not None:
             x = self.setting.where.wrap(x + (self.doubt @ loud.standard_normal(x.T.shape)).T)
         labels: Array = self._roll(policy, x, advance)[1].reshape(_ROLLOUTS, len(starts), -1).min(axis=0)
         return labels
 
-    def _disturbed(self, count: int, rng: np.random.Generator) -> Callable[[Array, Array], Array]:
+    def _disturbed(
+        self, plants: SampledPlants, count: int, rng: np.random.Generator
+    ) -> Callable[[Array, Array], Array]:
         """Plants that each hold their disturbances at a bound."""
-        advance, bounds = self.plants.draw(count, rng), self.setting.where.disturbance_box[1]
+        advance, bounds = plants.draw(count, rng), self.setting.where.disturbance_box[1]
         d = bounds * np.sign(rng.standard_normal((len(bounds), count))).T
         return lambda x, u: advance(x, np.hstack([u, d]))
 

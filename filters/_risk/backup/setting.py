@@ -53,7 +53,8 @@ class Setting:
         length = min(max(length, _STEPS), self.problem.horizon)
         self.stride = int(np.clip(round(length / _STEPS), 1, self.longest_stride))
         self.steps = min(int(length / self.stride), _MOST_STEPS)
-        self.keep = math.exp(-_FADES / (self.stride * self.steps))
+        # Disturbances toss a value up and down. If it could come down only slowly, it would stay high.
+        self.keep = math.exp(-_FADES * (3 if self.model.disturbances else 1) / (self.stride * self.steps))
 
     def see(self, x: Array) -> tuple[Singles, Array]:
         """The features and the clearances of states (batch, n)."""

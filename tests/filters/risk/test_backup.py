@@ -5,6 +5,7 @@ import sys
 
 import numpy as np
 import pytest
+from conftest import ROOT
 
 import systems
 from scbf.core import Model, Problem, ScbfError
@@ -34,7 +35,20 @@ def test_a_learned_cart_pole_is_held_near_its_edge_and_a_good_controller_left_al
     assert evaluate(env, None, greedy, episodes=100).failures == 100
     held = evaluate(env, shield, greedy, episodes=100)
     assert held.failures <= 5 and held.mean_reward > 1.0
-    assert "jax" not in sys.modules
+
+
+def test_neither_the_caller_of_a_build_nor_a_stored_filter_imports_jax():
+    code = f"""
+import sys
+from scbf.filters import RiskFilter
+from scbf.filters._risk.backup import job
+shield = RiskFilter.load({str(ROOT / "tests/fixtures/backup-filter.npz")!r})
+rule = shield._rule
+job.train(job.Job(rule.model, rule.problem, 0.0, job.Budget(2, 0, 100, 0, 8), 0), "")
+print(shield.loop()([0.9, 1.0], [1.0]).intervened, "jax" in sys.modules, "torch" in sys.modules)
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert done.stdout == "True False False\n"
 
 
 def random_rule(seed, keep):
@@ -132,3 +146,13 @@ def test_a_network_can_start_as_a_regulator_that_holds_the_plant():
     for _ in range(1000):
         x = x + problem.dt * model.drift(x, directions(forward(policy, setting.see(x)[0])))
     assert np.abs(x).max() < 1e-3
+
+
+def test_a_label_begins_with_one_step_of_a_disturbance_however_long_the_strides():
+    model = Model.from_equations({"p": "u + d"}, ["u"], disturbances=["d"])
+    problem = Problem(
+        {"p": (-1, 1)}, {"u": (-1, 1)}, ["p <= 0.9"], {"p": 0}, 0.01, 400, disturbances={"d": (-0.5, 0.5)}
+    )
+    setting = Setting(model, problem)
+    labels = Labeller(setting, 0.0)([np.array([[0], [-1e3]], np.float32)], np.array([[0.7]]), np.random.default_rng(0))
+    assert setting.stride > 2 and labels[0, 0] == pytest.approx(0.2 - 0.5 * 0.01)

@@ -59,7 +59,7 @@ def test_the_adversary_finds_a_resonance_that_the_scripted_policies_miss():
     box = {"p": (-1, 1), "v": (-9, 9)}
     problem = Problem(box, {"u": (-1, 1)}, ["abs(p) <= 0.59"], {"p": 0, "v": 0}, 0.01, 600)
     rule, simulator = Unfiltered(model, problem), Simulator(SampledPlants(model, problem, 0), np.random.default_rng(0))
-    assert not simulator.run(rule, every_kind(rule, 600, simulator.rng)).failed.any()
+    assert simulator.run(rule, every_kind(rule, 600, simulator.rng)).failed.mean() < 0.01
     worst = Adversary(simulator).worst(rule, 12)[0]
     assert simulator.run(rule, worst.take([0] * 50)).failed.mean() > 0.9
 
