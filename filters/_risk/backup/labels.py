@@ -38,7 +38,7 @@ class Labeller:
 
     def __call__(self, policy: Layers, x: Array, rng: np.random.Generator) -> Array:
         """The worst of a few rollouts from each state, shape (batch, ways)."""
-        chunks = np.array_split(x, 2 * -(-len(x) // (2 * _CHUNK)))
+        chunks = np.array_split(x, min(2 * -(-len(x) // (2 * _CHUNK)), len(x)))
         with ThreadPoolExecutor(2) as pool:
             return np.vstack(list(pool.map(lambda *job: self._label(policy, *job), chunks, rng.spawn(len(chunks)))))
 
