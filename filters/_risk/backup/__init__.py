@@ -6,7 +6,11 @@ from .rule import restore
 
 __all__ = ["NAME", "applies", "draft", "restore"]
 NAME = "backup"
+_LONG_PROOF = 500_000
+"""Steps between failures."""
 
 
 def applies(request: Request) -> bool:
-    return request.method != "computed"
+    """Where a grid has been tried, it is not worth a proof that would take many minutes."""
+    gridded = request.method is None and len(request.model.states) <= 3
+    return request.method != "computed" and not (gridded and request.problem.horizon / request.risk > _LONG_PROOF)

@@ -20,7 +20,7 @@ from .rule import BackupRule
 _USUAL_INTERFERENCE = 0.15
 """About what it reaches where it does well. An engine that does better spares the user its training."""
 _LEAST_THRESHOLD = 0.01
-"""About the error of a well fitted value."""
+"""About the error of a well fitted value of four states."""
 _HEADROOM = 1.25
 """For attackers that search for longer than ours."""
 _RETREAT = 0.03
@@ -65,7 +65,9 @@ class BackupDraft:
             least = 1.0 if evolved is None else binomial.upper_bound(*tally, 0.99)
             return Attempt(rule.alone(), Evidence("simulated", least, {"the backup alone": tally}))
         request, simulator = self.request._replace(risk=risk), Simulator(self.plants, self.request.rng("thresholds"))
-        adversary, results, threshold = Adversary(simulator, evolved), [], _LEAST_THRESHOLD
+        # With more states the value errs more, and a search sees less of it.
+        size = float(np.clip(len(request.model.states) / 4, 1, 4))
+        adversary, results, threshold = Adversary(simulator, evolved), [], _LEAST_THRESHOLD * size**1.75
         with progress("Bounding the risk", ATTEMPTS) as report:
             for attempt in range(ATTEMPTS):
                 ceilings = self.room * (1 - 0.5 ** (attempt + 1))
