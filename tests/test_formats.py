@@ -154,6 +154,8 @@ def refused(load, path):
         if isinstance(loaded := load(path), RiskFilter):
             x, u = domain(loaded.problem).start_box[0], domain(loaded.problem).input_box[1]
             assert np.isfinite(loaded.loop()(x, u).action).all()
+        return False
+    return True
 
 
 @pytest.mark.parametrize("name", LOADERS)
