@@ -9,7 +9,7 @@ from scbf.core._internal import Array, binomial, progress
 from ..adversary import Adversary
 from ..attackers import Plans, every_kind, flailing, idle, luring
 from ..credible import credible_radius
-from ..engine import CRUDE, Attempt, Evidence, Request, Tally
+from ..engine import CRUDE, Attempt, Evidence, Request, Rule, Tally
 from ..episodes import Simulator, Trials
 from ..interference import changed
 from ..refusal import WIDER, blame_by_simulation, usual_way, widened
@@ -75,14 +75,15 @@ class BackupDraft:
                 rule = rule.with_thresholds(np.minimum(threshold, ceilings))
                 self.worst, trials = adversary.worst(rule, 6)
                 evidence = prove(request, simulator, rule, self.worst, float(trials.failed.mean()))
-                results.append(Attempt(rule, evidence._replace(caveat=_caveat(request, rule))))
+                results.append(Attempt(rule, evidence))
                 report(attempt + 1)
-                # A filter that only just passes would fall to a longer search, so a safer one is tried.
-                if evidence.least_risk <= risk and max(k / n for k, n in evidence.tallies.values()) <= risk / 5:
-                    break
                 held = evidence.least_risk <= risk
+                # A filter that only just passes would fall to a longer search, so a safer one is tried.
+                if held and max(k / n for k, n in evidence.tallies.values()) <= risk / 5:
+                    break
                 threshold = _HEADROOM * threshold if held else max(1.5 * threshold, _RETREAT * 2.3**attempt)
-        return min(reversed(results), key=lambda result: max(result.evidence.least_risk, risk))
+        best, evidence = min(reversed(results), key=lambda result: max(result.evidence.least_risk, risk))
+        return Attempt(best, evidence._replace(caveat=_caveat(request, best)))
 
     def blame(self, failed: Attempt) -> tuple[str, str]:
         """If the backup holds on its own, it is the value that fell short. If not, lift one suspect at a time."""
@@ -125,6 +126,6 @@ def _threshold(rule: BackupRule, adversary: Adversary, risk: float, threshold: f
     return threshold
 
 
-def _caveat(request: Request, rule: BackupRule) -> str:
+def _caveat(request: Request, rule: Rule) -> str:
     share = changed(request, rule)
     return f"{CRUDE}: it changes {share:.0%} of mild proposals near the start." if share > _OVERRIDING else ""

@@ -1,5 +1,6 @@
 """The risk filter for many states, which reads a learned value and falls back on a learned policy."""
 
+import copy
 import itertools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -41,8 +42,8 @@ class BackupRule(Rule):
         self.value, self.policy, self.limits = packed(learned.value), packed(learned.policy), where.input_box
 
     def with_thresholds(self, thresholds: Array) -> "BackupRule":
-        twin = BackupRule.__new__(BackupRule)
-        vars(twin).update(vars(self), thresholds=thresholds)
+        twin = copy.copy(self)
+        twin.thresholds = thresholds
         return twin
 
     def alone(self) -> "BackupRule":

@@ -8,7 +8,6 @@ from scbf.core._internal import Array
 from ..adversary import Adversary
 from ..attackers import Plans, every_kind, flailing, idle, luring, scale_to_limits
 from ..episodes import Plants, Simulator
-from ..plants import SampledPlants
 from .job import Job, Result
 from .labels import Labeller
 from .learn_policy import BATCH, PolicyTrainer
@@ -45,11 +44,10 @@ class _Recorder:
 
 class Training:
     def __init__(self, job: Job) -> None:
-        model, problem, radius, self.budget, seed, self.spread = job
-        self.radius = radius
+        model, problem, self.radius, self.budget, seed, self.spread = job
         self.setting, self.rng = setting, rng = Setting(model, problem), np.random.default_rng(seed)
-        self.label, self.mean = Labeller(setting, radius, self.spread), SampledPlants(model, problem, 0.0)
-        self.recorder = _Recorder(SampledPlants(model, problem, radius))
+        self.label = Labeller(setting, self.radius, self.spread)
+        self.recorder = _Recorder(self.label.single)
         self.adversary, self.ways = Adversary(Simulator(self.recorder, rng)), len(setting.ways.names)
         self.policy, self.settled = PolicyTrainer(setting, self._new_policy()), False
         self.value = ValueTrainer(new_layers([setting.features, *[self.budget.width] * 3, self.ways], rng))
@@ -157,7 +155,7 @@ class Training:
         self.adversary.simulator.run(rule, luring(rule, 160, rng))
         lured = self.recorder.collect()
         x = np.vstack([self._near_edge(learned, visited, count * 3 // 4), self._near_edge(learned, lured, count // 4)])
-        advance = self.mean.draw(len(x), rng)
+        advance = self.label.mean.draw(len(x), rng)
         u = scale_to_limits(setting.problem, np.clip(rng.uniform(-3, 3, (len(x), len(setting.model.inputs))), -1, 1))
         steps = rng.choice([0, 0, 1, 1, 2, 3], (len(x), 1))
         for step in range(3):
