@@ -14,7 +14,7 @@ from scbf.scripts._system import BUILT_IN
 RESULTS = Path("scbf-out")
 _LISTS = (
     "--states", "--inputs", "--disturbances", "--angles", "--columns", "--basis", "--known", "--sensor", "--memory",
-    "--risks", "--gains", "--part",
+    "--unlogged", "--risks", "--gains", "--part",
 )  # fmt: skip
 _LOGS = (".csv", ".tsv", ".txt", ".dat", ".log", ".npy", ".npz", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".parquet")
 _ALSO_NAMES = (".mat", ".gz", ".bz2", ".xz", ".zip")

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from scbf.core import Model, ScbfError
-from scbf.core._internal import Array, Flags, as_inputs, check, progress, quote, unknown
+from scbf.core._internal import Array, Flags, as_inputs, check, progress, quote, sde, unknown
 from .._transitions import Transitions, increments, joined, take
 from .assembly import Assembly
 from .basis import Basis, doubt_basis, drift_basis, state_basis
@@ -17,6 +17,7 @@ from .neighbours import Neighbours
 from .regression import Regression, blocks, triangle
 from .screening import check_excitation, find_angles
 from .stops import clear_of_stops, find_stops
+from .unlogged import check_unlogged, recovered, with_unlogged
 
 _SPARE_ROWS = 20
 
@@ -31,6 +32,7 @@ def identify(
     sensor: Mapping[str, float] | None = None,
     tails: float | None = None,
     memory: Mapping[str, tuple[float, float]] | None = None,
+    unlogged: Mapping[str, str] | None = None,
 ) -> Model:
     """Learn ``f``, ``g`` and sigma by Bayesian linear regression. ``print`` the result to read it.
 
@@ -46,6 +48,9 @@ def identify(
         sparse: Keep only the terms that the data demand. Doubtful ones stay in the posterior.
         delay, sensor, tails, memory: As in ``Model.from_equations``. One that is given is taken as exact, and not
             looked for. To say that there is none, give ``0``, ``{}``, ``math.inf`` and ``{}``.
+        unlogged: ``{disturbance: state}`` for those that the data lack. Each adds to that state's rate, and comes
+            after the logged ones. If the state is ``known``, all that its equation leaves out is the disturbance.
+            If not, its noise is learned with the disturbance in it, which errs on the safe side.
 
     Example:
         >>> rng = np.random.default_rng(0)
@@ -57,8 +62,17 @@ def identify(
     """
     if not isinstance(data, Transitions):
         raise ScbfError(f"identify takes Transitions, got {quote(data)}. Get them from collect or read_log.")
-    written, declared = _written(data, known), Declared.of(data.states, delay, sensor, tails, memory)
+    declared, unlogged = Declared.of(data.states, delay, sensor, tails, memory), check_unlogged(data, unlogged)
+    order = (*data.disturbances, *unlogged)
+    written = _written(data, known, order)
     _check_rows(data, 0)
+    if unlogged:
+        written = with_unlogged(written, {d: state for d, state in unlogged.items() if state in (known or ())}, order)
+        data = recovered(written, data, list(known or ()))
+        known = {
+            name: text for name, text in zip(data.states, sde(written).drift, strict=True) if name in (known or ())
+        }
+        written = _written(data, known, data.disturbances)
     given, basis = find_angles(data), None if basis is None else check.listed(basis, "basis")
     clear, stops = find_stops(joined(given))
     terms, reach = _terms(given, clear, basis)
@@ -86,7 +100,8 @@ def identify(
     for equation, level in zip(equations, declared.flaws.sensor, strict=True):
         equation.senses = declared.finds_sensor or level > 0
     _fit(equations, data, terms, targets, of_state, default)
-    return Assembly(equations, given, written, reach, notes, late.concerns).model(declared)
+    model = Assembly(equations, given, written, reach, notes, late.concerns).model(declared)
+    return with_unlogged(model, unlogged, order)
 
 
 def _terms(data: Transitions, rows: Flags, basis: Iterable[str] | None) -> tuple[Basis, Array]:
@@ -105,7 +120,7 @@ def _check_runs(paired: Flags, delay: int) -> None:
         )
 
 
-def _written(data: Transitions, known: Mapping[str, str] | None) -> Model:
+def _written(data: Transitions, known: Mapping[str, str] | None, disturbances: tuple[str, ...]) -> Model:
     """The known part of the drift, with 0 for the rest."""
     if not isinstance(known, Mapping | None):
         raise ScbfError(f"known must be a dictionary such as {{'position': 'velocity'}}, got {quote(known)}.")
@@ -113,7 +128,7 @@ def _written(data: Transitions, known: Mapping[str, str] | None) -> Model:
         if name not in data.states:
             raise unknown("state", name, data.states, " among the known equations")
     drift = {name: (known or {}).get(name, 0) for name in data.states}
-    return Model.from_equations(drift, data.inputs, disturbances=data.disturbances)
+    return Model.from_equations(drift, data.inputs, disturbances=disturbances)
 
 
 def _check_rows(data: Transitions, terms: int) -> None:

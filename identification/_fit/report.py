@@ -16,6 +16,7 @@ from .rounding import resolution, rounding
 from .stops import clear_of_stops
 from .tails import exceeds
 from .tracking import step_variance
+from .unlogged import UNLOGGED, as_fitted
 from .windows import correlation
 
 SLIGHT = 0.05
@@ -74,7 +75,7 @@ def assess(model: Model, data: Transitions, problem: Problem | None = None) -> R
     """
     if not isinstance(model, Model) or not isinstance(data, Transitions):
         raise ScbfError(f"assess takes a Model and Transitions, got {quote(model)} and {quote(data)}.")
-    variables = sde(model).variables
+    variables, data = sde(model).variables, as_fitted(model, data)
     if (model.states, model.inputs, model.disturbances) != (data.states, data.inputs, data.disturbances) or len(
         data
     ) < 2:
@@ -109,6 +110,7 @@ def assess(model: Model, data: Transitions, problem: Problem | None = None) -> R
     points = np.c_[data.x, data.u]
     low, high = posterior.reach if posterior else (points.min(axis=0), points.max(axis=0))
     reach = {name: (float(a), float(b)) for name, a, b in zip(model.states + model.inputs, low, high, strict=True)}
+    reach = {name: ends for name, ends in reach.items() if ends[1] != UNLOGGED}
     reached = None if problem is None else _reached(model, problem, data)
     errors = np.array([row["error"] for row in checks.values()])
     carried = (errors < SLIGHT * np.sqrt(np.mean(changes**2, axis=0))) & (

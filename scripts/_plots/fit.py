@@ -9,6 +9,7 @@ from scbf.core import Model
 from scbf.core._internal import FILTERED, PATH, sde
 from scbf.identification import Report, Transitions
 from scbf.identification._fit.delay import delayed
+from scbf.identification._fit.unlogged import as_fitted
 from scbf.identification._transitions import increments
 from scbf.scripts._plots.canvas import panels
 
@@ -17,6 +18,7 @@ _STATES, _POINTS = 12, 2000
 
 def plot_fit(path: Path, model: Model, data: Transitions, held: Transitions, report: Report) -> None:
     """A row for each state: prediction against observation, the residuals in time and in bulk, and the data's reach."""
+    held = as_fitted(model, held)
     held = delayed(dataclasses.replace(held, periods={**sde(model).periods, **held.periods}), model.delay)[0]
     shown, seen = (slice(None, None, -(-len(part) // _POINTS)) for part in (held, data))
     predicted = model.drift(held.x[shown], held.u[shown], held.d[shown])

@@ -29,6 +29,9 @@ def identify(
     states: Annotated[Names, Option(help="Columns of the states.")] = None,
     inputs: Annotated[Names, Option(help="Columns of the inputs.")] = None,
     disturbances: Annotated[Names, Option(help="Columns that act on the plant, and that no filter may steer.")] = None,
+    unlogged: Annotated[
+        Names, Option(help="Disturbances with no column, and the state whose rate each adds to, such as a=lead.")
+    ] = None,
     time: Annotated[str | None, Option(help="Column of seconds, or of dates and times.")] = None,
     dt: Annotated[float | None, Option(help="Seconds between rows, if there is no time column.")] = None,
     episode: Annotated[str | None, Option(help="Column that tells runs apart.")] = None,
@@ -76,8 +79,10 @@ def identify(
         o.items(states) or list(file.problem.states if file else ()),
         o.items(inputs) or list(file.problem.inputs if file else ()),
     )
-    others = o.items(disturbances) or list(file.problem.disturbances if file else ())
+    hidden = {name: state.strip() for name, state in o.formulas(unlogged, "--unlogged").items()}
+    others = o.items(disturbances) or [d for d in (file.problem.disturbances if file else ()) if d not in hidden]
     declared: dict[str, Any] = {
+        "unlogged": hidden,
         "delay": delay,
         "sensor": _by_state(sensor, "--sensor", "z=0.5"),
         "tails": None
@@ -100,7 +105,7 @@ def identify(
         )  # fmt: skip
         if file is None:
             return data
-        still = Model.from_equations(dict.fromkeys(data.states, 0), data.inputs, disturbances=data.disturbances)
+        still = Model.from_equations(dict.fromkeys(data.states, 0), data.inputs, disturbances=[*others, *hidden])
         check_pair(still, file.problem)
         periods = {name: float(np.ptp(file.problem.states[name])) for name in file.problem.periodic}
         return dataclasses.replace(data, periods={**data.periods, **periods})

@@ -135,3 +135,35 @@ def test_the_kalman_filters_likelihood_is_that_of_the_joint_gaussian():
         cover[i::2, i::2] += DT**2 * noise.push[i] * np.exp(-apart / noise.fade[i])
     expected = -2 * stats.multivariate_normal(cov=cover).logpdf(line.misses.ravel()) - 12 * math.log(math.tau)
     assert Kalman(line, noise).deviance == pytest.approx(expected, rel=1e-8)
+
+
+def behind_a_leader(runs=100, steps=40):
+    """Neither the leader's acceleration nor the wind is among the columns."""
+    rng, rows = np.random.default_rng(0), []
+    x, a = rng.uniform(5, 25, (runs, 3)), np.zeros(runs)
+    for _ in range(steps):
+        u, a = rng.uniform(-1, 1, runs), np.where(rng.random(runs) < 0.1, rng.uniform(-2.5, 2, runs), a)
+        noise = 0.2 * 0.1**0.5 * rng.standard_normal(x.shape) * [1, 0, 1]
+        after = x + 0.1 * np.c_[3 * u, a, x[:, 1] - x[:, 0]] + noise
+        rows, x = [*rows, np.c_[x, u, after]], after
+    x, u, after = np.split(np.stack(rows, axis=1).reshape(-1, 7), [3, 4], axis=1)
+    return Transitions(x, u, after, dt=0.1, states=["v", "lead", "z"], inputs=["u"])
+
+
+@pytest.mark.parametrize("formula", ["a", "0"])
+def test_an_unlogged_disturbance_enters_the_drift_and_a_known_state_keeps_no_noise_from_it(formula, tmp_path):
+    data = behind_a_leader()
+    identify(data, known={"lead": formula}, unlogged={"wind": "v", "a": "lead"}).save(tmp_path / "model.json")
+    model = Model.load(tmp_path / "model.json")
+    assert model.disturbances == ("wind", "a") and not model.memory and model.tails is None
+    assert model.drift([10, 12, 20], [1], [0.5, -2]) == pytest.approx([3.5, -2, 2], abs=0.1)
+    assert np.linalg.norm(model.noise([10, 12, 20]), axis=1) == pytest.approx([0.2, 0, 0.2], abs=0.01)
+    assert not assess(model, data).concerns
+
+
+@pytest.mark.parametrize(
+    ("unlogged", "cause"), [(["a"], "must name a state"), ({"a": "led"}, "Did you mean 'lead'"), ({"u": "v"}, "u")]
+)
+def test_a_misnamed_unlogged_disturbance_is_refused(unlogged, cause):
+    with pytest.raises(ScbfError, match=cause):
+        identify(behind_a_leader(), unlogged=unlogged)
