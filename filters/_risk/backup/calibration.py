@@ -23,6 +23,7 @@ _LEAST_THRESHOLD = 0.01
 """About the error of a well fitted value of four states."""
 _HEADROOM = 1.25
 """For attackers that search for longer than ours."""
+_STRETCH = 1.2
 _RETREAT = 0.03
 """The least threshold after a failed proof. Failures that a small step does not cure need a large one."""
 _OVERRIDING = 0.9
@@ -71,7 +72,12 @@ class BackupDraft:
         with progress("Bounding the risk", ATTEMPTS) as report:
             for attempt in range(ATTEMPTS):
                 ceilings = self.room * (1 - 0.5 ** (attempt + 1))
-                threshold = _HEADROOM * _threshold(rule, adversary, risk, threshold, ceilings)
+                first, threshold = threshold, _threshold(rule, adversary, risk, threshold, ceilings)
+                if attempt == 0 and threshold > 2 * first:  # the value may err most where most is given up
+                    wary = rule.with_losses_stretched(_STRETCH)
+                    if (lower := _threshold(wary, adversary, risk, first, ceilings)) < 0.8 * threshold:
+                        rule, threshold = wary, lower
+                threshold *= _HEADROOM
                 rule = rule.with_thresholds(np.minimum(threshold, ceilings))
                 self.worst, trials = adversary.worst(rule, 6)
                 evidence = prove(request, simulator, rule, self.worst, float(trials.failed.mean()))

@@ -46,6 +46,13 @@ class BackupRule(Rule):
         twin.thresholds = thresholds
         return twin
 
+    def with_losses_stretched(self, factor: float) -> "BackupRule":
+        """It expects the backup to give up that much more of each clearance. A plant at rest is held as before."""
+        twin, (*hidden, last) = copy.copy(self), self.learned.value
+        twin.learned = self.learned._replace(value=[*hidden, last * np.float32(factor)])
+        twin.value = packed(twin.learned.value)
+        return twin
+
     def alone(self) -> "BackupRule":
         """The rule that allows nothing, and so always applies the backup."""
         return self.with_thresholds(np.full(self.aims, 1e6))
