@@ -18,7 +18,7 @@ lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	links=$$(mktemp -d) && trap 'rm -r "$$links"' EXIT && mkdir "$$links/scbf" && \
-	ln -s $(foreach folder,core envs identification filters scripts,"$(CURDIR)/$(folder)") "$$links/scbf" && \
+	ln -s $(foreach folder,core envs identification filters learning scripts,"$(CURDIR)/$(folder)") "$$links/scbf" && \
 	MYPYPATH="$$links" $(BIN)/mypy -p scbf -p audit && PYTHONPATH="$$links" $(BIN)/lint-imports --no-cache
 
 # The tests, with each dependency at the lowest version that pyproject.toml allows.

@@ -21,7 +21,7 @@ from scbf.core._tape import Tape, compile_tape, restore_tape, run, run_block
 
 # What users give, and what they see
 from scbf.core import _checks as check, _limits as caps, _spaces as spaces, _statistics as binomial, _storage as storage
-from scbf.core import _layers as layers
+from scbf.core import _layers as layers, _told as told
 from scbf.core._checks import Array, Flags, Indices
 from scbf.core._errors import quote, require, unknown
 from scbf.core._plane import FAILED, FILTERED, PATH, UNSAFE, Plane, own_style, planes

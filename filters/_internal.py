@@ -1,11 +1,16 @@
-"""What the command may use of ``filters``, beside its public names. None of it is released."""
+"""What the other packages may use of ``filters``, beside its public names. None of it is released."""
 
 from ._risk.attackers import riskiest_policy
 from ._risk.certificate import percent
-from ._risk.filter import rule_of
+from ._risk.filter import rule_of, successor
 from ._risk.margin.calibration import LARGEST_MARGIN, natural_gains
 from ._risk.margin.rule import Conditions, MarginRule
 from ._risk.scope import differences, warn_if_different
 from ._risk.table.grid import Grid, action_lattice, safe_bounds
 from ._risk.table.iteration import Bellman, solve
 from ._risk.table.rule import TableRule
+from ._risk.ways import Ways
+from ._wrappers.guard import Guard
+from ._wrappers.keeper import Duty, Step
+from ._wrappers.single import Kept
+from ._wrappers.vector import VectorKept

@@ -27,6 +27,10 @@ class Request(NamedTuple):
     method: str | None
     seed: int
     real: Real | None = None
+    previous: "Rule | None" = None
+    """Built for an earlier model of the same plant. Its engine may start from it."""
+    thorough: bool = True
+    """If not, it is one build of many: engines try less, and a refusal finds neither its cause nor a better risk."""
 
     def plants(self, radius: float) -> SampledPlants:
         """What a rule will really meet."""
@@ -53,6 +57,8 @@ class Evidence(NamedTuple):
     caveat: str = ""
     catches: float | None = None
     """The true risk that the check of a computed bound would catch nine times in ten."""
+    cause: str = ""
+    """Why it falls short, if that was found on the way."""
 
 
 class Rule(Filter, Weaknesses):

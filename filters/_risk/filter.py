@@ -11,10 +11,12 @@ from scbf.core._internal import Array, check, domain, quote, restore_model, sde,
 from .._barrier.chain import InputNeverReaches, reaches
 from .._filter import Filter, Status
 from .certificate import certify, restore_certificate
-from .choice import ENGINES, choose
+from .choice import ENGINES, SIMULATING, choose
 from .engine import CRUDE, Request, Rule
 from .ideal import flawless, idealise
 from .refusal import refusal
+
+_CONFIDENCE = 0.95
 
 
 class RiskFilter(Filter):
@@ -52,7 +54,7 @@ class RiskFilter(Filter):
         problem: Problem,
         risk: float = 0.01,
         *,
-        confidence: float = 0.95,
+        confidence: float = _CONFIDENCE,
         method: str | None = None,
         seed: int | None = 0,
     ) -> None:
@@ -60,9 +62,18 @@ class RiskFilter(Filter):
         risk, confidence = check.probability(risk, "risk"), check.probability(confidence, "confidence")
         if method not in (None, "computed", "simulated"):
             raise unknown("method", method, ("computed", "simulated"))
+        self._build(Request(model, problem, risk, confidence, method, int(check.generator(seed).integers(2**62))))
+        for assumption in self.certificate.assumptions:
+            if assumption.startswith(CRUDE):
+                warnings.warn(f"The risk is held, but crudely. {assumption}", ScbfWarning, stacklevel=2)
+        if concerns := self.certificate.concerns:
+            warnings.warn(f"The certificate is weakened by its model. {' '.join(concerns)}", ScbfWarning, stacklevel=2)
+
+    def _build(self, asked: Request) -> None:
+        model, problem, risk = asked[:3]
         domain(problem).check_open_edges()
         (ideal, seen, real), self._idealised = idealise(model, problem), True
-        request = Request(ideal, seen, risk, confidence, method, int(check.generator(seed).integers(2**62)), real)
+        request = asked._replace(model=ideal, problem=seen, real=real)
         try:
             if not any(reaches(ideal, h, sde(ideal).f_and_g) for _, h in domain(problem).constraints):
                 raise InputNeverReaches(
@@ -74,11 +85,7 @@ class RiskFilter(Filter):
             if sde(model).posterior is None:
                 raise
             raise refusal(risk, 1.0, "data", "So far they show no input that reaches the constraints.") from None
-        self.certificate = certify(request._replace(model=model, problem=problem), engine, evidence)
-        if evidence.caveat.startswith(CRUDE):
-            warnings.warn(f"The risk is held, but crudely. {evidence.caveat}", ScbfWarning, stacklevel=2)
-        if concerns := self.certificate.concerns:
-            warnings.warn(f"The certificate is weakened by its model. {' '.join(concerns)}", ScbfWarning, stacklevel=2)
+        self.certificate = certify(asked, engine, evidence)
 
     def risk_at(self, x: ArrayLike, u: ArrayLike | None = None) -> Array:
         """The least probability of failing in one horizon from states ``x`` (..., n), or after actions ``u`` (..., m).
@@ -127,6 +134,17 @@ class RiskFilter(Filter):
 
     def _solve(self, x: Array, u: Array, status: Status) -> int:
         return self._rule.decide(x, u, status)
+
+
+def successor(
+    previous: RiskFilter | None, model: Model, problem: Problem, risk: float, seed: int, thorough: bool
+) -> RiskFilter:
+    """A filter that starts from the last one, and gives no warning. Unless ``thorough``, a refusal is bare."""
+    shield, gridless = RiskFilter.__new__(RiskFilter), previous and ENGINES[previous.certificate.engine] in SIMULATING
+    Filter.__init__(shield, model, problem)
+    request = Request(model, problem, risk, _CONFIDENCE, "simulated" if gridless else None, seed)
+    shield._build(request._replace(previous=rule_of(previous) if previous else None, thorough=thorough))  # noqa: SLF001
+    return shield
 
 
 def rule_of(shield: RiskFilter) -> Rule:

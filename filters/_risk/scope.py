@@ -67,4 +67,4 @@ class Scope:
 
 def _warn(what: str, cure: str) -> None:
     message = f"An episode {what}, which the certificate does not cover. Build the filter for {cure}."
-    warnings.warn(message, ScbfWarning, stacklevel=4)
+    warnings.warn(message, ScbfWarning, stacklevel=5)

@@ -1,63 +1,40 @@
-"""What the single and the vector wrapper share: fit actions to the space, price corrections, and watch the plant."""
+"""What the single and the vector wrapper share: fit actions to the space, price corrections, and judge each step."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from scbf.core import ScbfError, ScbfWarning
-from scbf.core._internal import Array, Flags, check, domain, quote, sde, spaces, survives
-from .._filter import Filter, knows_noise
+from scbf.core import Problem, ScbfError
+from scbf.core._internal import Array, Flags, check, domain, quote, spaces, survives, told
+from .._filter import Filter
 from .._risk.filter import RiskFilter
-from .._risk.scope import Scope, warn_if_different
-from .watch import Watch
+from .._risk.scope import warn_if_different
+from .keeper import Duty
 
 
 class Guard:
     """Works on batches: states (count, n) and actions (count, m)."""
 
     def __init__(
-        self,
-        env: spaces.AnyEnv,
-        shield: Filter,
-        state: spaces.StateFunction | None,
-        penalty: float,
-        watch: bool,
-        count: int,
+        self, env: spaces.AnyEnv, problem: Problem, state: spaces.StateFunction | None, penalty: float
     ) -> None:
-        if not isinstance(shield, Filter):
-            raise ScbfError(f"shield must be a filter, such as RiskFilter(model, problem), got {quote(shield)}.")
-        spaces.check_environment(env, shield.problem, state)
-        self.problem, self.space = shield.problem, spaces.action_box(env)
-        self.other, different = None, False
-        own = spaces.own_problem(env) if state is None else None
-        self.observes_state = own is not None
-        if own:
-            different = warn_if_different(shield, own)
-            self.other = (
-                own if own.safe != self.problem.safe and list(own.states) == list(self.problem.states) else None
-            )
-        rounding, certified = _rounding(env, domain(self.problem).box), isinstance(shield, RiskFilter) and not different
-        self.scope = Scope(self.problem, count, rounding + 6 * sde(shield.model).flaws.sensor) if certified else None
-        self.loop = shield.loop()
+        spaces.check_environment(env, problem, state)
+        self.problem, self.state, self.space = problem, state, spaces.action_box(env)
+        self.own = own = spaces.own_problem(env) if state is None else None
+        self.other = own if own and own.safe != problem.safe and list(own.states) == list(problem.states) else None
+        self.rounding = _rounding(env, domain(problem).box)
         self.penalty = check.number(penalty, "penalty")
         if self.penalty < 0:
             raise ScbfError(f"penalty must be 0 or more, got {penalty:g}. It is taken off the reward.")
-        self.watch = Watch(shield.model, self.problem, count, rounding) if watch and knows_noise(shield) else None
-        self.flagged = self.watch.flagged if self.watch else np.zeros(count, dtype=bool)
-        self.warned = self.costed = False
+        self.costed = False
         self.low, self.high = self.space.low.ravel(), self.space.high.ravel()
-        limits = domain(self.problem).input_box
+        limits = domain(problem).input_box
         self.exact = bool(np.all(limits == np.clip(limits.astype(self.space.dtype), self.low, self.high)))
 
-    def begin(self, x: Array, fresh: Flags) -> None:
-        """Episodes start at these of the states."""
-        self.loop.reset(fresh)
-        if self.watch:
-            self.watch.begin(x, fresh)
-        if self.scope:
-            self.scope.begin(x, fresh)
+    def duty(self, shield: Filter, count: int, watch: bool) -> Duty:
+        different = self.own is not None and warn_if_different(shield, self.own)
+        return Duty(shield, count, self.rounding, watch, isinstance(shield, RiskFilter) and not different)
 
     def fit(self, actions: Array, proposals: Array, intervened: Flags) -> tuple[NDArray[Any], Flags]:
         """Actions that the space contains. Where a limit is not one of its floats, rounding is no intervention."""
@@ -74,23 +51,9 @@ class Guard:
         prices: Array = self.penalty * (change**2).sum(axis=-1)
         return prices
 
-    def review(self, x: Array, applied: Array, x_next: Array, real: Flags, info: dict[str, Any]) -> Flags:
-        """Whether each step ended safe for the filter and the environment. Warns when a plant is first flagged.
-
-        Safety goes by the true state, if the environment tells it.
-        """
-        if self.watch and (plant := self.watch(x, applied, x_next, real)) >= 0 and not self.warned:
-            self.warned = True
-            warnings.warn(
-                f"The plant no longer matches the filter's model: {self.watch.finding(plant)}. The certificate no "
-                "longer applies, and info['model_mismatch'] is set. Collect new data and build the filter again.",
-                ScbfWarning,
-                stacklevel=3,
-            )
-        for part in (info, info.get("final_info", {})) if self.observes_state else ():
-            if "true_state" in part:
-                told = np.reshape(part.get("_true_state", True), (-1, 1))
-                x_next = np.where(told, np.reshape(part["true_state"], x_next.shape), x_next)
+    def safe(self, x_next: Array, info: dict[str, Any]) -> Flags:
+        """For the filter and the environment. It goes by the true state, if the environment tells it."""
+        x_next = told.true_states(info, x_next) if self.own else x_next
         safe = survives(self.problem, domain(self.problem).wrap(x_next))
         return safe & survives(self.other, domain(self.other).wrap(x_next)) if self.other else safe
 
@@ -100,6 +63,12 @@ class Guard:
             self.costed |= "cost" in part and ("intervened" not in part or "unsafe" in part)  # not an inner wrapper's
         self.costed |= bool(returned)
         return self.costed
+
+
+def problem_of(shield: Filter) -> Problem:
+    if not isinstance(shield, Filter):
+        raise ScbfError(f"shield must be a filter, such as RiskFilter(model, problem), got {quote(shield)}.")
+    return shield.problem
 
 
 def _rounding(env: spaces.AnyEnv, box: Array) -> Array:

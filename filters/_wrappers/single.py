@@ -8,12 +8,66 @@ import numpy as np
 from scbf.core import ScbfError
 from scbf.core._internal import Array, check, domain, layers, spaces
 from .._filter import Filter
-from .guard import Guard
+from .guard import Guard, problem_of
+from .keeper import Keeper, Step
 
-_REAL = np.ones(1, dtype=bool)
+_REAL, _RESET = np.ones(1, dtype=bool), np.zeros(1, dtype=bool)
 
 
-class SafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
+class Kept(gym.Wrapper[Any, Any, Any, Any]):
+    """An environment whose every action passes through a keeper."""
+
+    def __init__(self, env: gym.Env[Any, Any], guard: Guard, keeper: Keeper) -> None:
+        super().__init__(env)
+        self._guard, self._keeper = guard, keeper
+        self._x: Array | None = None
+        self._autoresets = [layer for layer in layers.wrappers(env) if isinstance(layer, gym.wrappers.Autoreset)]
+        self._drawn: Any = env.unwrapped if env.render_mode and hasattr(env.unwrapped, "_intervened") else None
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        observation, info = self.env.reset(seed=seed, options=options)
+        self._x = spaces.read_state(observation, self._guard.state, len(self._guard.problem.states))
+        self._keeper.begin(self._x[None], _REAL)
+        return observation, info
+
+    def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
+        x, guard, shape = self._x, self._guard, self._guard.space.shape
+        if x is None:
+            raise gym.error.ResetNeeded("Call reset before step.")
+        proposal = check.floats(action, "The action").ravel()
+        restarts = bool(self._autoresets) and any(layer.autoreset for layer in self._autoresets)
+        # An episode may have ended in NaN.
+        u, intervened, feasible = self._keeper.decide(domain(guard.problem).start_box[0] if restarts else x, proposal)
+        applied, intervened = guard.fit(u, proposal, intervened & (not restarts))
+        if self._drawn is not None:
+            spaces.show_intervention(self._drawn, intervened)
+        result: Any = self.env.step(applied.reshape(shape).copy())
+        observation, reward, *cost, terminated, truncated, info = result
+        self._x = spaces.read_state(observation, guard.state, len(x))
+        ends, real, ended = self._x[None], _RESET if restarts else _REAL, terminated or truncated
+        safe = restarts or guard.safe(ends, info)[0]
+        report = self._keeper.review(Step(x[None], u[None], ends, real, safe, ended, reward, intervened, info))
+        if restarts:
+            self._keeper.begin(ends, _REAL)
+        if intervened and guard.penalty:
+            reward = float(reward) - float(guard.price(u, proposal))
+        costs = {"cost": 0.0 if safe else 1.0}
+        if guard.has_own_cost(info, cost):
+            costs = {"cost": cost[0] if cost else info.get("cost", 0.0), "unsafe": not safe}
+        info = {
+            **info,
+            "proposed_action": proposal.reshape(shape),
+            "applied_action": applied.reshape(shape),
+            "intervened": bool(intervened),
+            "feasible": restarts or feasible,
+            **costs,
+        }
+        for key, flags in report.items():
+            info[key] = bool(flags[0])
+        return observation, reward, *cost, terminated, truncated, info  # type: ignore[return-value]
+
+
+class SafetyWrapper(Kept, gym.utils.RecordConstructorArgs):
     """Passes every action through ``shield`` before the environment gets it.
 
     Each step adds to ``info``: ``proposed_action`` and ``applied_action``, in the action's shape; ``intervened``;
@@ -53,53 +107,9 @@ class SafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
     ) -> None:
         if isinstance(env, gym.vector.VectorEnv):
             raise ScbfError("This is a vector environment. Wrap it in VectorSafetyWrapper.")
-        self._guard = Guard(env, shield, state, penalty, watch, count=1)
+        guard = Guard(env, problem_of(shield), state, penalty)
         gym.utils.RecordConstructorArgs.__init__(
             self, shield=shield, state=state, penalty=penalty, watch=watch, _disable_deepcopy=True
         )
-        gym.Wrapper.__init__(self, env)
-        self.shield, self._state = shield, state
-        self._x: Array | None = None
-        self._autoresets = [layer for layer in layers.wrappers(env) if isinstance(layer, gym.wrappers.Autoreset)]
-        self._drawn: Any = env.unwrapped if env.render_mode and hasattr(env.unwrapped, "_intervened") else None
-
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
-        observation, info = self.env.reset(seed=seed, options=options)
-        self._x = spaces.read_state(observation, self._state, len(self.shield.model.states))
-        self._guard.begin(self._x[None], _REAL)
-        return observation, info
-
-    def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
-        x, guard, shape = self._x, self._guard, self._guard.space.shape
-        if x is None:
-            raise gym.error.ResetNeeded("Call reset before step.")
-        proposal = check.floats(action, "The action").ravel()
-        restarts = bool(self._autoresets) and any(layer.autoreset for layer in self._autoresets)
-        # An episode may have ended in NaN.
-        u, intervened, feasible = guard.loop(domain(guard.problem).start_box[0] if restarts else x, proposal)
-        if guard.scope and not restarts:
-            guard.scope.step(_REAL)
-        applied, intervened = guard.fit(u, proposal, intervened & (not restarts))
-        if self._drawn is not None:
-            spaces.show_intervention(self._drawn, intervened)
-        result: Any = self.env.step(applied.reshape(shape).copy())
-        observation, reward, *cost, terminated, truncated, info = result
-        self._x = spaces.read_state(observation, self._state, len(x))
-        if restarts:
-            guard.begin(self._x[None], _REAL)
-        safe = restarts or guard.review(x[None], u[None], self._x[None], _REAL, info)[0]
-        if intervened and guard.penalty:
-            reward = float(reward) - float(guard.price(u, proposal))
-        costs = {"cost": 0.0 if safe else 1.0}
-        if guard.has_own_cost(info, cost):
-            costs = {"cost": cost[0] if cost else info.get("cost", 0.0), "unsafe": not safe}
-        info = {
-            **info,
-            "proposed_action": proposal.reshape(shape),
-            "applied_action": applied.reshape(shape),
-            "intervened": bool(intervened),
-            "feasible": restarts or feasible,
-            **costs,
-            "model_mismatch": bool(guard.flagged[0]),
-        }
-        return observation, reward, *cost, terminated, truncated, info  # type: ignore[return-value]
+        Kept.__init__(self, env, guard, guard.duty(shield, 1, watch))
+        self.shield = shield

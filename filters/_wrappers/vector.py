@@ -9,10 +9,83 @@ from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from scbf.core import ScbfError
 from scbf.core._internal import Array, check, domain, layers, quote, spaces
 from .._filter import Filter
-from .guard import Guard
+from .guard import Guard, problem_of
+from .keeper import Keeper, Step
 
 
-class VectorSafetyWrapper(VectorWrapper):  # type: ignore[type-arg, unused-ignore]
+class VectorKept(VectorWrapper):  # type: ignore[type-arg, unused-ignore]
+    """A vector environment whose every action passes through a keeper."""
+
+    def __init__(self, envs: VectorEnv, guard: Guard, keeper: Keeper) -> None:
+        super().__init__(envs)
+        self._guard, self._keeper, self._mode = guard, keeper, layers.autoreset_mode(envs)
+        inner = all(any("Autoreset" in layer.kinds for layer in stack) for stack in layers.stacks(envs))
+        if inner and self._mode is AutoresetMode.DISABLED:
+            self._mode = AutoresetMode.NEXT_STEP
+        self._x: Array | None = None
+        self._real = np.ones(envs.num_envs, dtype=bool)  # False where the next step is only a reset
+        self._stubborn = layers.autoreset_outlives_reset(envs)
+        self._doubtful = np.full(envs.num_envs, self._stubborn)  # True where it may be one, although reset was called
+        self._drawn: Any = envs.unwrapped if envs.render_mode and envs.metadata.get("resets_to_state") else None
+
+    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        mask = (options or {}).get("reset_mask", True)
+        self._doubtful |= ~self._real & self._stubborn
+        observations, info = self.env.reset(seed=seed, options=options)
+        self._x = spaces.read_states(self.env, observations, self._guard.state, len(self._guard.problem.states))
+        self._real = self._real | mask
+        self._keeper.begin(self._x, np.full(len(self._x), mask, dtype=bool))
+        return observations, info
+
+    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+        x, guard, real = self._x, self._guard, self._real
+        if x is None:
+            raise gym.error.ResetNeeded("Call reset before step.")
+        proposals, shape = check.floats(actions, "The actions"), (len(x), *guard.space.shape)
+        if proposals.size != len(x) * len(guard.low):
+            raise ScbfError(f"The actions have shape {proposals.shape}, but the environments take {shape}.")
+        proposals = proposals.reshape(len(x), -1)
+        if not real.all():  # an episode may have ended in NaN
+            x = np.where(real[:, None], x, domain(guard.problem).start_box[0])
+        u, intervened, feasible = self._keeper.decide(x, proposals)
+        applied, intervened = guard.fit(u, proposals, intervened & real)
+        if self._drawn is not None:
+            spaces.show_intervention(self._drawn, intervened)
+
+        result: Any = self.env.step(applied.reshape(shape).copy())
+        observations, rewards, *cost, terminated, truncated, info = result
+        self._x = spaces.read_states(self.env, observations, guard.state, x.shape[1])
+        ended = np.logical_or(terminated, truncated)
+        if self._stubborn:  # a step that only resets earns nothing and ends nothing
+            real = real & ~(self._doubtful & (rewards == 0) & ~ended)
+            intervened, self._doubtful = intervened & real, np.zeros_like(real)
+        safe = guard.safe(ends := spaces.read_ends(self._x, info, guard.state), info)
+        report = self._keeper.review(Step(x, u, ends, real, safe, ended, rewards, intervened, info))
+        report = {key: flags.copy() for key, flags in report.items()}
+        if (fresh := ended if self._mode is AutoresetMode.SAME_STEP else ~real).any():
+            self._keeper.begin(self._x, fresh)
+        if self._mode is AutoresetMode.NEXT_STEP:
+            self._real = ~ended
+        if guard.penalty:
+            rewards = rewards - intervened * guard.price(u, proposals)
+        added = {
+            "proposed_action": proposals.reshape(shape),
+            "applied_action": applied.reshape(shape),
+            "intervened": intervened,
+            "feasible": feasible | ~real,
+            "cost": (real & ~safe).astype(np.float64),
+            **report,
+        }
+        if guard.has_own_cost(info, cost):
+            added["unsafe"] = added.pop("cost") > 0
+            added |= {"cost": np.asarray(cost[0])} if cost else {}
+            info = {"cost": np.zeros(len(x)), "_cost": np.full(len(x), "cost" in info), **info}
+        masks = {f"_{key}": mask for key, mask in zip(added, np.ones((len(added), len(x)), dtype=bool), strict=True)}
+        info = {**info, **added, **masks}
+        return observations, rewards, *cost, terminated, truncated, info  # type: ignore[return-value]
+
+
+class VectorSafetyWrapper(VectorKept):
     """The vector twin of :class:`SafetyWrapper`: one filter call for all environments, in any autoreset mode.
 
     Each key of ``info`` has one entry for each environment. A step that only resets an environment counts as
@@ -37,70 +110,6 @@ class VectorSafetyWrapper(VectorWrapper):  # type: ignore[type-arg, unused-ignor
                 f"Expected a Gymnasium vector environment, got {quote(envs)}. Make one with gym.make_vec, "
                 "or wrap each single environment in SafetyWrapper."
             )
-        self._guard = Guard(envs, shield, state, penalty, watch, envs.num_envs)
-        super().__init__(envs)
-        self.shield, self._state, self._mode = shield, state, layers.autoreset_mode(envs)
-        inner = all(any("Autoreset" in layer.kinds for layer in stack) for stack in layers.stacks(envs))
-        if inner and self._mode is AutoresetMode.DISABLED:
-            self._mode = AutoresetMode.NEXT_STEP
-        self._x: Array | None = None
-        self._real = np.ones(envs.num_envs, dtype=bool)  # False where the next step is only a reset
-        self._stubborn = layers.autoreset_outlives_reset(envs)
-        self._doubtful = np.full(envs.num_envs, self._stubborn)  # True where it may be one, although reset was called
-        self._drawn: Any = envs.unwrapped if envs.render_mode and envs.metadata.get("resets_to_state") else None
-
-    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
-        mask = (options or {}).get("reset_mask", True)
-        self._doubtful |= ~self._real & self._stubborn
-        observations, info = self.env.reset(seed=seed, options=options)
-        self._x = spaces.read_states(self.env, observations, self._state, len(self.shield.model.states))
-        self._real = self._real | mask
-        self._guard.begin(self._x, np.full(len(self._x), mask, dtype=bool))
-        return observations, info
-
-    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
-        x, guard, real = self._x, self._guard, self._real
-        if x is None:
-            raise gym.error.ResetNeeded("Call reset before step.")
-        proposals, shape = check.floats(actions, "The actions"), (len(x), *guard.space.shape)
-        if proposals.size != len(x) * len(guard.low):
-            raise ScbfError(f"The actions have shape {proposals.shape}, but the environments take {shape}.")
-        proposals = proposals.reshape(len(x), -1)
-        if not real.all():  # an episode may have ended in NaN
-            x = np.where(real[:, None], x, domain(guard.problem).start_box[0])
-        u, intervened, feasible = guard.loop(x, proposals)
-        applied, intervened = guard.fit(u, proposals, intervened & real)
-        if self._drawn is not None:
-            spaces.show_intervention(self._drawn, intervened)
-
-        result: Any = self.env.step(applied.reshape(shape).copy())
-        observations, rewards, *cost, terminated, truncated, info = result
-        self._x = spaces.read_states(self.env, observations, self._state, x.shape[1])
-        ended = np.logical_or(terminated, truncated)
-        if self._stubborn:  # a step that only resets earns nothing and ends nothing
-            real = real & ~(self._doubtful & (rewards == 0) & ~ended)
-            intervened, self._doubtful = intervened & real, np.zeros_like(real)
-        safe = guard.review(x, u, spaces.read_ends(self._x, info, self._state), real, info)
-        if guard.scope:
-            guard.scope.step(real)
-        if (fresh := ended if self._mode is AutoresetMode.SAME_STEP else ~real).any():
-            guard.begin(self._x, fresh)
-        if self._mode is AutoresetMode.NEXT_STEP:
-            self._real = ~ended
-        if guard.penalty:
-            rewards = rewards - intervened * guard.price(u, proposals)
-        added = {
-            "proposed_action": proposals.reshape(shape),
-            "applied_action": applied.reshape(shape),
-            "intervened": intervened,
-            "feasible": feasible | ~real,
-            "cost": (real & ~safe).astype(np.float64),
-            "model_mismatch": guard.flagged.copy(),
-        }
-        if guard.has_own_cost(info, cost):
-            added["unsafe"] = added.pop("cost") > 0
-            added |= {"cost": np.asarray(cost[0])} if cost else {}
-            info = {"cost": np.zeros(len(x)), "_cost": np.full(len(x), "cost" in info), **info}
-        masks = {f"_{key}": mask for key, mask in zip(added, np.ones((len(added), len(x)), dtype=bool), strict=True)}
-        info = {**info, **added, **masks}
-        return observations, rewards, *cost, terminated, truncated, info  # type: ignore[return-value]
+        guard = Guard(envs, problem_of(shield), state, penalty)
+        super().__init__(envs, guard, guard.duty(shield, envs.num_envs, watch))
+        self.shield = shield

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 
-from scbf.core import Problem, ScbfError
-from scbf.core._internal import Array, Flags, check, layers, spaces
+from scbf.core import Problem
+from scbf.core._internal import Array, Flags, layers, spaces, told
 
 
 class Driver:
@@ -54,35 +54,15 @@ class Driver:
         ends = self.x = self._read(observation)
         self.terminated = np.array(terminated, dtype=bool, ndmin=1)
         self.ended = self.waiting = self.terminated | truncated
-        parts = (info, info.get("final_info", {})) if self.mode else (info,)
         if self.d.size and real.any():
-            self._read_disturbances(parts)
-        for part in parts:
-            if "applied_action" in part:
-                known = part.get("_applied_action", np.ones(self.count, dtype=bool))
-                applied[known] = np.reshape(part["applied_action"], u.shape)[known]
+            self.d = told.disturbances(info, self.d)
+        applied = told.applied(info, applied)
         if self.mode is AutoresetMode.SAME_STEP:
             ends, self.waiting = spaces.read_ends(ends, info, self.state), np.zeros(self.count, dtype=bool)
         elif self.mode is AutoresetMode.DISABLED and self.waiting.any():
             self.x = self._read(self.env.reset(options=layers.PartialReset(self.waiting))[0])
             self.waiting = np.zeros(self.count, dtype=bool)
         return applied, ends, real
-
-    def _read_disturbances(self, parts: tuple[dict[str, Any], ...]) -> None:
-        if not (told := [part for part in parts if "disturbance" in part]):
-            raise ScbfError(
-                "The problem has disturbances, but the environment does not say what they were. Have each step give "
-                "them in info['disturbance'], or learn from a log."
-            )
-        self.d = self.d.copy()
-        for part in told:
-            values = check.floats(part["disturbance"], "info['disturbance']")
-            if values.size != self.d.size:
-                raise ScbfError(
-                    f"info['disturbance'] has shape {values.shape}, but must have {self.d.shape[1]} a step."
-                )
-            known = part.get("_disturbance", np.ones(self.count, dtype=bool))
-            self.d[known] = values.reshape(self.d.shape)[known]
 
     def _read(self, observation: Any) -> Array:
         if self.mode:

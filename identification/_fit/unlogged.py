@@ -62,7 +62,7 @@ def completed(model: Model, data: Transitions, columns: Mapping[str, object] | N
     """With all of the model's disturbances, and 0 for those that are unknown."""
     columns = dict(zip(data.disturbances, data.d.T, strict=True)) if columns is None else columns
     d = np.array([columns.get(name, np.zeros(len(data))) for name in model.disturbances]).T
-    return dataclasses.replace(data, d=d if d.size else None, disturbances=model.disturbances)
+    return dataclasses.replace(data, d=d, disturbances=model.disturbances)
 
 
 def as_fitted(model: Model, data: Transitions) -> Transitions:

@@ -110,7 +110,9 @@ class BackupDraft:
     def _train(self, problem: Problem, budget: job.Budget, title: str) -> tuple[BackupRule, Plans | None]:
         model, seed = self.request.model, int(self.request.rng("training").integers(2**62))
         spread = self.request.real.spread if self.request.real else None
-        learned, evolved = job.train(job.Job(model, problem, self.radius, budget, seed, spread), title)
+        earlier = last.learned if isinstance(last := self.request.previous, BackupRule) else None
+        asked = job.Job(model, problem, self.radius, budget.warm() if earlier else budget, seed, spread, earlier)
+        learned, evolved = job.train(asked, title)
         return BackupRule(model, problem, learned, np.zeros(learned.value[-1].shape[1])), evolved
 
 

@@ -31,6 +31,10 @@ class Budget(NamedTuple):
     value_steps: int
     width: int
 
+    def warm(self) -> "Budget":
+        """For networks that start from those of an earlier filter."""
+        return self._replace(policy_steps=self.policy_steps // 2, rounds=(self.rounds + 1) // 2)
+
 
 def budget_for(model: Model) -> Budget:
     if len(model.states) <= 8:
@@ -46,6 +50,8 @@ class Job(NamedTuple):
     seed: int
     spread: Array | None = None
     """How far the true state is from the one that the rule sees, as a covariance."""
+    earlier: Learned | None = None
+    """Networks to start from."""
 
 
 class Result(NamedTuple):

@@ -8,6 +8,7 @@ from scbf.core._internal import Array
 from ..adversary import Adversary
 from ..attackers import Plans, every_kind, flailing, idle, luring, scale_to_limits
 from ..episodes import Plants, Simulator
+from .inherit import inherited
 from .job import Job, Result
 from .labels import Labeller
 from .learn_policy import BATCH, PolicyTrainer
@@ -44,20 +45,25 @@ class _Recorder:
 
 class Training:
     def __init__(self, job: Job) -> None:
-        model, problem, self.radius, self.budget, seed, self.spread = job
+        model, problem, self.radius, self.budget, seed, self.spread, earlier = job
         self.setting, self.rng = setting, rng = Setting(model, problem), np.random.default_rng(seed)
         self.label = Labeller(setting, self.radius, self.spread)
         self.recorder = _Recorder(self.label.single)
         self.adversary, self.ways = Adversary(Simulator(self.recorder, rng)), len(setting.ways.names)
-        self.policy, self.settled = PolicyTrainer(setting, self._new_policy()), False
-        self.value = ValueTrainer(new_layers([setting.features, *[self.budget.width] * 3, self.ways], rng))
+        if earlier:
+            policy, value = inherited(earlier, setting, rng)
+        else:
+            policy, value = self._new_policy(), new_layers([setting.features, *[self.budget.width] * 3, self.ways], rng)
+        self.policy, self.value, self.settled = PolicyTrainer(setting, policy), ValueTrainer(value), False
+        self.heirloom = policy if earlier else None
 
     def run(self) -> Iterator[float | Result]:
         """Yields the share that is done, and at last the result."""
         budget, rng = self.budget, self.rng
         x = self.setting.draw(rng, 2 * budget.states)
         yield 0.05
-        self._fit_policy(x, int(budget.policy_steps * (0.6 if budget.rounds else 1)), 0.01, 0.3)
+        rate, first_share = (0.005, 1.0) if self.heirloom else (0.01, 0.3)
+        self._fit_policy(x, int(budget.policy_steps * (0.6 if budget.rounds else 1)), rate, first_share)
         for _ in range(_DOUBLINGS):
             if not self._lengthen(x[:2000]):
                 break
@@ -102,10 +108,11 @@ class Training:
         return float(Simulator(self.recorder.plants, self.rng).run(rule, idle(rule, 200, self.rng)).failed.mean())
 
     def _start_again(self, x: Array, failed: float) -> float:
-        """Where few states can be saved, gradients mislead. So begin from a regulator, and stay near what it saves."""
+        """Where few states can be saved, gradients mislead. So stay near an earlier policy, or a regulator."""
         setting, tried, steps = self.setting, [(failed, self.policy.layers)], int(0.3 * self.budget.policy_steps)
-        if (linear := setting.regulator()) is not None:
-            self.policy.restart(with_linear(self._new_policy(), linear))
+        linear = None if self.heirloom else setting.regulator()
+        if start := self.heirloom if linear is None else with_linear(self._new_policy(), linear):
+            self.policy.restart(start)
             tried.append((self._failed(), self.policy.layers))
             self._quieten()
         for _ in range(2):

@@ -19,12 +19,13 @@ from .search import LOST
 from .tuning import tune, widened_table, with_room_at_edges
 
 _NODES = {1: 4_000, 2: 160_000, 3: 1_200_000}
+_COARSER, _NEARLY = 6, 0.92
 _SIMULATED_STEPS = 7_000_000
 _NARROWER = (0.45, 0.25)
 """Shares of the credible radius."""
 _FEW_DATA = (
-    "An average over the posterior is enough for you. The data are too few for a promise about every policy and "
-    "every system that they allow. More data would give one."
+    "An average over the posterior is enough for you. The data are too few for a useful promise about every policy "
+    "and every system that they allow. More data would give one."
 )
 _REFUTED = "Simulation is enough for you. The computed bound failed its check: the grid is too coarse for this system."
 
@@ -48,6 +49,8 @@ class TableDraft:
         request, solutions = self.request._replace(risk=risk), list[Solution]()
         if request.real:
             return self._tuned(request, request.real.spread)
+        if not request.thorough and self.radius and (early := self._for_few_data(request)):
+            return early
         for fine in (False, True):
             actions = action_lattice(request.model, request.problem, self.grid, fine)
             if solutions and (self.few_data or len(actions) <= len(solutions[0].actions)):
@@ -55,7 +58,7 @@ class TableDraft:
             solutions.append(solve_for(request, self.grid, actions, self.radius, "Computing the barrier"))
             if solutions[-1].least_risk <= LOST * risk:
                 return self._checked(request, solutions[-1])
-            self.few_data = lacks_data(request, solutions[-1], self.radius)
+            self.few_data = request.thorough and lacks_data(request, solutions[-1], self.radius)
         self.unheld = best = min(solutions, key=lambda solution: solution.least_risk)
         if self.few_data and (narrowed := self._narrow(request, best)):
             return narrowed
@@ -117,12 +120,38 @@ class TableDraft:
                     return attempt
         return None
 
+    def _for_few_data(self, request: Request) -> Attempt | None:
+        """If a coarse grid shows that the band forbids a bound, or takes much of the room, a simulated filter."""
+        grid = choose_grid(request.model, request.problem, int(np.prod(self.grid.shape)) // _COARSER)
+        actions = action_lattice(request.model, request.problem, grid)
+
+        def solved(share: float) -> Solution:
+            return solve_for(request, grid, actions, share * self.radius, "Looking at the band", 0.2 / _COARSER)
+
+        narrow, risk = solved(_NARROWER[-1]), request.risk
+        rule = _rule(request, narrow, _NARROWER[-1] * self.radius, risk)
+        unheld = Attempt(rule, Evidence("simulated", 1.0, {}, cause="data"))
+        if narrow.least_risk > LOST * risk:
+            return unheld if solved(-1).least_risk <= risk else None
+        wide = solved(1)
+        if wide.least_risk <= risk and (wide.table < risk / 10).sum() > _NEARLY * (narrow.table < risk / 10).sum():
+            return None
+        simulator = Simulator(request.plants(self.radius), request.rng("caution"))
+        plans = Plans.of(request.problem, ATTACK, 0, np.tile(narrow.worst, (int(np.clip(6 / risk, 200, 3000)), 1)))
+        for _ in range(4):  # the fewer fail, the shorter the proof
+            if simulator.run(rule, plans).failed.mean() < risk / 3:
+                break
+            rule.allowance /= 8
+        return self._simulated(request, rule, _FEW_DATA) or (None if wide.least_risk <= risk else unheld)
+
     def _simulated(self, request: Request, rule: TableRule, caveat: str) -> Attempt | None:
         if not _may_simulate(request):
             return None
         simulator = Simulator(request.plants(self.radius), request.rng(f"{rule.radius}"))
         with progress("Bounding the risk"):
-            worst, trials = Adversary(simulator).worst(rule, 6)
+            worst, trials = Adversary(simulator).worst(rule, 6 if request.thorough else 3)
+            if not request.thorough and trials.failed.mean() > 1.5 * request.risk:
+                return None
             evidence = prove(request, simulator, rule, worst, float(trials.failed.mean()))
         return Attempt(rule, evidence._replace(caveat=caveat)) if evidence.least_risk <= request.risk else None
 

@@ -17,6 +17,8 @@ from .search import LOST
 
 WORK = {1: 2e8, 2: 6e8, 3: 2e9}
 """Nodes times sweeps, at most."""
+_WASTE = 0.02
+"""The share of the risk that may go to the leak, when more sweeps would lessen it."""
 _REUSE = 7
 """Sweeps that reuse each node's best action before it is chosen again. They cost a fraction of a full one."""
 
@@ -90,10 +92,13 @@ class Bellman:
 def solve_for(request: Request, grid: Grid, actions: Array, radius: float, title: str, effort: float = 1.0) -> Solution:
     sweeps = min(effort * WORK[len(grid.shape)] / np.prod(grid.shape), 3000 + 20 * request.problem.horizon)
     with progress(title) as report:
-        return solve(Bellman(request.model, request.problem, grid, actions, radius), request.risk, int(sweeps), report)
+        bellman = Bellman(request.model, request.problem, grid, actions, radius)
+        return solve(bellman, request.risk, int(sweeps), report, _WASTE if request.thorough else 6 * _WASTE)
 
 
-def solve(bellman: Bellman, risk: float, sweeps: int, report: Callable[[float], None]) -> Solution:
+def solve(
+    bellman: Bellman, risk: float, sweeps: int, report: Callable[[float], None], waste: float = _WASTE
+) -> Solution:
     """Iterate until the leak is small against the risk, or stops falling, or ``sweeps`` are spent.
 
     The bound needs no convergence: it holds for any table with the leak measured on it. Until it is within the risk,
@@ -107,7 +112,7 @@ def solve(bellman: Bellman, risk: float, sweeps: int, report: Callable[[float], 
             record, record_sweep = now.least_risk, sweep
         held = best.least_risk <= LOST * risk
         room = max(risk - now.start, now.start, 1e-3 * risk) if held else now.start
-        settled = horizon * now.leak <= 0.02 * room
+        settled = horizon * now.leak <= waste * room
         # Past the risk that was asked for, only the figure in the refusal is still at stake.
         hopeless = (now.start > 2 * risk and sweep > 1.5 * record_sweep + 50) or (now.start > 0.5 and sweep > 50)
         stalled = record < 1 and sweep > (2 * record_sweep + 100 if held else 3 * record_sweep + 2 * horizon + 200)
@@ -116,7 +121,7 @@ def solve(bellman: Bellman, risk: float, sweeps: int, report: Callable[[float], 
         if not falling and (settled or hopeless or stalled or bellman.is_steady(rise, now.leak)):
             break
         last_start = now.start
-        report(max(sweep / sweeps, np.log(now.leak) / np.log(min(0.02 * risk / horizon, 0.5))))
+        report(max(sweep / sweeps, np.log(now.leak) / np.log(min(waste * risk / horizon, 0.5))))
         bellman.update(float(bellman.least.min(initial=1.0)))
         for _ in range(_REUSE):
             bellman.reuse()

@@ -1,0 +1,145 @@
+"""Between episodes: decide when to fit and build, do so, and give up on a plant that cannot be learned."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Iterable
+
+from scbf.core import Model, Problem, RiskUnreachable, ScbfError, ScbfWarning
+from scbf.core._internal import sde
+from scbf.filters import RiskFilter
+from scbf.filters._internal import successor
+from ._fitting import fit
+from ._record import Record, telling
+from ._region import Coverage, has_grown, is_short, share
+from ._review import agree, is_sharper
+
+_ROWS_A_VARIABLE, _VAGUE, _FIRST_EPISODES = 200, 0.25, 8
+"""A first filter is tried with these rows, if error bars are under this share of the rates, or after these episodes."""
+_GROWING, _GROWN, _RETRY = 3.0, 4.0, 1.3
+"""The rows grow by these factors until the next attempt: while the region grows, once it does not, after a refusal."""
+_ATTEMPTS, _PATIENT_ATTEMPTS = 6, 12
+"""Refusals before it gives up, and before it does if more data would help."""
+_PROBES = 6
+"""The most episodes between two builds that are taken from the agent."""
+_SHORT_LIVED, _MOST_RETREATS = 20, 4
+"""It gives up after so many certificates in a row that each lasted fewer episodes than that."""
+
+
+@dataclasses.dataclass
+class Progress:
+    """All that has to be kept of a builder, beside its filter."""
+
+    due: int
+    """The rows at which to try next."""
+    began: int = 0
+    """The episodes at the last retreat."""
+    refusals: int = 0
+    lacks_data: bool = False
+    """Whether more data would have cured the last refusal."""
+    probes: int = 0
+    """Episodes that may still be spent on probing before the next attempt."""
+    valid: bool = False
+    """Whether the last filter is in force."""
+    builds: int = 0
+    built: int = 0
+    """The episodes when it was built."""
+    suspect: int | None = None
+    """After a retreat, the rows before this one may be of a plant that is no more."""
+    retreats: int = 0
+    stopped: str = ""
+    """Why it has given up."""
+
+
+class Builder:
+    """``last`` is the last filter that was certified, which may since have been withdrawn."""
+
+    def __init__(self, problem: Problem, risk: float, basis: Iterable[str] | None, record: Record) -> None:
+        self.problem, self.risk, self.basis, self.record = problem, risk, basis, record
+        self.enough = _ROWS_A_VARIABLE * (len(problem.states) + len(problem.inputs) + 2)
+        self.progress, self.warned = Progress(self.enough), False
+        self.last: RiskFilter | None = None
+
+    @property
+    def shield(self) -> RiskFilter | None:
+        return self.last if self.progress.valid else None
+
+    def is_due(self) -> bool:
+        return self.record.rows >= self.progress.due or self._has_waited()
+
+    def _has_waited(self) -> bool:
+        """Until there is a filter, short episodes do not put an attempt off."""
+        now = self.progress
+        return not now.valid and len(self.record.episodes) - now.began >= int(_FIRST_EPISODES * _RETRY**now.refusals)
+
+    def takes_probe(self) -> bool:
+        """Whether the next episode should go to probing. Those come last, so that the agent has had its turn."""
+        now = self.progress
+        if not (now.valid and now.probes and now.due - self.record.rows <= now.probes * self.problem.horizon):
+            return False
+        now.probes -= 1
+        return True
+
+    def retreat(self, cause: str) -> None:
+        now, episodes = self.progress, len(self.record.episodes)
+        now.retreats = 1 + now.retreats * (episodes - now.built < _SHORT_LIVED * len(self.record.filled))
+        now.valid, now.suspect, now.refusals, now.began = False, self.record.rows, 0, episodes
+        now.due = self.record.rows + self.enough * now.retreats
+        if now.retreats > _MOST_RETREATS:
+            now.stopped = (
+                f"The plant cannot be learned: {now.retreats} models in a row were soon found wrong, the last because "
+                f"{cause}. It may keep changing, or have a state that is not observed, or need a richer basis."
+            )
+
+    def attempt(self, seed: int) -> None:
+        now, record = self.progress, self.record
+        try:
+            factor = self._build(seed)
+        except ScbfError as error:
+            factor = self._refused(error)
+        now.due = record.rows + math.ceil((factor - 1) * (record.rows - max(record.since, now.suspect or 0))) + 1
+
+    def _build(self, seed: int) -> float:
+        """Returns the factor by which the rows should grow before the next attempt."""
+        now, record, old = self.progress, self.record, self.shield
+        if now.suspect is not None and self.last:
+            model = fit(data := record.transitions(now.suspect), self.problem, self.basis)
+            if now.retreats > 1 or not agree(self.last.model, model, data):
+                record.since = now.suspect
+            now.suspect = None
+        model = fit(data := telling(record.transitions(record.since)), self.problem, self.basis)
+        coverage = Coverage(self.problem, data)
+        region, model = coverage.region(model), coverage.wary(model)
+        if old is None and coverage.roughness(model) > _VAGUE and not (now.refusals or self._has_waited()):
+            return 2.0
+        grows = old is None or has_grown(old.problem, region)
+        if gains := old is None or grows or is_sharper(old.model, model, coverage):
+            thorough = old is None and now.refusals % 3 == 2 and not now.lacks_data
+            self.last = successor(self.last, model, region, self.risk, seed, thorough)
+            now.valid, now.builds, now.built, now.refusals = True, now.builds + 1, len(record.episodes), 0
+            self._warn(model)
+        growing = grows and share(region, self.problem) < 1
+        probes = min(_PROBES, math.ceil(len(data) / self.problem.horizon / 1.5))
+        now.probes = probes if gains and is_short(coverage) else 0
+        return _GROWING if growing else _GROWN
+
+    def _refused(self, error: ScbfError) -> float:
+        """A filter that is in force stays so."""
+        now = self.progress
+        now.refusals += 1
+        now.probes = _PROBES // 2 if now.valid and now.refusals < 3 else 0
+        now.lacks_data = isinstance(error, RiskUnreachable) and error.cause == "data"
+        if (
+            not now.valid
+            and now.refusals % 3 == 0
+            and now.refusals >= (_PATIENT_ATTEMPTS if now.lacks_data else _ATTEMPTS)
+        ):
+            now.stopped = f"The plant cannot be learned: {now.refusals} attempts gave no certificate. {error}"
+        return _GROWING / 2 if now.valid else _RETRY
+
+    def _warn(self, model: Model) -> None:
+        posterior = sde(model).posterior
+        if posterior and posterior.concerns and not self.warned:
+            self.warned = True
+            message = f"The certificate is weakened by its model. {' '.join(posterior.concerns)}"
+            warnings.warn(message, ScbfWarning, stacklevel=2)

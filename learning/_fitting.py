@@ -1,0 +1,75 @@
+"""Fit a model to data that cover only a part of the problem."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from scbf.core import Model, Problem
+from scbf.core._internal import Fit, domain, parse, revised, sde
+from scbf.identification import Transitions, identify
+
+_DECISIVE = 25.0
+"""Twice the log likelihood that curved terms must gain."""
+_STANDS_OUT = 3.0
+"""Standard deviations."""
+
+
+def fit(data: Transitions, problem: Problem, basis: Iterable[str] | None) -> Model:
+    """With the default basis, an equation stays linear in the states until the data show a curve, or rule one out.
+
+    Over a small span a cube can pass for a line, and then says wild things beyond it. The doubt of a region stands in.
+    """
+    model = identify(data, basis=basis)
+    if basis is not None:
+        return model
+    plain, rng = _linear(data, model), np.random.default_rng(0)
+    gaps = model.drift(data.x, data.u, data.d) - plain.drift(data.x, data.u, data.d)
+    variance = np.maximum((model.noise(data.x) ** 2).sum(axis=-1), 1e-200)
+    curved = (gaps**2 * data.dt[:, None] / variance).sum(axis=0) > _DECISIVE
+    rows, middle = rng.integers(len(data), size=(2, 2000)), data.x.mean(axis=0)
+    beyond = np.clip(middle + 2 * (data.x[rows[0]] - middle), *domain(problem).box), data.u[rows[1]], data.d[rows[1]]
+    surer = model.drift_std(*beyond).mean(axis=0) < plain.drift_std(*beyond).mean(axis=0)
+    choices = zip(_fits(model), _fits(plain), curved | surer, strict=True)
+    return _with_fits(model, [rich if better else line for rich, line, better in choices])
+
+
+def _linear(data: Transitions, like: Model) -> Model:
+    """Every linear term is in, since even its sign is worth knowing. A gain varies only where that stands out."""
+    terms = ["1"]
+    for name in data.states:
+        angle = f"{math.tau / data.periods.get(name, 1)!r}*{name}"
+        terms += [f"sin({angle})", f"cos({angle})"] if name in data.periods else [name]
+    model = identify(
+        data, basis=terms, sparse=False, delay=like.delay, sensor=like.sensor, tails=like.tails or math.inf,
+        memory=like.memory,
+    )  # fmt: skip
+    return _with_fits(model, [_without_idle_products(fit, sde(model).variables) for fit in _fits(model)])
+
+
+def _without_idle_products(fit: Fit, names: tuple[str, ...]) -> Fit:
+    """Condition on each being 0, the weakest first. Terms that only carry a misfit have no value, and stay."""
+    values, factor, kept = fit.values, fit.factor, np.ones(len(fit.terms), dtype=bool)
+    products = np.array([len(parse(term, names).free_symbols) > 1 for term in fit.terms], dtype=bool) & (values != 0)
+    while (products & kept).any():
+        errors = np.maximum(np.linalg.norm(factor, axis=0), 1e-300)
+        scores = np.where(products & kept, np.abs(values) / errors, np.inf)
+        if scores[k := scores.argmin()] > _STANDS_OUT:
+            break
+        axis = factor[:, k] / errors[k]
+        values, factor = values - axis @ factor * values[k] / errors[k], factor - np.outer(axis, axis @ factor)
+        kept[k] = False
+    return Fit(tuple(itertools.compress(fit.terms, kept)), values[kept], np.linalg.qr(factor[:, kept])[1])
+
+
+def _fits(model: Model) -> tuple[Fit, ...]:
+    posterior = sde(model).posterior
+    return posterior.drift if posterior else ()
+
+
+def _with_fits(model: Model, fits: Sequence[Fit]) -> Model:
+    posterior = sde(model).posterior
+    posterior = posterior and dataclasses.replace(posterior, drift=tuple(fits))
+    return revised(model, drift=tuple(fit.formula() for fit in fits), posterior=posterior)

@@ -1,0 +1,33 @@
+"""Compare a new model with the one that came before."""
+
+import numpy as np
+
+from scbf.core import Model
+from scbf.core._internal import sde
+from scbf.identification import Transitions
+from ._region import Coverage
+
+_APART = 3.0
+"""Standard deviations."""
+_WORTH = 0.005
+"""Of a usual rate."""
+
+
+def agree(old: Model, new: Model, data: Transitions) -> bool:
+    """Whether both can be the same plant, on the data from which the new one alone was learned."""
+    points = data.x, data.u, data.d
+    doubt = np.hypot(old.drift_std(*points), new.drift_std(*points))
+    drifts = np.abs(old.drift(*points) - new.drift(*points)) - _APART * doubt
+    levels = [np.linalg.norm(model.noise(data.x), axis=-1) for model in (old, new)]
+    noises = levels[1] - 1.03 * levels[0] - _APART * np.hypot(old.noise_std(data.x), new.noise_std(data.x))
+    slight = 0.01 * np.sqrt(np.mean(new.drift(*points) ** 2, axis=0))
+    excess = np.quantile(np.maximum(drifts, noises / data.dt[:, None] ** 0.5), 0.9, axis=0)
+    sensors = sde(new).flaws.sensor > 1.1 * sde(old).flaws.sensor + _APART * sde(new).flaws.sensor_error
+    return old.delay == new.delay and not np.any((excess > slight) | sensors)
+
+
+def is_sharper(old: Model, new: Model, coverage: Coverage) -> bool:
+    """Whether the error bars have narrowed by enough to be worth a build, or a flaw has come to light."""
+    flaws = [(model.delay, set(model.sensor), set(model.memory), model.tails is None) for model in (old, new)]
+    before, after = coverage.roughness(old), coverage.roughness(new)
+    return before - after > max(_WORTH, before / 4) or flaws[0] != flaws[1]

@@ -1,0 +1,67 @@
+"""A linear quadratic regulator on the sketch, designed anew at each state."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from scbf.core._internal import Array
+from ._sketch import Sketch
+
+_EFFORT = 0.3
+"""The cost of an input at its limit, where that of a state at the end of its room is 1."""
+_GENTLE = 6.0
+"""A strong input costs more, since a regulator that acts within a step or two needs an exact fit."""
+_CAUTION = 0.1
+"""The share of the cost of not knowing the inputs' gains that is counted. With all of it, a falling plant is let go."""
+_PRESSING = 0.85
+"""A state weighs more as it uses up its room, as far as this share."""
+_DISCOUNT = 0.997
+
+
+class Steering(NamedTuple):
+    """Each has the shape (batch, m), in directions."""
+
+    homeward: Array
+    detour: Array
+    """What to add, to make for the goal."""
+    kick: Array
+    """The size of a white dither that would move the plant by all of its room."""
+
+
+def steer(sketch: Sketch, offsets: Array, sent: Array, goals: Array, horizon: int) -> Steering:
+    """``sent`` has the directions of the last steps, the latest first."""
+    for age in reversed(range(sketch.delay)):
+        offsets = np.clip(sketch.home.shortest(offsets + sketch.step(offsets, sent[:, age])), -3, 3)
+    (count, n), rest, room = offsets.shape, sent.mean(axis=1), sketch.home.room
+    slopes, gains, doubts = sketch.slopes(offsets, rest)
+    # Two more states stay at 1. One carries what is constant in a step, and the other the goal.
+    a, b = np.tile(np.eye(n + 2), (count, 1, 1)), np.zeros((count, n + 2, rest.shape[1]))
+    a[:, :n, :n] += slopes
+    a[:, :n, n], b[:, :n] = (
+        sketch.step(offsets, rest) - (slopes @ offsets[..., None] + gains @ rest[..., None])[..., 0],
+        gains,
+    )
+    misses = np.zeros((count, n, n + 2))
+    weights = 1 / room / (1 - np.minimum(np.abs(offsets) / room, _PRESSING) ** 2)
+    misses[:, range(n), range(n)], misses[:, :, n + 1] = weights, -goals * weights
+    effort = _EFFORT + _GENTLE * ((gains * weights[..., None]) ** 2).sum(axis=1)[:, None]
+    cost = _cost_to_go(_DISCOUNT * a, b / effort @ b.swapaxes(1, 2), misses.swapaxes(1, 2) @ misses, horizon)
+    pulls, unsure = b.swapaxes(1, 2) @ cost, np.einsum("bii,bij->bj", cost[:, :n, :n], doubts)
+    price = pulls @ b + (effort + _CAUTION * unsure[:, None]) * np.eye(b.shape[2])
+    law = -np.linalg.solve(price, pulls @ a)
+    homeward = (law[..., :n] @ offsets[..., None])[..., 0] + law[..., n]
+    return Steering(homeward, law[..., n + 1], np.einsum("bjj->bj", price) ** -0.5)
+
+
+def _cost_to_go(a: Array, reach: Array, cost: Array, horizon: int) -> Array:
+    """Riccati's recursion, by doubling. A finite horizon gives an answer even where the fit cannot be stabilised."""
+    size = a.shape[1]
+    for _ in range(int(np.clip(np.log2(horizon), 4, 8))):
+        both = np.linalg.solve(np.eye(size) + reach @ cost, np.concatenate([a, reach], axis=2))
+        longer = cost + a.swapaxes(1, 2) @ cost @ both[..., :size]
+        if (huge := ~(np.abs(longer[:, :-2, :-2]).max(axis=(1, 2), keepdims=True) < 1e6)).any():
+            if huge.all():
+                break
+            a, longer = np.where(huge, 0.0, a), np.where(huge, cost, longer)
+        a, reach, cost = a @ both[..., :size], reach + a @ both[..., size:] @ a.swapaxes(1, 2), longer
+    return cost

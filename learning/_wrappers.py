@@ -1,0 +1,156 @@
+"""Wrappers that need no model."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import gymnasium as gym
+from gymnasium.vector import VectorEnv
+
+from scbf.core import Model, Problem, ScbfError
+from scbf.core._internal import quote, spaces, storage
+from scbf.filters import RiskFilter
+from scbf.filters._internal import Guard, Kept, VectorKept
+from scbf.identification import Transitions
+from ._learner import Learner
+from ._options import Options
+from ._pilot import Fallback
+from ._record import Episode
+
+
+class _Learning:
+    """What both wrappers show of their learner."""
+
+    _learner: Learner
+    _seeded = False
+
+    @property
+    def shield(self) -> RiskFilter | None:
+        """The filter in force, whose problem is the region. ``None`` while no certificate stands."""
+        return self._learner.builder.shield
+
+    @property
+    def data(self) -> Transitions:
+        """The steps of all finished episodes, and the head start, but for those from before the plant changed."""
+        return self._learner.record.transitions(self._learner.record.since)
+
+    @property
+    def history(self) -> tuple[Episode, ...]:
+        """Each finished episode's ``steps``, ``reward``, ``failed``, ``certified``, ``changed`` and ``region``."""
+        return tuple(self._learner.record.episodes)
+
+    def _seed(self, seed: Any) -> Any:
+        """The wrapper's own seed also fixes the environment, unless the first reset brings one."""
+        first, self._seeded = not self._seeded, True
+        if first and seed is None and self._learner.options.seed is not None:
+            return int(self._learner.draw("environment").integers(2**31))
+        return seed
+
+
+class LearningWrapper(Kept, _Learning, gym.utils.RecordConstructorArgs):
+    """Keeps an environment safe from its first step, and learns its filter on the way.
+
+    At first it ignores the agent, and holds the plant near its start. **Nothing is promised for those steps.** Then it
+    certifies a filter over the region that the data support, and gives the agent control inside it. The region grows.
+    Filters are built in ``reset``, which can take minutes past three states.
+
+    ``info`` has the keys of ``SafetyWrapper``, and ``certified``: whether the step was under a certificate, and
+    ``exploring``: whether the wrapper chose the action itself.
+
+    Args:
+        env: Its action space is a ``Box``, in the units of the problem's inputs, and its episodes end.
+        problem: The safe set, limits, start, sample time and horizon.
+        risk: The probability of failure allowed in each certified episode.
+        fallback: A function from a state to an action that is safe near the start. By default a regulator is learned.
+        state: A function from one observation to the state, shape (n,). By default they are the same.
+        basis: As for ``identify``.
+        seed: Fixes the run, given the same agent.
+        data: Earlier steps of the same plant. With enough of them, the first episode is certified.
+        model: A rough one, which helps to hold the plant. No certificate rests on it.
+        folder: Where to save after each episode. If it holds a run, that goes on, and ``data`` is not added again.
+
+    Raises:
+        ScbfError: From ``reset``, if the plant cannot be held or learned. :attr:`data` then still has its steps.
+
+    Example:
+        >>> env = gym.make("scbf.envs:scbf/ACC-v0")
+        >>> env = LearningWrapper(env, env.unwrapped.problem, risk=0.01, seed=0)
+        >>> _ = env.reset()
+        >>> env.step([1.0])[-1]["certified"], env.shield
+        (False, None)
+    """
+
+    def __init__(
+        self,
+        env: gym.Env[Any, Any],
+        problem: Problem,
+        risk: float = 0.01,
+        fallback: Fallback | None = None,
+        state: spaces.StateFunction | None = None,
+        basis: Iterable[str] | None = None,
+        seed: int | None = None,
+        *,
+        data: Transitions | None = None,
+        model: Model | None = None,
+        folder: storage.PathLike | None = None,
+    ) -> None:
+        if isinstance(env, VectorEnv):
+            raise ScbfError("This is a vector environment. Wrap it in VectorLearningWrapper.")
+        options, guard = (
+            Options(problem, risk, fallback, basis, seed, data, model, folder),
+            Guard(env, problem, state, 0),
+        )
+        gym.utils.RecordConstructorArgs.__init__(self, **vars(options), state=state, _disable_deepcopy=True)
+        self._learner = Learner(guard, 1, options)
+        Kept.__init__(self, env, guard, self._learner)
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        return super().reset(seed=self._seed(seed), options=options)
+
+    def close(self) -> None:
+        try:
+            self._learner.finish(self._learner.everyone)
+        finally:
+            super().close()
+
+
+class VectorLearningWrapper(VectorKept, _Learning):
+    """The vector twin of :class:`LearningWrapper`, with the same arguments, in any autoreset mode.
+
+    All environments are copies of one plant, and share one learner. Each takes up a new filter with its next episode.
+    ``fallback`` and ``state`` take one state or observation, not a batch.
+    """
+
+    def __init__(
+        self,
+        envs: VectorEnv,
+        problem: Problem,
+        risk: float = 0.01,
+        fallback: Fallback | None = None,
+        state: spaces.StateFunction | None = None,
+        basis: Iterable[str] | None = None,
+        seed: int | None = None,
+        *,
+        data: Transitions | None = None,
+        model: Model | None = None,
+        folder: storage.PathLike | None = None,
+    ) -> None:
+        if not isinstance(envs, VectorEnv):
+            raise ScbfError(
+                f"Expected a Gymnasium vector environment, got {quote(envs)}. Make one with gym.make_vec, "
+                "or use LearningWrapper."
+            )
+        options, guard = (
+            Options(problem, risk, fallback, basis, seed, data, model, folder),
+            Guard(envs, problem, state, 0),
+        )
+        self._learner = Learner(guard, envs.num_envs, options)
+        super().__init__(envs, guard, self._learner)
+
+    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        return super().reset(seed=self._seed(seed), options=options)
+
+    def close(self, **kwargs: Any) -> None:
+        try:
+            self._learner.finish(self._learner.everyone)
+        finally:
+            super().close(**kwargs)
