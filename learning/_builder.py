@@ -18,7 +18,7 @@ _ROWS_A_VARIABLE, _VAGUE, _FIRST_EPISODES = 200, 0.25, 8
 """A first filter is tried with these rows, if error bars are under this share of the rates, or after these episodes."""
 _GROWING, _GROWN, _RETRY = 3.0, 4.0, 1.3
 """The rows grow by these factors until the next attempt: while the region grows, once it does not, after a refusal."""
-_ATTEMPTS, _PATIENT_ATTEMPTS = 6, 12
+_ATTEMPTS, _PATIENT_ATTEMPTS = 6, 9
 """Refusals before it gives up, and before it does if more data would help."""
 _PROBES = 6
 """The most episodes between two builds that are taken from the agent."""
@@ -34,6 +34,8 @@ class Progress:
     """The rows at which to try next."""
     began: int = 0
     """The episodes at the last retreat."""
+    tried: int = 0
+    """The rows at the last refusal or retreat."""
     refusals: int = 0
     lacks_data: bool = False
     """Whether more data would have cured the last refusal."""
@@ -57,7 +59,7 @@ class Builder:
     def __init__(self, problem: Problem, risk: float, basis: Iterable[str] | None, record: Record) -> None:
         self.problem, self.risk, self.basis, self.record = problem, risk, basis, record
         self.enough = _ROWS_A_VARIABLE * (len(problem.states) + len(problem.inputs) + 2)
-        self.progress, self.warned = Progress(self.enough), False
+        self.progress, self.count, self.warned = Progress(self.enough), len(record.filled), False
         self.last: RiskFilter | None = None
 
     @property
@@ -70,21 +72,27 @@ class Builder:
     def _has_waited(self) -> bool:
         """Until there is a filter, short episodes do not put an attempt off."""
         now = self.progress
-        return not now.valid and len(self.record.episodes) - now.began >= int(_FIRST_EPISODES * _RETRY**now.refusals)
+        episodes = int(max(_FIRST_EPISODES, self.count) * _RETRY ** min(now.refusals, 50))
+        rows = self.record.rows - now.tried >= max(self.enough / 4 * (not now.refusals), self._believed() / 10, 1)
+        return not now.valid and rows and len(self.record.episodes) - now.began >= episodes
+
+    def _believed(self) -> int:
+        return self.record.rows - max(self.record.since, self.progress.suspect or 0)
 
     def takes_probe(self) -> bool:
         """Whether the next episode should go to probing. Those come last, so that the agent has had its turn."""
         now = self.progress
-        if not (now.valid and now.probes and now.due - self.record.rows <= now.probes * self.problem.horizon):
+        left = (now.due - self.record.rows) / self.problem.horizon
+        if not (now.valid and now.probes and left < now.probes + 2 * (self.count - 1)):
             return False
         now.probes -= 1
         return True
 
     def retreat(self, cause: str) -> None:
         now, episodes = self.progress, len(self.record.episodes)
-        now.retreats = 1 + now.retreats * (episodes - now.built < _SHORT_LIVED * len(self.record.filled))
+        now.retreats = 1 + now.retreats * (episodes - now.built < _SHORT_LIVED * self.count)
         now.valid, now.suspect, now.refusals, now.began = False, self.record.rows, 0, episodes
-        now.due = self.record.rows + self.enough * now.retreats
+        now.tried, now.due = self.record.rows, self.record.rows + self.enough * now.retreats
         if now.retreats > _MOST_RETREATS:
             now.stopped = (
                 f"The plant cannot be learned: {now.retreats} models in a row were soon found wrong, the last because "
@@ -97,7 +105,7 @@ class Builder:
             factor = self._build(seed)
         except ScbfError as error:
             factor = self._refused(error)
-        now.due = record.rows + math.ceil((factor - 1) * (record.rows - max(record.since, now.suspect or 0))) + 1
+        now.due = record.rows + math.ceil((factor - 1) * self._believed()) + 1
 
     def _build(self, seed: int) -> float:
         """Returns the factor by which the rows should grow before the next attempt."""
@@ -126,7 +134,7 @@ class Builder:
     def _refused(self, error: ScbfError) -> float:
         """A filter that is in force stays so."""
         now = self.progress
-        now.refusals += 1
+        now.refusals, now.tried = now.refusals + 1, self.record.rows
         now.probes = _PROBES // 2 if now.valid and now.refusals < 3 else 0
         now.lacks_data = isinstance(error, RiskUnreachable) and error.cause == "data"
         if (

@@ -54,12 +54,16 @@ class Learner:
         """The same numbers for the same purpose after the same episodes."""
         return np.random.default_rng([self.seed, len(self.record.episodes), *purpose.encode()])
 
-    def begin(self, x: Array, fresh: Flags) -> None:
+    def prepare(self, fresh: Flags) -> None:
+        """Do what takes time before these plants start again."""
         self.finish(fresh)
         if not self.builder.progress.stopped and self.builder.is_due():
             self.builder.attempt(int(self.draw("build").integers(2**62)))
             self._save()
         self._check_running()
+
+    def begin(self, x: Array, fresh: Flags) -> None:
+        self.prepare(fresh)
         for post in self.posts:
             post.rows[fresh] = False
         shield = self.builder.shield
@@ -219,6 +223,7 @@ class Learner:
             )
             if now.stopped:
                 now.stopped, now.refusals, now.retreats, self.strikes = "", 0, 0, 0.0
+                now.began = len(self.record.episodes)
             self.mismatch[:] = now.builds > 0 and not now.valid
             self.pilot.start_again(self.builder.last.model if self.builder.last else self.options.model)
             self.pilot.study(self.record.transitions(self.record.since if now.suspect is None else now.suspect))

@@ -104,6 +104,7 @@ class LearningWrapper(Kept, _Learning, gym.utils.RecordConstructorArgs):
         Kept.__init__(self, env, guard, self._learner)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        self._learner.prepare(self._learner.everyone)  # so that the plant does not stand started during a build
         return super().reset(seed=self._seed(seed), options=options)
 
     def close(self) -> None:

@@ -14,6 +14,7 @@ from scbf.envs._env import plant_of
 from scbf.envs._external import ExternalEnv
 from scbf.filters import Filter, SafetyWrapper
 from scbf.filters._internal import warn_if_different
+from scbf.learning import LearningWrapper
 from scbf.scripts._episodes import COUNTS, AnyPolicy, Job, proposer, run_chunk
 from scbf.scripts._spread import on_cluster, on_processes
 
@@ -127,6 +128,8 @@ def make_job(
             raise ScbfError(
                 "evaluate does not step wrappers, so this one's filter would be left out. Pass it as shield."
             )
+        if isinstance(layer, LearningWrapper) and layer.shield is not shield:
+            raise ScbfError("evaluate does not step wrappers, so nothing would be learned. Pass env.shield as shield.")
         layer = layer.env
     plant = plant_of(base) if isinstance(base, SDEEnv) else base.plant
     if shield is not None:

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 import torch
+from gymnasium.vector import VectorEnv
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
 
 from scbf.core._internal import Array, domain, progress
-from scbf.filters import Filter, VectorSafetyWrapper
 from scbf.filters.sb3 import BatchedVecEnv
 from scbf.scripts._system import System
 
@@ -28,11 +28,11 @@ class Training:
 
 
 def train_agent(
-    system: System, shield: Filter | None, algorithm: str, steps: int, envs: int, penalty: float, seed: int
+    system: System, guarded: VectorEnv, algorithm: str, steps: int, seed: int, each_step: Callable[[], None] | None
 ) -> Training:
+    """``guarded`` is a batch of the system's environments, in any wrappers. It is closed at the end."""
     torch.set_num_threads(1)  # these networks are too small to share out
-    batch = system.envs(envs)
-    guarded = VectorSafetyWrapper(batch, shield, penalty=penalty) if shield else batch
+    envs = guarded.num_envs
     env = VecNormalize(VecMonitor(BatchedVecEnv(guarded)), clip_obs=np.inf)
     if algorithm == "ppo":
         learner: Any = PPO("MlpPolicy", env, n_steps=max(2048 // envs, 2), seed=seed, device="cpu")
@@ -41,7 +41,7 @@ def train_agent(
         learner = SAC("MlpPolicy", env, gradient_steps=max(envs // 4, 1), seed=seed, device="cpu")
     learner.set_logger(Logger(None, []))
     with progress(f"Training {algorithm.upper()}", steps) as report:
-        learner.learn(steps, callback=(recorder := _Recorder(report)))
+        learner.learn(steps, callback=(recorder := _Recorder(report, each_step)))
     env.close()
     moments: Any = env.obs_rms
     return Training(
@@ -58,9 +58,9 @@ def _centre(policy: Any, limits: Array) -> None:
 
 
 class _Recorder(BaseCallback):
-    def __init__(self, report: Callable[[float], None]) -> None:
+    def __init__(self, report: Callable[[float], None], each_step: Callable[[], None] | None) -> None:
         super().__init__()
-        self.report = report
+        self.report, self.each_step = report, each_step
         self.episodes: list[tuple[float, ...]] = []
 
     def _on_step(self) -> bool:
@@ -70,4 +70,6 @@ class _Recorder(BaseCallback):
                 ending = info.get("failed", not info["TimeLimit.truncated"]), info.get("ended_early", False)
                 self.episodes.append((self.num_timesteps, episode["r"], episode["l"], *ending))
         self.report(self.num_timesteps)
+        if self.each_step:
+            self.each_step()
         return True

@@ -17,7 +17,7 @@ from scbf.scripts._app import app
 from scbf.scripts._options import repeat_lists
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-PACKAGES = ["scbf.core", "scbf.envs", "scbf.identification", "scbf.filters", "scbf.scripts"]
+PACKAGES = ["scbf.core", "scbf.envs", "scbf.identification", "scbf.filters", "scbf.learning", "scbf.scripts"]
 
 
 def blocks(page, language):

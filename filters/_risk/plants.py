@@ -1,6 +1,6 @@
 """Plants drawn from a model's posterior, as hostile episodes run them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -22,6 +22,8 @@ from .credible import louder
 from .ideal import substituted
 
 _LANES = 64
+_TRUSTED = 0.25
+"""How far past an open edge a learned drift is followed, as a share of the box."""
 _louder = helper(louder)
 
 
@@ -38,7 +40,8 @@ class SampledPlants:
         )
         sources = [(i, k) for i, row in enumerate(parts.sigma) for k, entry in enumerate(row) if entry != 0]
         terms = _within_open_edges([term for fit in (*self.drifts, *variances) for term in fit.terms], problem)
-        outputs = [*parts.drift, *(parts.sigma[i][k] for i, k in sources), *terms]
+        drift = _within_open_edges(parts.drift, problem, _TRUSTED) if parts.posterior else parts.drift
+        outputs = [*drift, *(parts.sigma[i][k] for i, k in sources), *terms]
         self.tape, self.flaws = compile_tape(outputs, parts.variables), parts.flaws
         self.stops = disturbed_stops(model, problem)
         self.sources = np.array(sources, dtype=np.int64).reshape(-1, 2)
@@ -106,12 +109,13 @@ class Rig(Simulation):
         return self.advance(x, np.hstack([u, self.d])) + self.problem.dt * self.push
 
 
-def _within_open_edges(terms: list[str], problem: Problem) -> tuple[str, ...]:
-    """Beyond an open edge is no riskier than on it, so the model's error does not go on growing there."""
+def _within_open_edges(terms: Iterable[str], problem: Problem, slack: float = 0.0) -> tuple[str, ...]:
+    """Beyond an open edge is no riskier than on it, so what was learned does not go on growing there."""
     where, held = domain(problem), dict[str, str]()
+    box = where.box + slack * np.outer([-1, 1], np.ptp(where.box, axis=0))
     for side, i in np.argwhere(~where.closed & ~where.wraps).tolist():
         name = where.names[i]
-        held[name] = f"{('max', 'min')[side]}({held.get(name, name)}, {where.box[side, i].item()!r})"
+        held[name] = f"{('max', 'min')[side]}({held.get(name, name)}, {box[side, i].item()!r})"
     return substituted(terms, held)
 
 

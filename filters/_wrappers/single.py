@@ -42,6 +42,7 @@ class Kept(gym.Wrapper[Any, Any, Any, Any]):
         if self._drawn is not None:
             spaces.show_intervention(self._drawn, intervened)
         result: Any = self.env.step(applied.reshape(shape).copy())
+        layers.check_physics(self.env)
         observation, reward, *cost, terminated, truncated, info = result
         self._x = spaces.read_state(observation, guard.state, len(x))
         ends, real, ended = self._x[None], _RESET if restarts else _REAL, terminated or truncated

@@ -53,6 +53,7 @@ class VectorKept(VectorWrapper):  # type: ignore[type-arg, unused-ignore]
             spaces.show_intervention(self._drawn, intervened)
 
         result: Any = self.env.step(applied.reshape(shape).copy())
+        layers.check_physics(self.env)
         observations, rewards, *cost, terminated, truncated, info = result
         self._x = spaces.read_states(self.env, observations, guard.state, x.shape[1])
         ended = np.logical_or(terminated, truncated)

@@ -1,11 +1,13 @@
 """``scbf train``."""
 
+from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
 
+from scbf.core import ScbfError
 from scbf.core._internal import Array, binomial, check, require, unknown
-from scbf.filters import RiskFilter
+from scbf.filters import RiskFilter, VectorSafetyWrapper
 from scbf.scripts import _options as o
 from scbf.scripts._agent import save_agent
 from scbf.scripts._output import Output, check_target, share
@@ -18,6 +20,10 @@ def train(
     steps: Annotated[int, Option(min=1, help="Steps of training.")] = 150_000,
     filtered: Annotated[bool, Option("--filter/--no-filter", help="Train behind a learned risk filter.")] = True,
     compare: Annotated[bool, Option("--compare", help="Train both with and without it.")] = False,
+    online: Annotated[bool, Option("--online", help="Learn the filter while training, and collect nothing.")] = False,
+    keep: Annotated[
+        Path | None, Option(help="With --online: a folder in which the filter's learning is saved, and goes on.")
+    ] = None,
     risk: o.Risk = 0.01,
     penalty: Annotated[float, Option(min=0, help="Times the squared correction, taken off the reward.")] = 0.0,
     envs: Annotated[int, Option(min=1, max=1024, help="Environments in the batch.")] = 8,
@@ -33,30 +39,40 @@ def train(
     if (algo := algo.casefold()) not in ("ppo", "sac"):
         raise unknown("algorithm", algo, ("ppo", "sac"))
     check.count(seed + seeds, "--seed", most=2**32)
+    if online and (penalty or not filtered):
+        raise ScbfError("--online takes neither --penalty nor --no-filter. Leave that out.")
+    if keep and (not online or seeds > 1):
+        raise ScbfError("--keep holds one run of --online. Give --online, and leave --seeds out.")
     require("stable_baselines3", "rl", "scbf train")
-    from scbf.scripts._plots.training import plot_training
+    from scbf.scripts._online import OnlineRun
+    from scbf.scripts._plots.training import plot_online, plot_training
     from scbf.scripts._training import train_agent
 
     folder = check_target(out or o.RESULTS / system.name, folder=True)
-    modes = ("filtered", "unfiltered") if compare else ("filtered" if filtered else "unfiltered",)
+    guarded = "online" if online else "filtered"
+    modes = (guarded, "unfiltered") if compare else (guarded if filtered else "unfiltered",)
     curves: dict[str, list[Array]] = {mode: [] for mode in modes}
-    runs = []
+    runs, histories = [], []
     for each in range(seed, seed + seeds):
         for mode in modes:
-            shield = (
-                RiskFilter(system.learn(transitions, each), system.problem, risk, seed=each)
-                if mode == "filtered"
-                else None
-            )
-            result = train_agent(system, shield, algo, steps, envs, penalty, each)
-            path = folder / f"{algo}-{mode}-{each}.zip"
+            path, batch, shield, learned = folder / f"{algo}-{mode}-{each}.zip", system.envs(envs), None, {}
+            if mode == "online":
+                run = OnlineRun(system, batch, risk, each, keep, output)
+                result = run.train(algo, steps, path.with_name(f"{path.stem}-data.npz"))
+                shield, learned = run.envs.shield, run.summary()
+                histories.append(run.envs.history)
+            else:
+                if mode == "filtered":
+                    shield = RiskFilter(system.learn(transitions, each), system.problem, risk, seed=each)
+                    batch = VectorSafetyWrapper(batch, shield, penalty=penalty)
+                result = train_agent(system, batch, algo, steps, each, None)
             save_agent(path, result.learner, result.mean, result.spread)
             output.wrote(path)
             if shield:
                 shield.save(path.with_suffix(".npz"))
                 output.wrote(path.with_suffix(".npz"))
             curves[mode].append(result.episodes)
-            runs.append({"mode": mode, "seed": each, "agent": str(path), **_summary(result.episodes, steps)})
+            runs.append({"mode": mode, "seed": each, "agent": str(path), **_summary(result.episodes, steps), **learned})
     rows = [
         [f"{r['mode']}, seed {r['seed']}", r["episodes"], r["failures"], share(r["failure_rate"], r["interval"]),
          f"{r['final_return']:.4g}", f"{r['final_reward']:.3f}"]
@@ -65,7 +81,11 @@ def train(
     header = ["run", "episodes", "failed", "rate (95% interval)", "return", "reward a step"]
     output.table(f"{algo.upper()} for {steps:,} steps. Return and reward are those of the last tenth.", header, rows)
     output.early_ends({row[0]: r["ended_early"] for row, r in zip(rows, runs, strict=True)})
-    plot_training(figure := folder / f"{algo}-{'-'.join(modes)}.png", f"{algo.upper()} on {system.name}", curves)
+    figure, title = folder / f"{algo}-{'-'.join(modes)}.png", f"{algo.upper()} on {system.name}"
+    if online:
+        plot_online(figure, title, histories, curves.get("unfiltered", []))
+    else:
+        plot_training(figure, title, curves)
     output.wrote(figure)
     output.finish({"system": system.name, "algo": algo, "steps": steps, "runs": runs})
 

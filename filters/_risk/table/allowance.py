@@ -134,15 +134,18 @@ class TableDraft:
         if narrow.least_risk > LOST * risk:
             return unheld if solved(-1).least_risk <= risk else None
         wide = solved(1)
-        if wide.least_risk <= risk and (wide.table < risk / 10).sum() > _NEARLY * (narrow.table < risk / 10).sum():
-            return None
+        bounded, roomy = wide.least_risk <= risk, [(one.table < risk / 10).sum() for one in (wide, narrow)]
+        if (bounded and roomy[0] > _NEARLY * roomy[1]) or not _may_simulate(request):
+            return None if bounded else unheld
         simulator = Simulator(request.plants(self.radius), request.rng("caution"))
         plans = Plans.of(request.problem, ATTACK, 0, np.tile(narrow.worst, (int(np.clip(6 / risk, 200, 3000)), 1)))
-        for _ in range(4):  # the fewer fail, the shorter the proof
+        for step in range(4):  # the fewer fail, the shorter the proof
             if simulator.run(rule, plans).failed.mean() < risk / 3:
                 break
+            if bounded and step:
+                return None
             rule.allowance /= 8
-        return self._simulated(request, rule, _FEW_DATA) or (None if wide.least_risk <= risk else unheld)
+        return self._simulated(request, rule, _FEW_DATA) or (None if bounded else unheld)
 
     def _simulated(self, request: Request, rule: TableRule, caveat: str) -> Attempt | None:
         if not _may_simulate(request):

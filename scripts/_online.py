@@ -1,0 +1,60 @@
+"""Train an agent behind a filter that is learned meanwhile. Importing this needs the ``rl`` extra."""
+
+from pathlib import Path
+from typing import Any
+
+from gymnasium.vector import VectorEnv
+
+from scbf.core import ScbfError
+from scbf.filters import RiskFilter
+from scbf.learning import VectorLearningWrapper
+from scbf.scripts._output import Output
+from scbf.scripts._system import System
+from scbf.scripts._training import Training, train_agent
+
+
+class OnlineRun:
+    """Says so whenever the filter changes."""
+
+    def __init__(
+        self, system: System, batch: VectorEnv, risk: float, seed: int, folder: Path | None, output: Output
+    ) -> None:
+        self.system, self.seed, self.output = system, seed, output
+        self.envs = VectorLearningWrapper(
+            batch, system.problem, risk, basis=system.file.basis, seed=seed, folder=folder
+        )
+        self.shown: RiskFilter | None = None
+
+    def train(self, algorithm: str, steps: int, data: Path) -> Training:
+        """The steps are written to ``data`` however it ends."""
+        if self.envs.shield is None:
+            self.output.say("Holding the plant near its start, to learn it. Nothing is promised until a certificate.")
+        try:
+            result = train_agent(self.system, self.envs, algorithm, steps, self.seed, self._tell)
+        except ScbfError as error:
+            raise ScbfError(f"{error} They are saved as {data}.") from error
+        finally:
+            self.envs.data.save(data)
+        self.output.wrote(data)
+        if not any(episode.certified for episode in self.envs.history):
+            self.output.say("No episode was certified, so the agent never had control. Give more --steps.")
+        return result
+
+    def summary(self) -> dict[str, Any]:
+        history = self.envs.history
+        return {
+            "uncertified_episodes": sum(not episode.certified for episode in history),
+            "uncertified_failures": sum(episode.failed and not episode.certified for episode in history),
+            "region": history[-1].region if history else 0.0,
+        }
+
+    def _tell(self) -> None:
+        if (shield := self.envs.shield) is self.shown:
+            return
+        self.shown, history = shield, self.envs.history
+        so_far = f"After {len(history):,} episodes, {sum(episode.failed for episode in history)} of them failed"
+        if shield is None:
+            self.output.say(f"{so_far}: the certificate is withdrawn.")
+            return
+        box = ", ".join(f"{name} {low:.3g} to {high:.3g}" for name, (low, high) in shield.problem.states.items())
+        self.output.say(f"{so_far}: a {shield.certificate.kind} certificate, for {box}.")
