@@ -19,6 +19,7 @@ class Home:
         x: The middle of the start, moved away from whatever is close to it.
         clear: Its clearance of each way to fail.
         room: How far each state alone can move from there before the plant fails, and at most 1.
+        roams: Whether some angle need not be brought back.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -30,7 +31,8 @@ class Home:
         axes = reaches[:, None, None] * np.diag(self.half)
         allowed = np.logical_and.accumulate(where.allowed(self.x + axes) & where.allowed(self.x - axes), axis=0)
         self.room = np.maximum(reaches @ (allowed & ~np.r_[allowed[1:], 0 * allowed[:1]].astype(bool)), 0.02)
-        self.room[where.wraps & allowed[-1] & (np.ptp(where.start_box, axis=0) > self.half)] = _FREE
+        free = where.wraps & allowed[-1] & (np.ptp(where.start_box, axis=0) > self.half)
+        self.room[free], self.roams = _FREE, bool(free.any())
 
     def offsets(self, x: Array) -> Array:
         return self.shortest((x - self.x) / self.half)

@@ -9,6 +9,7 @@ from scbf.core import Model, Problem, ScbfError
 from scbf.core._internal import Array, Flags, check, domain
 from scbf.identification import Transitions
 from scbf.identification._internal import ages
+from ._brink import Brink
 from ._home import Home
 from ._sketch import LONGEST_DELAY, Sketch
 from ._steering import steer
@@ -73,12 +74,13 @@ class Pilot:
     def hold(self, x: Array, rows: Flags, rng: np.random.Generator) -> Array:
         """Inputs for some of the plants, which excite them only while they are far from failing."""
         home, x = self.home, x[rows]
-        exposure = self._exposure(x)
+        brink = Brink(self.sketch, self.sent[rows].mean(axis=(0, 1)), self.problem.horizon)
+        exposure = np.maximum(self._exposure(x), brink(home.offsets(x)))
         self.peak[rows] = np.maximum(self.peak[rows], exposure)
         if (new := self._new_legs(rows)).any():
             self._judge(new)
             self.first[new] = self.peak[new] = exposure[new[rows]]
-            self.goals[new] = self._goals(int(new.sum()), rng)
+            self.goals[new] = self._goals(int(new.sum()), brink, rng)
             self.holds[new] = np.exp(rng.uniform(0, np.log(self.leg / 2), self.holds[new].shape))
         homeward, detour, kick = self._steer(x, rows)
         ease = np.clip((_FADING[1] - exposure[:, None]) / np.ptp(_FADING), 0, 1)
@@ -104,11 +106,12 @@ class Pilot:
         shake, calm = self._shake(rows, rng), self.holds[rows] < self.leg**0.5
         return home.inputs(np.where(calm, np.clip(homeward + detour, -1, 1) + 0.3 * shake, shake))
 
-    def _goals(self, count: int, rng: np.random.Generator) -> Array:
+    def _goals(self, count: int, brink: Brink, rng: np.random.Generator) -> Array:
         """Mostly far out along a few states, and drawn back to where enough clearance is left."""
         home, n = self.home, len(self.home.x)
         sides = np.clip(rng.uniform(-4, 4, (count, n)), -1, 1) * np.where(rng.random((count, n)) < 0.6, 1, 0.2)
         goals: Array = min(self.boldness, _FARTHEST) * np.minimum(home.room, 1) * sides
+        goals /= np.maximum(brink(goals) / _CALM, 1)[:, None]
         for _ in range(8):
             goals[(home.clearances(home.x + home.half * goals) / home.clear).min(axis=1) < 1 - _FARTHEST] *= 0.85
         return goals

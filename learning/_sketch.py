@@ -66,7 +66,10 @@ class Sketch:
         else:
             offsets, sent, pushes, changes = (np.concatenate(part) for part in zip(*self.steps, strict=True))
             grams = [self._gram(offsets, sent, pushes, changes, delay) for delay in range(LONGEST_DELAY + 1)]
-            odds = [self._evidence(gram)[0].max(axis=0).sum() for gram in grams]
+            # A state that the inputs do not move would favour whichever delay gives the dullest terms.
+            idle = self._gram(offsets, 0 * sent, pushes, changes, 0)
+            unmoved, *moved = (self._evidence(gram)[0].max(axis=0) for gram in (idle, *grams))
+            odds = np.logaddexp(moved, unmoved).sum(axis=1)
             self.delay = int(np.argmax(odds - _DELAY_PRICE * (np.arange(len(odds)) != self.delay)))
             self.steps, self.gram, self.due = [(offsets, sent, pushes, changes)], grams[self.delay], 1.25 * self.rows
         self._solve()

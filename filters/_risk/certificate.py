@@ -170,7 +170,8 @@ def _assumptions(request: Request, evidence: Evidence) -> tuple[str, ...]:
         )
     if evidence.caveat:
         found.append(evidence.caveat)
-    if edges := ", ".join(f"{edge} {name}" for name, edge in problem.open_edges.items()):
+    sides = {"low": "low", "high": "high", "both": "low and high"}
+    if edges := ", ".join(f"{sides[edge]} {name}" for name, edge in problem.open_edges.items()):
         found.append(f"Beyond an open edge ({edges}) is no riskier than on it.")
     return tuple(found)
 

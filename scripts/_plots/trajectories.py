@@ -45,6 +45,10 @@ def plot_trajectories(path: Path, jobs: Mapping[str, Job], results: Mapping[str,
             bottom.axhline(0, color="black", lw=1)
             room = "least h, over h at the start" if scaled else "h (safe above 0)"
             bottom.set(xlabel="time (s)", ylabel=room, xlim=(0, problem.dt * problem.horizon))
+        # A path that runs off past an open edge would flatten all the others.
+        inside = h(domain(problem).draw_safe(np.random.default_rng(0), 2000)) / (at_start if scaled else 1)
+        if bottom.get_ylim()[1] > 1.5 * (most := inside.min(axis=1).max()):
+            bottom.set_ylim(-0.1 * most, most)
 
 
 def _paths(job: Job) -> list[Array]:

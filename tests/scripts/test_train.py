@@ -69,3 +69,23 @@ def test_an_agent_whose_file_does_not_hold_its_policy_is_refused_or_flagged(tmp_
     with pytest.warns(ScbfWarning, match="not the problem's limits"):
         agent, x = loaded(learner), np.array([[12.0, 20.0]])
     assert agent(x) == pytest.approx(learner.predict(x, deterministic=True)[0], abs=1e-5)
+
+
+def test_online_training_collects_nothing_draws_its_progress_and_goes_on_from_a_folder(scbf, tmp_path):
+    pytest.importorskip("stable_baselines3")
+    from scbf.identification import Transitions
+
+    command = "train", "acc", "--online", "--envs", 2, "--keep", "kept", "--out", "out"
+    status, output, _ = scbf(*command, "--steps", 4000)
+    assert status == 0 and "Nothing is promised" in output and "certificate, for v " in output
+    assert (tmp_path / "out" / "ppo-online.png").stat().st_size > 10_000
+    rows = len(Transitions.load("out/ppo-online-0-data.npz"))
+    (run,) = scbf.json(*command, "--steps", 1000)["runs"]
+    assert run["uncertified_episodes"] <= 10 and run["region"] > 0 and run["failures"] <= 1
+    assert len(Transitions.load("out/ppo-online-0-data.npz")) > rows > 1000
+
+
+@pytest.mark.parametrize("flags", [["--online", "--no-filter"], ["--online", "--penalty", 1], ["--keep", "kept"]])
+def test_options_that_do_not_go_with_online_training_are_refused(flags, scbf):
+    status, _, errors = scbf("train", "acc", *flags)
+    assert status == 2 and "--online" in errors

@@ -1,0 +1,1 @@
+"""Full-size runs of ``LearningWrapper``, beside a filter that is built from collected data."""
