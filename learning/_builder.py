@@ -16,7 +16,7 @@ from ._review import agree, is_sharper
 
 _ROWS_A_VARIABLE, _VAGUE, _FIRST_EPISODES = 200, 0.25, 8
 """A first filter is tried with these rows, if error bars are under this share of the rates, or after these episodes."""
-_GROWING, _GROWN, _RETRY = 3.0, 4.0, 1.3
+_GROWING, _GROWN, _RETRY = 3.0, 5.0, 1.3
 """The rows grow by these factors until the next attempt: while the region grows, once it does not, after a refusal."""
 _ATTEMPTS, _PATIENT_ATTEMPTS = 6, 9
 """Refusals before it gives up, and before it does if more data would help."""
@@ -80,10 +80,10 @@ class Builder:
         return self.record.rows - max(self.record.since, self.progress.suspect or 0)
 
     def takes_probe(self) -> bool:
-        """Whether the next episode should go to probing. Those come last, so that the agent has had its turn."""
-        now = self.progress
-        left = (now.due - self.record.rows) / self.problem.horizon
-        if not (now.valid and now.probes and left < now.probes + 2 * (self.count - 1)):
+        """Whether the next episode should go to probing. Those come late, so that the agent has had its turn."""
+        now, horizon = self.progress, self.problem.horizon
+        left, gap = (now.due - self.record.rows) / horizon, max(self._believed() / horizon / (3 * _PROBES), 1)
+        if not (now.valid and now.probes and left < gap * now.probes + 2 * (self.count - 1)):
             return False
         now.probes -= 1
         return True
@@ -121,14 +121,14 @@ class Builder:
         if old is None and coverage.roughness(model) > _VAGUE and not (now.refusals or self._has_waited()):
             return 2.0
         grows = old is None or has_grown(old.problem, region)
-        if gains := old is None or grows or is_sharper(old.model, model, coverage):
+        if old is None or grows or is_sharper(old.model, model, coverage):
             thorough = old is None and now.refusals % 3 == 2 and not now.lacks_data
             self.last = successor(self.last, model, region, self.risk, seed, thorough)
             now.valid, now.builds, now.built, now.refusals = True, now.builds + 1, len(record.episodes), 0
             self._warn(model)
         growing = grows and share(region, self.problem) < 1
         probes = min(_PROBES, math.ceil(len(data) / self.problem.horizon / 1.5))
-        now.probes = probes if gains and is_short(coverage) else 0
+        now.probes = probes if (growing or old is None) and is_short(coverage) else 0
         return _GROWING if growing else _GROWN
 
     def _refused(self, error: ScbfError) -> float:

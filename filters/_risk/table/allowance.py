@@ -139,6 +139,7 @@ class TableDraft:
             return None if bounded else unheld
         simulator = Simulator(request.plants(self.radius), request.rng("caution"))
         plans = Plans.of(request.problem, ATTACK, 0, np.tile(narrow.worst, (int(np.clip(6 / risk, 200, 3000)), 1)))
+        rule.allowance /= 1 if bounded else 8
         for step in range(4):  # the fewer fail, the shorter the proof
             if simulator.run(rule, plans).failed.mean() < risk / 3:
                 break
