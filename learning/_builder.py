@@ -117,7 +117,7 @@ class Builder:
             now.suspect = None
         model = fit(data := telling(record.transitions(record.since)), self.problem, self.basis)
         coverage = Coverage(self.problem, data)
-        region, model = coverage.region(model), coverage.wary(model)
+        region, model = coverage.region(model, 1 + min(now.refusals, 3) / 2), coverage.wary(model)
         if old is None and coverage.roughness(model) > _VAGUE and not (now.refusals or self._has_waited()):
             return 2.0
         grows = old is None or has_grown(old.problem, region)

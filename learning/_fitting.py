@@ -30,8 +30,8 @@ def fit(data: Transitions, problem: Problem, basis: Iterable[str] | None) -> Mod
     variance = np.maximum((model.noise(data.x) ** 2).sum(axis=-1), 1e-200)
     curved = (gaps**2 * data.dt[:, None] / variance).sum(axis=0) > _DECISIVE
     rows, middle = rng.integers(len(data), size=(2, 2000)), data.x.mean(axis=0)
-    beyond = np.clip(middle + 2 * (data.x[rows[0]] - middle), *domain(problem).box), data.u[rows[1]], data.d[rows[1]]
-    surer = model.drift_std(*beyond).mean(axis=0) < plain.drift_std(*beyond).mean(axis=0)
+    beyond = np.clip(middle + 3 * (data.x[rows[0]] - middle), *domain(problem).box), data.u[rows[1]], data.d[rows[1]]
+    surer = np.linalg.norm(model.drift_std(*beyond), axis=0) < np.linalg.norm(plain.drift_std(*beyond), axis=0)
     choices = zip(_fits(model), _fits(plain), curved | surer, strict=True)
     return _with_fits(model, [rich if better else line for rich, line, better in choices])
 

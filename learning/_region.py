@@ -62,13 +62,16 @@ class Coverage:
         fits = tuple(fit.plus(doubt) for fit, doubt in zip(posterior.drift, doubts, strict=True))
         return revised(model, posterior=dataclasses.replace(posterior, drift=fits))
 
-    def region(self, model: Model) -> Problem:
-        """The problem in a smaller box, whose new edges are closed. An angle gets a constraint instead."""
+    def region(self, model: Model, slack: float = 1.0) -> Problem:
+        """The problem in a smaller box, whose new edges are closed. An angle gets a constraint instead.
+
+        ``slack`` scales the room that is left for noise, which a state that the inputs cannot move needs most.
+        """
         problem, x = self.problem, self.rows[0]
         rates = self._rates(model, (x, *self._causes(np.random.default_rng(0), len(x))))
         strides = np.array([[self._stride(model, rates, side, i) for i in range(len(rates))] for side in (0, 1)])
         # A filter keeps off an edge by about as much as noise could carry the plant.
-        wander = self._noise(model) * math.sqrt(problem.dt * problem.horizon)
+        wander = slack * self._noise(model) * math.sqrt(problem.dt * problem.horizon)
         strides = np.maximum(strides * self.half + wander, 3 * wander - _OUTWARD * (self.span - self.span.mean(axis=0)))
         box = self.span + _OUTWARD * strides
         whole = _OUTWARD * (self.bounds - box) < _SLIVER * strides

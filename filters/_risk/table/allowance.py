@@ -58,6 +58,9 @@ class TableDraft:
             solutions.append(solve_for(request, self.grid, actions, self.radius, "Computing the barrier"))
             if solutions[-1].least_risk <= LOST * risk:
                 return self._checked(request, solutions[-1])
+            # With little noise, a fine table can take too long to settle where a coarse one does not.
+            if not fine and (coarse := self._coarsely(request, 1)).least_risk <= LOST * risk:
+                return self._checked(request, coarse)
             self.few_data = request.thorough and lacks_data(request, solutions[-1], self.radius)
         self.unheld = best = min(solutions, key=lambda solution: solution.least_risk)
         if self.few_data and (narrowed := self._narrow(request, best)):
@@ -120,20 +123,20 @@ class TableDraft:
                     return attempt
         return None
 
-    def _for_few_data(self, request: Request) -> Attempt | None:
-        """If a coarse grid shows that the band forbids a bound, or takes much of the room, a simulated filter."""
+    def _coarsely(self, request: Request, share: float) -> Solution:
+        """On a small grid, for a share of the credible band."""
         grid = choose_grid(request.model, request.problem, int(np.prod(self.grid.shape)) // _COARSER)
         actions = action_lattice(request.model, request.problem, grid)
+        return solve_for(request, grid, actions, share * self.radius, "Trying a coarse grid", 0.2 / _COARSER)
 
-        def solved(share: float) -> Solution:
-            return solve_for(request, grid, actions, share * self.radius, "Looking at the band", 0.2 / _COARSER)
-
-        narrow, risk = solved(_NARROWER[-1]), request.risk
+    def _for_few_data(self, request: Request) -> Attempt | None:
+        """If a coarse grid shows that the band forbids a bound, or takes much of the room, a simulated filter."""
+        narrow, risk = self._coarsely(request, _NARROWER[-1]), request.risk
         rule = _rule(request, narrow, _NARROWER[-1] * self.radius, risk)
         unheld = Attempt(rule, Evidence("simulated", 1.0, {}, cause="data"))
         if narrow.least_risk > LOST * risk:
-            return unheld if solved(-1).least_risk <= risk else None
-        wide = solved(1)
+            return unheld if self._coarsely(request, -1).least_risk <= risk else None
+        wide = self._coarsely(request, 1)
         bounded, roomy = wide.least_risk <= risk, [(one.table < risk / 10).sum() for one in (wide, narrow)]
         if (bounded and roomy[0] > _NEARLY * roomy[1]) or not _may_simulate(request):
             return None if bounded else unheld
