@@ -5,7 +5,7 @@ BIN := .venv/bin
 # Packages are installed uncompiled, which is quicker, so what is imported must be allowed to cache itself.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint floors audit robots
+.PHONY: demo test lint floors audit robots online
 
 demo: .venv/.base
 	$(BIN)/scbf run acc
@@ -26,7 +26,7 @@ floors:
 	$(PYTHON) -m venv --clear .venv-floors
 	$(PYTHON) .ci/floors.py > .venv-floors/floors.txt
 	.venv-floors/bin/pip install -q '$(TORCH)'
-	.venv-floors/bin/pip install -q -c .venv-floors/floors.txt -e '.[dev,rl,render,mujoco,cluster]'
+	.venv-floors/bin/pip install -q -c .venv-floors/floors.txt -e '.[test,rl,render,mujoco,cluster]'
 	NUMBA_CACHE_DIR=.venv-floors/numba .venv-floors/bin/pytest -n 2 --dist worksteal -q
 
 # Looks for false certificates on random plants. It is slow, so CI leaves it out. Options: AUDIT="--plants 20".
@@ -36,6 +36,10 @@ audit: .venv/.base
 # Full-size builds of the filters past three states. The tests use a small training budget.
 robots: .venv/.dev
 	for system in cartpole planar rover quadrotor examples/inverted_pendulum.toml; do $(BIN)/scbf run $$system || exit; done
+
+# Full-size runs of LearningWrapper, for about two hours. Options: ONLINE="--plants acc --seeds 1".
+online: .venv/.dev
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m audit.online --workers 2 $(ONLINE)
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -17,6 +17,7 @@ from scbf.scripts._app import app
 from scbf.scripts._options import repeat_lists
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+WALK = ROOT / "docs" / "from-a-log.md"
 PACKAGES = ["scbf.core", "scbf.envs", "scbf.identification", "scbf.filters", "scbf.learning", "scbf.scripts"]
 
 
@@ -29,23 +30,29 @@ def commands(page):
     return [shlex.split(line, comments=True) for line in lines if line.startswith(("scbf ", "python examples"))]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
-def test_the_python_on_a_page_runs_with_its_training_cut_short(page, tmp_path):
-    program = "\n".join(blocks(page, "python")).replace("learn(50_000)", "learn(2_048)")
+def run_python(page, tmp_path):
+    program = "\n".join(blocks(page, "python")).replace("learn(50_000", "learn(2_048")
     if "stable_baselines3" in program:
         pytest.importorskip("stable_baselines3")
-    (tmp_path / "examples").symlink_to(ROOT / "examples")
     done = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True)
-    assert (done.returncode, done.stderr) == (0, "")
+    return done.returncode, done.stderr
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python") and page != WALK], ids=lambda page: page.name
+)
+def test_the_python_on_a_page_runs_with_its_training_cut_short(page, tmp_path):
+    assert run_python(page, tmp_path) == (0, "")
 
 
 def test_the_walk_from_a_log_to_a_filter_runs_as_written(scbf, tmp_path):
     (tmp_path / "examples").symlink_to(ROOT / "examples")
-    (_, *script), *steps = commands(ROOT / "docs" / "logs.md")[:4]
+    (_, *script), *steps = commands(WALK)
     subprocess.run([sys.executable, *script], check=True)
     results = [scbf(*step[1:]) for step in steps]
     assert [status for status, *_ in results] == [0, 0, 0]
     assert "The certificate promises 1%" in results[-1][1]
+    assert run_python(WALK, tmp_path) == (0, "")
 
 
 def test_every_command_in_the_manual_is_one_that_scbf_takes():
@@ -71,6 +78,19 @@ def test_each_public_name_has_a_docstring_whose_examples_hold(package):
         for test in doctest.DocTestFinder().find(value, name, globs=dict(vars(inspect.getmodule(value)))):
             runner.run(test)
     assert runner.failures == 0
+
+
+@pytest.mark.parametrize("package", PACKAGES)
+def test_the_reference_has_each_public_name(package):
+    listed = re.findall(r"`(\w+)", (ROOT / "docs" / "reference.md").read_text())
+    assert set(importlib.import_module(package).__all__) <= set(listed)
+
+
+def test_each_link_to_a_heading_finds_it():
+    for page in PAGES:
+        for link, anchor in re.findall(r"\]\(([^)#]*)#([^)]+)\)", page.read_text()):
+            headings = re.findall(r"^#+ (.+)", (page.parent / (link or page.name)).read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings], page
 
 
 def test_the_pendulum_example_holds_a_pumping_policy_to_its_limit():
