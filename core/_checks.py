@@ -23,7 +23,8 @@ def number(value: object, what: str) -> float:
     """A finite real number."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = math.nan if np.ma.is_masked(value) else value.item()
-    if isinstance(value, numbers.Real) and not isinstance(value, bool) and -(10**300) < cast(float, value) < 10**300:
+    size = value.item() if isinstance(value, np.generic) else value  # the bounds would overflow a float32
+    if isinstance(value, numbers.Real) and not isinstance(value, bool) and -(10**300) < cast(float, size) < 10**300:
         return float(value)
     raise ScbfError(f"{what} must be a finite number, got {quote(value)}.")
 

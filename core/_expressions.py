@@ -44,6 +44,8 @@ def parse(text: str, names: tuple[str, ...]) -> Expr:
 def parse_constraint(text: str, names: tuple[str, ...]) -> list[Expr]:
     """The functions ``h`` that are at least 0 where the inequality, or chain of them, holds."""
     tree, reader = _tree(text), _Reader(text, names)
+    if isinstance(tree, ast.BoolOp) and isinstance(tree.op, ast.And):
+        raise ScbfError(f"The constraint {quote(text)} has an 'and'. List its parts, as in ['z >= 10', 'v <= 30'].")
     if not isinstance(tree, ast.Compare) or not all(
         isinstance(op, ast.GtE | ast.Gt | ast.LtE | ast.Lt) for op in tree.ops
     ):

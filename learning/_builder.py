@@ -6,9 +6,10 @@ import warnings
 from collections.abc import Iterable
 
 from scbf.core import Model, Problem, RiskUnreachable, ScbfError, ScbfWarning
-from scbf.core._internal import sde
+from scbf.core._internal import Array, binomial, sde
 from scbf.filters import RiskFilter
 from scbf.filters._internal import successor
+from ._doubt import wary
 from ._fitting import fit
 from ._record import Record, telling
 from ._region import Coverage, has_grown, is_short, share
@@ -24,6 +25,10 @@ _PROBES = 6
 """The most episodes between two builds that are taken from the agent."""
 _SHORT_LIVED, _MOST_RETREATS = 20, 4
 """It gives up after so many certificates in a row that each lasted fewer episodes than that."""
+_SURPRISES = 10
+"""So many withdrawals on new ground are taken for part of learning."""
+_ODDS = 1e4
+"""A run of failures refutes a certificate if a higher risk makes it so many times as likely."""
 
 
 @dataclasses.dataclass
@@ -49,6 +54,12 @@ class Progress:
     suspect: int | None = None
     """After a retreat, the rows before this one may be of a plant that is no more."""
     retreats: int = 0
+    surprises: int = 0
+    """Retreats that came where the model had seen no data."""
+    fitted: int = 0
+    """The rows when the last filter was built."""
+    distrust: tuple[float, ...] = (0.0, 0.0)
+    """Cumulative sums of the log odds that far more episodes fail than the risk allows, and that a few more do."""
     stopped: str = ""
     """Why it has given up."""
 
@@ -88,16 +99,35 @@ class Builder:
         now.probes -= 1
         return True
 
-    def retreat(self, cause: str) -> None:
-        now, episodes = self.progress, len(self.record.episodes)
-        now.retreats = 1 + now.retreats * (episodes - now.built < _SHORT_LIVED * self.count)
-        now.valid, now.suspect, now.refusals, now.began = False, self.record.rows, 0, episodes
-        now.tried, now.due = self.record.rows, self.record.rows + self.enough * now.retreats
+    def is_refuted(self, failed: bool) -> bool:
+        """Take in the outcome of a certified episode."""
+        now, risk = self.progress, self.risk
+        rivals = (1 + risk) / 2, min(3 * risk, (1 + risk) / 2)
+        steps = (binomial.log_odds(int(failed), 1, rival, risk) for rival in rivals)
+        now.distrust = tuple(max(total + step, 0.0) for total, step in zip(now.distrust, steps, strict=True))
+        return now.valid and max(now.distrust) > math.log(_ODDS)
+
+    def retreat(self, finding: str, points: Array | None) -> str:
+        """Withdraw the filter, and say what seems to be the matter. ``points`` are where the watch flagged it."""
+        now, record, episodes = self.progress, self.record, len(self.record.episodes)
+        surprised = points is not None and now.surprises < _SURPRISES and record.is_new(points, now.fitted)
+        if surprised:
+            now.surprises += 1
+        else:
+            brief = max(_SHORT_LIVED * self.count, 10 / self.risk if points is None else 0)
+            now.retreats = 1 + now.retreats * (episodes - now.built < brief)
+        now.valid, now.suspect, now.refusals, now.began, now.distrust = False, record.rows, 0, episodes, (0.0, 0.0)
+        now.tried, now.due = record.rows, record.rows + (self.enough // 3 if surprised else self.enough * now.retreats)
         if now.retreats > _MOST_RETREATS:
-            now.stopped = (
+            self.stop(
                 f"The plant cannot be learned: {now.retreats} models in a row were soon found wrong, the last because "
-                f"{cause}. It may keep changing, or have a state that is not observed, or need a richer basis."
+                f"{finding}. It may need other terms, as in basis=['1', 'x', 'cos(3*x)'], or have a state that is not "
+                "observed, or keep changing."
             )
+        return "The model is wrong beyond its data" if surprised else "The plant no longer matches the filter's model"
+
+    def stop(self, reason: str) -> None:
+        self.progress.stopped, self.progress.valid = reason, False
 
     def attempt(self, seed: int) -> None:
         now, record = self.progress, self.record
@@ -112,12 +142,13 @@ class Builder:
         now, record, old = self.progress, self.record, self.shield
         if now.suspect is not None and self.last:
             model = fit(data := record.transitions(now.suspect), self.problem, self.basis)
-            if now.retreats > 1 or not agree(self.last.model, model, data):
+            if now.retreats > 2 or not agree(self.last.model, model, data):
                 record.since = now.suspect
             now.suspect = None
-        model = fit(data := telling(record.transitions(record.since)), self.problem, self.basis)
-        coverage = Coverage(self.problem, data)
-        region, model = coverage.region(model, 1 + min(now.refusals, 3) / 2), coverage.wary(model)
+        coverage = Coverage(self.problem, data := telling(record.transitions(record.since)))
+        model = fit(data, self.problem, self.basis, belied=now.surprises + now.retreats > 0)
+        model = wary(model, coverage, 1 + now.surprises)
+        region = coverage.region(model, 1 + min(now.refusals, 3) / 2)
         if old is None and coverage.roughness(model) > _VAGUE and not (now.refusals or self._has_waited()):
             return 2.0
         grows = old is None or has_grown(old.problem, region)
@@ -125,6 +156,7 @@ class Builder:
             thorough = old is None and now.refusals % 3 == 2 and not now.lacks_data
             self.last = successor(self.last, model, region, self.risk, seed, thorough)
             now.valid, now.builds, now.built, now.refusals = True, now.builds + 1, len(record.episodes), 0
+            now.fitted = record.rows
             self._warn(model)
         growing = grows and share(region, self.problem) < 1
         probes = min(_PROBES, math.ceil(len(data) / self.problem.horizon / 1.5))
@@ -142,7 +174,10 @@ class Builder:
             and now.refusals % 3 == 0
             and now.refusals >= (_PATIENT_ATTEMPTS if now.lacks_data else _ATTEMPTS)
         ):
-            now.stopped = f"The plant cannot be learned: {now.refusals} attempts gave no certificate. {error}"
+            self.stop(f"The plant cannot be learned: {now.refusals} attempts gave no certificate. {error}")
+        if now.valid and now.refusals == 3:
+            message = f"The filter stays in force, but three attempts at a better one were refused. {error}"
+            warnings.warn(message, ScbfWarning, stacklevel=2)
         return _GROWING / 2 if now.valid else _RETRY
 
     def _warn(self, model: Model) -> None:

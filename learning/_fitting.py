@@ -10,21 +10,26 @@ import numpy as np
 from scbf.core import Model, Problem
 from scbf.core._internal import Fit, domain, parse, revised, sde
 from scbf.identification import Transitions, identify
+from scbf.identification._internal import drift_basis
 
 _DECISIVE = 25.0
 """Twice the log likelihood that curved terms must gain."""
 _STANDS_OUT = 3.0
 """Standard deviations."""
+_POWERS = range(4, 8)
 
 
-def fit(data: Transitions, problem: Problem, basis: Iterable[str] | None) -> Model:
+def fit(data: Transitions, problem: Problem, basis: Iterable[str] | None, belied: bool = False) -> Model:
     """With the default basis, an equation stays linear in the states until the data show a curve, or rule one out.
 
     Over a small span a cube can pass for a line, and then says wild things beyond it. The doubt of a region stands in.
+    Once a model has been ``belied``, higher powers are tried too.
     """
     model = identify(data, basis=basis)
     if basis is not None:
         return model
+    if belied and _looseness(higher := identify(data, basis=_higher_powers(data)), data) < _looseness(model, data) / 3:
+        model = higher
     plain, rng = _linear(data, model), np.random.default_rng(0)
     gaps = model.drift(data.x, data.u, data.d) - plain.drift(data.x, data.u, data.d)
     variance = np.maximum((model.noise(data.x) ** 2).sum(axis=-1), 1e-200)
@@ -34,6 +39,23 @@ def fit(data: Transitions, problem: Problem, basis: Iterable[str] | None) -> Mod
     surer = np.linalg.norm(model.drift_std(*beyond), axis=0) < np.linalg.norm(plain.drift_std(*beyond), axis=0)
     choices = zip(_fits(model), _fits(plain), curved | surer, strict=True)
     return _with_fits(model, [rich if better else line for rich, line, better in choices])
+
+
+def _higher_powers(data: Transitions) -> list[str]:
+    """The default basis, and each state's own powers beyond it."""
+    points = np.hstack([data.x, data.u, data.d])
+    reach = np.array([points.min(axis=0), points.max(axis=0)])
+    terms = list(drift_basis(None, data.states, data.inputs, data.periods, reach, data.disturbances).orders)
+    for name, middle in zip(data.states, reach.mean(axis=0).tolist(), strict=False):
+        terms += [f"({name} {-middle:+.6g})**{power}" for power in _POWERS if name not in data.periods]
+    return terms
+
+
+def _looseness(model: Model, data: Transitions) -> float:
+    """The usual miss of a step, as a share of the usual step, for the state where that is greatest."""
+    steps = data.x_next - data.x
+    misses = steps - model.drift(data.x, data.u, data.d) * data.dt[:, None]
+    return float((np.median(np.abs(misses), axis=0) / np.maximum(np.median(np.abs(steps), axis=0), 1e-300)).max())
 
 
 def _linear(data: Transitions, like: Model) -> Model:

@@ -26,13 +26,14 @@ class Folder:
             raise ScbfError(f"folder must be a path, got {quote(path)}.") from None
         self.task = json.loads(json.dumps({"problem": dataclasses.asdict(problem), "risk": risk}))
         self.order = [*problem.states, *problem.inputs, *problem.disturbances]
-        self.saves, self.builds = 0, 0
+        self.saves, self.builds, self.begun = 0, 0, -1
         self.marks = [(0, 0, 0)]
         """The saves, rows and episodes before each file that may still be merged, and after the last."""
 
     def save(self, record: Record, state: dict[str, Any], builds: int, shield: RiskFilter | None) -> None:
-        if self._steps(self.saves).exists():
+        if self.begun != self.saves and self._steps(self.saves).exists():  # our own save may have been interrupted
             raise ScbfError(f"Another learner is saving to {self.path}. Give each its own folder.")
+        self.begun = self.saves
         if shield and builds != self.builds:
             shield.save(self._filter(builds))
         merges = len(self.marks) > _MOST_FILES

@@ -3,48 +3,48 @@
 import dataclasses
 import warnings
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from scbf.core import ScbfError, ScbfWarning
-from scbf.core._internal import Array, Flags, binomial, check, storage, told
-from scbf.filters import Decision, RiskFilter
-from scbf.filters._internal import Duty, Guard, Step
+from scbf.core._internal import Array, Flags, check, domain, storage, told
+from scbf.filters import Decision
+from scbf.filters._internal import Guard, Step
 from ._builder import Builder, Progress
 from ._folder import Folder
 from ._options import Options
 from ._pilot import Pilot
+from ._post import Post
 from ._record import Episode, Record
-from ._region import share
 
 _PATIENCE = 10
 """Failures in close succession after which it gives up. Each further environment adds two."""
 
 
-class _Post(NamedTuple):
-    """A filter, and the plants whose episodes began under it."""
-
-    shield: RiskFilter
-    duty: Duty
-    rows: Flags
-    region: float
-
-
 class Learner:
-    """A plant stays with the filter under which its episode began, since a certificate holds only from the start."""
+    """Attributes that are flags have one for each plant.
+
+    Attributes:
+        certified: Whether a filter that is in force has control. Its certificate may yet not cover the episode.
+        running: Whether an episode has begun and not ended.
+    """
 
     def __init__(self, guard: Guard, count: int, options: Options) -> None:
         self.guard, self.options, self.problem = guard, options, (problem := guard.problem)
         self.record, self.pilot = Record(problem, count), Pilot(problem, options.fallback, count, options.model)
         self.builder = Builder(problem, options.risk, options.basis, self.record)
         self.folder = None if options.folder is None else Folder(options.folder, problem, options.risk)
-        self.posts: list[_Post] = []
-        self.certified, self.probing, self.piloted, self.mismatch, self.everyone = np.zeros((5, count), dtype=bool)
-        self.everyone[:], self.d = True, np.zeros((count, len(problem.disturbances)))
-        self.tallies, self.regions = np.zeros((5, count)), np.zeros(count)
-        """Of each open episode: its steps, its reward, and its steps that were unsafe, uncertified and changed."""
-        self.counts, self.strikes, self.reminded = np.ones((5, count)), 0.0, False
+        self.posts: list[Post] = []
+        self.certified, self.probing, self.piloted, self.mismatch = np.zeros((4, count), dtype=bool)
+        self.running, self.everyone = np.zeros(count, dtype=bool), np.ones(count, dtype=bool)
+        self.d = np.zeros((count, len(problem.disturbances)))
+        self.tallies, self.regions = np.zeros((6, count)), np.zeros(count)
+        """Of each open episode: its steps, its reward, and its steps that were unsafe, uncovered, changed and broken.
+
+        A broken one was covered, and left the region.
+        """
+        self.counts, self.strikes, self.reminded = np.ones((6, count)), 0.0, False
         self.seed = int(check.generator(options.seed).integers(2**62))
         if not self._resume():
             self._take_head_start()
@@ -63,19 +63,16 @@ class Learner:
         self._check_running()
 
     def begin(self, x: Array, fresh: Flags) -> None:
+        self._check_start(x[fresh])
         self.prepare(fresh)
         for post in self.posts:
             post.rows[fresh] = False
-        shield = self.builder.shield
+        shield, self.running = self.builder.shield, self.running | fresh
         self.posts = [post for post in self.posts if post.rows.any() or post.shield is shield]
         if shield:
             if not self.posts or self.posts[-1].shield is not shield:
-                duty = Duty(shield, len(x), self.guard.rounding, watch=True, certified=True)
-                self.posts.append(
-                    _Post(shield, duty, np.zeros(len(x), dtype=bool), share(shield.problem, self.problem))
-                )
-            self.posts[-1].rows[fresh] = True
-            self.posts[-1].duty.begin(x, fresh)
+                self.posts.append(Post(shield, self.guard, len(x)))
+            self.posts[-1].begin(x, fresh)
         self.certified[fresh], self.regions[fresh] = bool(shield), self.posts[-1].region if shield else 0.0
         self.mismatch[fresh] &= not shield
         self.probing[fresh] = [self.builder.takes_probe() for _ in range(fresh.sum())]
@@ -101,82 +98,92 @@ class Learner:
         return Decision(u, changed, feasible) if x.ndim == 2 else Decision(u[0], bool(changed[0]), bool(feasible[0]))
 
     def review(self, step: Step) -> Mapping[str, Flags]:
-        real, u = step.real, told.applied(step.info, step.u)
+        real, step = step.real & self.running, step._replace(u=told.applied(step.info, step.u))
         if self.d.size and real.any():
             self.d = told.disturbances(step.info, self.d)
-        report = {"certified": self.certified.copy(), "exploring": self.piloted, "model_mismatch": self.mismatch}
-        self.record.add(np.concatenate([step.x, u, self.d, step.x_next], axis=1), real)
-        counts = self.counts
-        counts[1], counts[2], counts[3], counts[4] = (
-            step.rewards,
-            np.logical_not(step.safe),
-            ~self.certified,
-            step.intervened,
-        )
-        np.add(self.tallies, counts, out=self.tallies, where=real)
-        self.pilot.remember(u)
+        self.record.add(np.concatenate([step.x, step.u, self.d, step.x_next], axis=1), real)
+        self.pilot.remember(step.u)
         if not self.certified.all():
-            self.pilot.learn(
-                step.x, self.d, step.x_next, real & ~self.certified & self.record.usable(step.x, step.x_next)
-            )
+            usable = real & ~self.certified & self.record.usable(step.x, step.x_next)
+            self.pilot.learn(step.x, self.d, step.x_next, usable)
             self._remind()
+        covered, broken, alarm = np.zeros_like(real), np.zeros_like(real), None
         for post in self.posts:
-            if finding := post.duty.follow(step._replace(u=u), post.rows & real & self.certified):
-                self._draw_back(finding, post)
+            rows, finding = post.follow(step, post.rows & real & self.certified)
+            covered, broken = covered | rows, broken | (rows & post.strayed)
+            if finding and post.duty.watch:
+                alarm = finding, np.hstack([step.x, step.u])[post.duty.watch.flagged & post.rows & real]
+        counts = self.counts
+        counts[1], counts[2], counts[3] = step.rewards, np.logical_not(step.safe), ~covered & ~self._has_broken()
+        counts[4], counts[5] = step.intervened, broken
+        np.add(self.tallies, counts, out=self.tallies, where=real)
+        report = {"certified": np.where(step.real, covered, self.certified), "exploring": self.piloted}
+        if alarm:
+            self._draw_back(*alarm)
         if np.any(step.ended):
             self.finish(real & step.ended)
-        return report
+        return {**report, "model_mismatch": self.mismatch}
 
     def finish(self, ended: Flags) -> None:
-        """Close the episodes of some plants, if they have taken a step."""
+        """Close the episodes of some plants. One that has taken no step leaves no trace."""
+        self.running = self.running & ~ended
         for plant in np.flatnonzero(ended & (self.tallies[0] > 0)).tolist():
-            steps, reward, unsafe, uncertified, changed = self.tallies[:, plant].tolist()
-            episode = Episode(
-                int(steps), reward, unsafe > 0, not uncertified, changed / steps, float(self.regions[plant])
-            )
+            steps, reward, unsafe, uncovered, changed, broken = self.tallies[:, plant].tolist()
+            region = float(self.regions[plant])
             self.record.set_aside(plant)
-            self.record.episodes.append(episode)
+            self.record.episodes.append(Episode(int(steps), reward, unsafe > 0, not uncovered, changed / steps, region))
             self.tallies[:, plant] = 0
-            self._judge(episode)
+            if uncovered < steps and self.builder.is_refuted(broken > 0):
+                self._draw_back("more certified episodes have failed than the risk allows", None)
+            self._judge(unsafe > 0, not self.certified[plant])
             self._save()
 
-    def _judge(self, episode: Episode) -> None:
-        """Failures that keep coming end the run. Those under a certificate may first refute it."""
-        now, risk = self.builder.progress, self.options.risk
-        self.strikes = max(self.strikes + (1 if episode.failed else -0.1 - 2 * risk / (1 - risk)), 0.0)
-        if not episode.failed:
-            return
-        if not episode.certified:
-            self.pilot.failed()
-        elif now.valid:
-            outcomes = [one.failed for one in self.record.episodes[now.built :] if one.certified]
-            if binomial.lower_bound(sum(outcomes), len(outcomes), 0.999) > risk:
-                self._draw_back(f"{sum(outcomes)} of {len(outcomes)} certified episodes have failed", None)
-        if self.strikes > _PATIENCE + 2 * len(self.certified) - 3:
-            failures = sum(one.failed for one in self.record.episodes)
-            cure = "Check that the fallback is safe near the start" if self.options.fallback else "Give a fallback"
-            now.stopped = (
-                f"The plant cannot be held: {failures} of {len(self.record.episodes)} episodes have failed. {cure}, "
-                "give a rough model, start farther from the edge, or widen the limits of the inputs."
-            )
+    def _has_broken(self) -> Flags:
+        """An episode that fails under a certificate was certified, whatever steps follow."""
+        broken: Flags = self.tallies[5] > 0
+        return broken
 
-    def _draw_back(self, finding: str, post: _Post | None) -> None:
-        """A filter that has been replaced is withdrawn from its own plants alone."""
-        shield = self.builder.shield
-        rows = self.everyone if post is None or post.shield is shield else post.rows
-        self.mismatch |= rows
-        self.certified, self.probing = self.certified & ~rows, self.probing & ~rows
-        self.piloted = ~self.certified | self.probing
-        if shield and rows is self.everyone:
-            for plant in range(len(rows)):
-                self.record.set_aside(plant)
-            self.builder.retreat(finding)
-            self.pilot.start_again(shield.model)
-            warnings.warn(
-                f"The plant no longer matches the filter's model: {finding}. The wrapper withdraws its certificate, "
-                "holds the plant near its start, and learns it again.",
-                ScbfWarning,
-                stacklevel=4,
+    def _judge(self, failed: bool, piloted: bool) -> None:
+        """Failures that keep coming end the run, as do episodes that give no data."""
+        episodes, risk = self.record.episodes, self.options.risk
+        self.strikes = max(self.strikes + (1 if failed else -0.1 - 2 * risk / (1 - risk)), 0.0)
+        if failed and piloted:
+            self.pilot.failed()
+        if self.strikes > _PATIENCE + 2 * len(self.certified) - 3:
+            cure = "Check that the fallback is safe near the start" if self.options.fallback else "Give a fallback"
+            self.builder.stop(
+                f"The plant cannot be held: {sum(one.failed for one in episodes)} of {len(episodes)} episodes have "
+                f"failed. {cure}, give a rough model, start farther from the edge, or widen the limits of the inputs."
+            )
+        elif self.record.rows < self.builder.enough and sum(one.steps for one in episodes) > 10 * self.builder.enough:
+            self.builder.stop("The plant cannot be learned: it is nearly always outside the ranges of its states.")
+
+    def _draw_back(self, finding: str, points: Array | None) -> None:
+        """``points`` are the states and inputs at which the watch flagged a plant, if it did."""
+        if not (shield := self.builder.shield):
+            return
+        self.mismatch[:], self.certified, self.probing = True, ~self.everyone, ~self.everyone
+        self.piloted = self.everyone.copy()
+        for plant in range(len(self.everyone)):
+            self.record.set_aside(plant)
+        cause = self.builder.retreat(finding, points)
+        self.pilot.start_again(shield.model)
+        self._save()
+        warnings.warn(
+            f"{cause}: {finding}. The wrapper withdraws its certificate, holds the plant near its start, and learns "
+            "it again.",
+            ScbfWarning,
+            stacklevel=5,
+        )
+
+    def _check_start(self, x: Array) -> None:
+        where = domain(self.problem)
+        far = np.abs(where.wrap(x) - where.box.mean(axis=0)) > 0.75 * np.ptp(where.box, axis=0)
+        if not self.record.rows and far.any():
+            raise ScbfError(
+                f"An episode starts at ({where.describe(x[far.any(axis=1)][0])}), far outside the range of "
+                f"{where.names[far.any(axis=0).argmax()]}. List the states in the order of the observation, and in its "
+                "units, or give state=."
             )
 
     def _remind(self) -> None:
@@ -190,7 +197,9 @@ class Learner:
     def _check_running(self) -> None:
         if stopped := self.builder.progress.stopped:
             saved = f", and in {self.folder.path}" if self.folder else ""
-            raise ScbfError(f"{stopped} The {self.record.rows:,} steps so far are in the wrapper's data{saved}.")
+            raise ScbfError(
+                f"{stopped} The {self.record.rows - self.record.since:,} steps so far are in the wrapper's data{saved}."
+            )
 
     def _take_head_start(self) -> None:
         if (data := self.options.data) is not None:
@@ -223,7 +232,12 @@ class Learner:
             )
             if now.stopped:
                 now.stopped, now.refusals, now.retreats, self.strikes = "", 0, 0, 0.0
-                now.began = len(self.record.episodes)
+                now.began, now.tried, now.due = (
+                    len(self.record.episodes),
+                    self.record.rows,
+                    self.record.rows + self.builder.enough,
+                )
+                now.suspect = self.record.rows if self.builder.last else None
             self.mismatch[:] = now.builds > 0 and not now.valid
             self.pilot.start_again(self.builder.last.model if self.builder.last else self.options.model)
             self.pilot.study(self.record.transitions(self.record.since if now.suspect is None else now.suspect))

@@ -34,7 +34,8 @@ class Options:
         if not (self.fallback is None or callable(self.fallback)):
             raise ScbfError(f"fallback must be a function from a state to an action, got {quote(self.fallback)}.")
         if self.basis is not None:
-            self.basis, reach = check.listed(self.basis, "basis"), [where.box, where.input_box, where.disturbance_box]
+            self.basis = self.basis if isinstance(self.basis, str) else check.listed(self.basis, "basis")
+            reach = [where.box, where.input_box, where.disturbance_box]
             drift_basis(self.basis, *names[:2], {}, np.hstack(reach), names[2])
         if self.model is not None:
             check_pair(self.model, problem)
@@ -46,7 +47,9 @@ class Options:
                     f"The data are of ({', '.join(sum(theirs, ()))}) but the problem of ({', '.join(sum(names, ()))}). "
                     "Use the same names in the same order."
                 )
-            if not np.allclose(data.dt, problem.dt, rtol=0.05, atol=0):
+            if np.abs(errors := data.dt / problem.dt - 1).max(initial=0) > 0.05 or abs(errors.sum()) > 0.002 * len(
+                data
+            ):
                 raise ScbfError(
                     f"The data's steps last {data.dt.min():g} to {data.dt.max():g} s, but the problem's "
                     f"{problem.dt:g} s. Pass model=identify(data) in their place."

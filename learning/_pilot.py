@@ -101,7 +101,8 @@ class Pilot:
             sides = np.clip(rng.uniform(-4, 4, self.goals[new].shape), -1.3, 1.3)
             self.goals[new] = home.offsets(box.mean(axis=0) + np.ptp(box, axis=0) / 2 * sides)
             self.holds[new] = np.exp(rng.uniform(0, np.log(self.leg), self.holds[new].shape))
-            self.left[new], self.peak[new] = 2 * self.leg, np.nan
+            self.left[new] = rng.choice([2 * self.leg, self.problem.horizon], new.sum())  # an edge may be far off
+            self.peak[new] = np.nan
         homeward, detour, _ = self._steer(x[rows], rows)
         shake, calm = self._shake(rows, rng), self.holds[rows] < self.leg**0.5
         return home.inputs(np.where(calm, np.clip(homeward + detour, -1, 1) + 0.3 * shake, shake))

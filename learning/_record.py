@@ -75,6 +75,16 @@ class Record:
         self.blocks = [np.concatenate(self.blocks)]
         return self.blocks[0]
 
+    def is_new(self, points: Array, rows: int) -> bool:
+        """Whether any of these states and inputs lies beyond those of the believed rows up to ``rows``."""
+        seen = self.table()[self.since : rows, : self.cuts[1]]
+        middle, spread = seen.mean(axis=0), np.maximum(seen.std(axis=0), 1e-300)
+        seen, points = (seen - middle) / spread, (points - middle) / spread
+        metric = np.linalg.pinv(seen.T @ seen / len(seen), hermitian=True)
+        usual, distances = (((part @ metric) * part).sum(axis=1) for part in (seen, points))
+        beyond = ((points < seen.min(axis=0)) | (points > seen.max(axis=0)))[:, : self.cuts[0]]
+        return bool(beyond.any() or (distances > np.quantile(usual, 0.99)).any())
+
     def transitions(self, first: int) -> Transitions:
         problem, (x, u, d, x_next) = self.problem, np.split(self.table()[first:], self.cuts, axis=1)
         periods = {name: float(np.ptp(problem.states[name])) for name in problem.periodic}

@@ -5,16 +5,14 @@ import math
 
 import numpy as np
 
-from scbf.core import Model, Problem
-from scbf.core._internal import Array, Fit, domain, draw_in, revised, sde
+from scbf.core import Model, Problem, ScbfError
+from scbf.core._internal import Array, domain, draw_in
 from scbf.identification import Transitions
 
 _STRIDES = 1.0, 0.7, 0.45, 0.25
 """How far a region may go past the data, in half-widths of what they span."""
 _GOOD = 0.3
 """A posterior is good enough where its standard deviation is under this share of the usual rate."""
-_UNSEEN = 0.02
-"""One half-width past the data, a drift may be off by its usual error bar again, and by this share of its rate."""
 _SLIVER = 0.4
 """A region that falls short of the problem's edge by less than this share of its stride takes in the rest."""
 _SAMPLES = 4000
@@ -25,7 +23,8 @@ class Coverage:
     """What the data span. An angle is measured from the mean of its values.
 
     Attributes:
-        span: The lows and highs of the states, without a few strays, and never less than the start.
+        seen: The lows and highs of the states, without a few strays.
+        span: The same, and never less than the start.
         bounds: Those of the problem's safe set.
     """
 
@@ -37,30 +36,15 @@ class Coverage:
         picked = np.random.default_rng(0).integers(len(data), size=1000)
         self.rows = self._unwrapped(data.x[picked]), data.u[picked], data.d[picked]
         starts = self._unwrapped(where.start_points)
-        self.span = np.quantile(x, [min(4 / len(x), 0.01), 1 - min(4 / len(x), 0.01)], axis=0)
-        self.span = np.array([np.minimum(self.span[0], starts.min(0)), np.maximum(self.span[1], starts.max(0))])
+        self.seen = np.quantile(x, [min(4 / len(x), 0.01), 1 - min(4 / len(x), 0.01)], axis=0)
+        self.span = np.array([np.minimum(self.seen[0], starts.min(0)), np.maximum(self.seen[1], starts.max(0))])
         self.half = np.maximum(np.ptp(self.span, axis=0) / 2, 1e-3 * np.ptp(where.box, axis=0))
+        if (
+            far := np.abs(starts - self.seen.mean(axis=0)).min(axis=0) > np.ptp(self.seen, axis=0) + 0.1 * self.half
+        ).any():
+            raise ScbfError(f"In {data.states[far.argmax()]}, the data lie far from the problem's start.")
         safe = self._unwrapped(where.draw_safe(np.random.default_rng(0), _SAMPLES))
         self.bounds = np.array([safe.min(axis=0), safe.max(axis=0)])
-
-    def wary(self, model: Model) -> Model:
-        """With a doubt that is 0 among the data and grows beyond them, where a polynomial may be anything."""
-        posterior, far = sde(model).posterior, []
-        assert posterior is not None
-        centres, ends = self.span.mean(axis=0).tolist(), self.span.T.tolist()
-        for i, (name, half, turn) in enumerate(zip(model.states, self.half.tolist(), self.turns.tolist(), strict=True)):
-            if not self.where.wraps[i]:
-                far.append(f"max(max({ends[i][0]!r} - {name}, {name} - {ends[i][1]!r}), 0)/{half!r}")
-            elif (edge := math.cos(half * turn)) > -0.8:
-                far.append(f"max({edge!r} - cos({turn!r}*({name} - {centres[i]!r})), 0)/{min(3 - 3 * edge, 1)!r}")
-        if not far:
-            return model
-        term = f"sqrt({' + '.join(f'({part})**2' for part in far)})"
-        known = np.mean(model.drift_std(*self.rows) ** 2, axis=0) ** 0.5
-        sizes = np.hypot(_UNSEEN * self._rates(model, self.rows), known)
-        doubts = (Fit((term,), np.zeros(1), np.array([[size]])) for size in sizes)
-        fits = tuple(fit.plus(doubt) for fit, doubt in zip(posterior.drift, doubts, strict=True))
-        return revised(model, posterior=dataclasses.replace(posterior, drift=fits))
 
     def region(self, model: Model, slack: float = 1.0) -> Problem:
         """The problem in a smaller box, whose new edges are closed. An angle gets a constraint instead.
@@ -68,10 +52,10 @@ class Coverage:
         ``slack`` scales the room that is left for noise, which a state that the inputs cannot move needs most.
         """
         problem, x = self.problem, self.rows[0]
-        rates = self._rates(model, (x, *self._causes(np.random.default_rng(0), len(x))))
+        rates = self.rates(model, (x, *self._causes(np.random.default_rng(0), len(x))))
         strides = np.array([[self._stride(model, rates, side, i) for i in range(len(rates))] for side in (0, 1)])
         # A filter keeps off an edge by about as much as noise could carry the plant.
-        wander = slack * self._noise(model) * math.sqrt(problem.dt * problem.horizon)
+        wander = slack * self.noise(model) * math.sqrt(problem.dt * problem.horizon)
         strides = np.maximum(strides * self.half + wander, 3 * wander - _OUTWARD * (self.span - self.span.mean(axis=0)))
         box = self.span + _OUTWARD * strides
         whole = _OUTWARD * (self.bounds - box) < _SLIVER * strides
@@ -81,9 +65,11 @@ class Coverage:
                 states[name] = tuple(np.where(whole[:, i], self.where.box[:, i], box[:, i]).tolist())
                 if (opened := whole[:, i] & ~self.where.closed[:, i]).any():
                     edges[name] = "both" if opened.all() else ("low", "high")[opened.argmax()]
-            elif not whole[:, i].any():
-                turn, centre, reach = float(self.turns[i]), float(box[:, i].mean()), float(np.ptp(box[:, i])) / 2
-                safe.append(f"cos({turn!r}*({name} - {centre!r})) >= {math.cos(turn * reach)!r}")
+            elif not whole[:, i].all():
+                arc = np.where(whole[:, i], self.bounds[:, i] + _OUTWARD[:, 0] * _SLIVER * strides[:, i], box[:, i])
+                turn, centre, reach = float(self.turns[i]), float(arc.mean()), float(np.ptp(arc)) / 2
+                if turn * reach < 0.9 * math.pi:
+                    safe.append(f"cos({turn!r}*({name} - {centre!r})) >= {math.cos(turn * reach)!r}")
         return dataclasses.replace(problem, states=states, open_edges=edges, safe=safe)
 
     def _stride(self, model: Model, rates: Array, side: int, i: int) -> float:
@@ -101,15 +87,15 @@ class Coverage:
         """The widest error bar of a drift, amid the data and just past them, as a share of its usual rate."""
         (x, u, d), centre = self.rows, self.span.mean(axis=0)
         errors = model.drift_std(np.clip(centre + 1.5 * (x - centre), *self.bounds), u, d)
-        return float((errors.mean(axis=0) / np.maximum(self._rates(model, self.rows), 1e-300)).max())
+        return float((errors.mean(axis=0) / np.maximum(self.rates(model, self.rows), 1e-300)).max())
 
-    def _rates(self, model: Model, points: tuple[Array, Array, Array]) -> Array:
+    def rates(self, model: Model, points: tuple[Array, Array, Array]) -> Array:
         """How fast each state usually moves, by its drift or by its noise."""
         drift = np.mean(model.drift(*points) ** 2, axis=0)
-        rates: Array = np.sqrt(np.nan_to_num(drift) + (self._noise(model) ** 2 / self.half) ** 2)
+        rates: Array = np.sqrt(np.nan_to_num(drift) + (self.noise(model) ** 2 / self.half) ** 2)
         return rates
 
-    def _noise(self, model: Model) -> Array:
+    def noise(self, model: Model) -> Array:
         levels: Array = np.sqrt(np.nan_to_num(np.mean((model.noise(self.x) ** 2).sum(axis=-1), axis=0)))
         return levels
 

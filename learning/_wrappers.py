@@ -53,7 +53,7 @@ class LearningWrapper(Kept, _Learning, gym.utils.RecordConstructorArgs):
     certifies a filter over the region that the data support, and gives the agent control inside it. The region grows.
     Filters are built in ``reset``, which can take minutes past three states.
 
-    ``info`` has the keys of ``SafetyWrapper``, and ``certified``: whether the step was under a certificate, and
+    ``info`` has the keys of ``SafetyWrapper``, and ``certified``: whether a certificate covered the step, and
     ``exploring``: whether the wrapper chose the action itself.
 
     Args:
@@ -69,7 +69,7 @@ class LearningWrapper(Kept, _Learning, gym.utils.RecordConstructorArgs):
         folder: Where to save after each episode. If it holds a run, that goes on, and ``data`` is not added again.
 
     Raises:
-        ScbfError: From ``reset``, if the plant cannot be held or learned. :attr:`data` then still has its steps.
+        ScbfError: When an episode starts, if the plant cannot be held or learned. :attr:`data` keeps its steps.
 
     Example:
         >>> env = gym.make("scbf.envs:scbf/ACC-v0")

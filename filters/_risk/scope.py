@@ -45,7 +45,7 @@ class Scope:
         self.low, self.width = self.where.start_box[0] - slack, np.ptp(self.where.start_box, axis=0) + 2 * slack
         self.periods = np.where(self.where.wraps, np.ptp(self.where.box, axis=0), np.inf)
         self.clock, self.began, self.deadline = 0, np.zeros(count, dtype=np.int64), float(problem.horizon)
-        self.start_is_new = True
+        self.start_is_new, self.began_inside = True, np.zeros(count, dtype=bool)
 
     def begin(self, x: Array, fresh: Flags) -> None:
         """Episodes start at these of the states (count, n)."""
@@ -53,6 +53,7 @@ class Scope:
         if self.deadline < np.inf:
             self.deadline = float(self.began.min() + self.problem.horizon)
         outside = fresh & ~((x - self.low) % self.periods <= self.width).all(axis=1)
+        self.began_inside[fresh] = ~outside[fresh]
         if self.start_is_new and outside.any():
             self.start_is_new = False
             _warn(f"starts at ({self.where.describe(x[outside][0])})", "a start range that holds the environment's")
@@ -63,6 +64,10 @@ class Scope:
         if self.clock > self.deadline and (self.clock - self.began[real] > self.problem.horizon).any():
             self.deadline = np.inf
             _warn(f"has run past the horizon of {self.problem.horizon:,} steps", "the longest episode, or limit it")
+
+    def covers(self) -> Flags:
+        """For each environment, whether its episode so far is one that the certificate speaks of."""
+        return self.began_inside & (self.clock - self.began <= self.problem.horizon)
 
 
 def _warn(what: str, cure: str) -> None:

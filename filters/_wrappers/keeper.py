@@ -65,7 +65,8 @@ class Duty:
             self.warned = True
             warnings.warn(
                 f"The plant no longer matches the filter's model: {finding}. The certificate no "
-                "longer applies, and info['model_mismatch'] is set. Collect new data and build the filter again.",
+                "longer applies, and info['model_mismatch'] is set. Build the filter again, from new data or "
+                "with a richer basis.",
                 ScbfWarning,
                 stacklevel=3,
             )

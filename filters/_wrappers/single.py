@@ -49,7 +49,9 @@ class Kept(gym.Wrapper[Any, Any, Any, Any]):
         safe = restarts or guard.safe(ends, info)[0]
         report = self._keeper.review(Step(x[None], u[None], ends, real, safe, ended, reward, intervened, info))
         if restarts:
+            self._x = None  # a keeper that is interrupted here needs a reset
             self._keeper.begin(ends, _REAL)
+            self._x = ends[0]
         if intervened and guard.penalty:
             reward = float(reward) - float(guard.price(u, proposal))
         costs = {"cost": 0.0 if safe else 1.0}

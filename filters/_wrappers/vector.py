@@ -64,7 +64,9 @@ class VectorKept(VectorWrapper):  # type: ignore[type-arg, unused-ignore]
         report = self._keeper.review(Step(x, u, ends, real, safe, ended, rewards, intervened, info))
         report = {key: flags.copy() for key, flags in report.items()}
         if (fresh := ended if self._mode is AutoresetMode.SAME_STEP else ~real).any():
-            self._keeper.begin(self._x, fresh)
+            starts, self._x = self._x, None  # a keeper that is interrupted here needs a reset
+            self._keeper.begin(starts, fresh)
+            self._x = starts
         if self._mode is AutoresetMode.NEXT_STEP:
             self._real = ~ended
         if guard.penalty:

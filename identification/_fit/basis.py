@@ -122,6 +122,8 @@ def drift_basis(
         return Basis(_with_inputs(powers, [spelled[name] for name in causes]), names)
     texts = check.listed(terms, "basis")
     check.count(len(texts), "The number of terms in the basis", most=caps.BASIS_TERMS)
+    if isinstance(terms, str) and "," in terms and "(" not in terms.partition(",")[0]:
+        raise ScbfError(f"basis must be a list of terms, as in ['1', 'x', 'x**2'], got {quote(terms)}.")
     distinct = {parse(text, names): text for text in reversed([as_text(term, "A term of the basis") for term in texts])}
     orders = {text: int(bool(term.free_symbols)) for term, text in reversed(distinct.items()) if term != 0}
     naming = {text for term, text in distinct.items() if term.has(*symbols(causes))}

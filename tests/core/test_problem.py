@@ -65,3 +65,14 @@ def test_a_mistake_in_a_problem_file_is_named(old, new, cause, tmp_path):
     (tmp_path / "p.toml").write_text((ROOT / "examples" / "boiler.toml").read_text().replace(old, new))
     with pytest.raises(ScbfError, match=cause):
         Problem.load(tmp_path / "p.toml")
+
+
+@pytest.mark.filterwarnings("error")
+def test_bounds_copied_from_a_float32_space_give_no_warning():
+    low, high = np.float32([-1.5, 0.5])
+    assert Problem({"x": (low, high)}, {"u": (low, high)}, ["x <= 0"], {"x": low}, high, 5).states["x"] == (-1.5, 0.5)
+
+
+def test_constraints_joined_by_and_are_to_be_listed():
+    with pytest.raises(ScbfError, match="List its parts"):
+        Problem({"x": (-1, 1)}, {"u": (-1, 1)}, ["x > -1 and x < 1"], {"x": 0}, 0.1, 5)

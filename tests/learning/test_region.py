@@ -11,6 +11,7 @@ from scbf.filters._risk.backup.inherit import inherited
 from scbf.filters._risk.backup.network import forward
 from scbf.filters._risk.backup.setting import Setting
 from scbf.identification import Transitions
+from scbf.learning._doubt import wary
 from scbf.learning._fitting import fit
 from scbf.learning._record import telling
 from scbf.learning._region import Coverage, share
@@ -38,8 +39,8 @@ def test_a_region_holds_the_start_and_goes_at_most_a_half_width_past_the_data(se
 def test_doubt_grows_past_the_data_and_is_unchanged_among_them():
     data = steps("2*u - 0.1*x", -1, 1)
     model = fit(data, WIDE, ["1", "x"])
-    plain, wary = (m.drift_std([[0.5], [2], [3]], [0])[:, 0] for m in (model, Coverage(WIDE, data).wary(model)))
-    assert wary[0] == pytest.approx(plain[0]) and wary[1:] == pytest.approx(
+    plain, wide = (m.drift_std([[0.5], [2], [3]], [0])[:, 0] for m in (model, wary(model, Coverage(WIDE, data))))
+    assert wide[0] == pytest.approx(plain[0]) and wide[1:] == pytest.approx(
         np.hypot(plain[1:], 0.02 * 2 / 3**0.5 * np.array([1, 2])), rel=0.1
     )
 
@@ -83,3 +84,29 @@ def test_a_backups_networks_carry_over_to_a_larger_box():
     assert np.allclose(forward(policy, new.see(x)[0]), forward(learned.policy, old.see(x)[0]), atol=1e-3)
     for now, before in zip(forward(value, new.see(x)[0]).T, forward(learned.value, old.see(x)[0]).T, strict=True):
         assert np.corrcoef(now, before)[0, 1] > 0.999
+
+
+def test_an_angle_that_is_known_up_to_one_edge_stays_bounded_on_its_other_side():
+    problem = Problem({"x": (-np.pi, np.pi)}, {"u": (-1, 1)}, ["cos(x) >= 0.5"], {"x": 0.9}, 0.05, 100, periodic=["x"])
+    data = steps("0.2*u", 0.8, 1.0, periods={"x": 2 * np.pi})
+    region = Coverage(problem, data).region(fit(data, problem, None))
+    assert region.is_safe([[1.04], [0.8], [0.3]]).tolist() == [True, True, False]
+
+
+def test_the_doubt_covers_a_curve_as_far_as_the_region_goes():
+    data = steps("2*u + 5*sin(1.5*x)", -1, 1)
+    model = wary(fit(data, WIDE, None), Coverage(WIDE, data))
+    x = np.linspace(*Coverage(WIDE, data).region(model).states["x"], 50)[:, None]
+    assert np.all(np.abs(model.drift(x, [0]) - 5 * np.sin(1.5 * x)) < 3 * model.drift_std(x, [0]) + 0.05)
+
+
+def test_higher_powers_are_taken_once_a_model_is_belied_if_they_fit_far_better():
+    def worst(belied):
+        return np.abs(fit(data, WIDE, None, belied).drift(data.x, data.u) - true.drift(data.x, data.u)).max()
+
+    true, (x, u) = (
+        Model.from_equations({"x": "u + 0.03*x**5"}, ["u"]),
+        np.random.default_rng(0).uniform(-1, 1, (2, 2000, 1)),
+    )
+    data = Transitions(x, u, x + 0.05 * true.drift(x, u), dt=0.05, states=["x"], inputs=["u"])
+    assert worst(True) < 1e-6 < 1e-3 < worst(False)

@@ -45,7 +45,7 @@ def run():
 def test_a_pushing_agent_is_held_from_the_first_step_and_comes_near_the_edge(run):
     env, played = run
     assert failures(played, Opaque.problem) <= 1
-    assert np.mean([episode.x[-1, 0] for episode in played[-10:]]) > 4.5
+    assert np.mean([episode.x[-1, 0] for episode in played[-20:] if not episode.infos[0]["exploring"]]) > 4.5
     assert env.shield.model.drift([1, 1], [1]) == pytest.approx([1, 1.7], abs=0.05)
 
 
@@ -84,7 +84,7 @@ def test_a_timid_agent_does_not_stall_it():
     env = LearningWrapper(Opaque(), Opaque.problem, seed=1)
     played = play(env, 70, lambda x: [-0.5 * x[0] - x[1]])
     first, *_, last = (episode.region for episode in env.history if episode.certified)
-    assert last > 1.5 * first and failures(played, Opaque.problem) <= 1
+    assert 1 - last < (1 - first) / 2 and failures(played, Opaque.problem) <= 1
     assert np.mean([episode.column("exploring").any() for episode in played]) < 0.3
 
 
@@ -160,6 +160,7 @@ def test_an_episode_that_never_ends_gets_a_warning():
         ({"risk": 1.5}, "risk"),
         ({"fallback": [0.0]}, "fallback must be a function"),
         ({"basis": ["1", "q"]}, "'q'"),
+        ({"basis": "1, p, v"}, "must be a list of terms"),
         ({"seed": "one"}, "seed"),
         ({"data": "log.csv"}, "must be Transitions"),
         ({"data": lambda: systems.transitions(systems.scalar(), 300)}, r"data are of \(x, u\)"),

@@ -1,0 +1,47 @@
+"""A filter on duty, and the plants whose episodes began under it."""
+
+import numpy as np
+
+from scbf.core._internal import Array, Flags, domain, sde
+from scbf.filters import RiskFilter
+from scbf.filters._internal import Duty, Guard, Scope, Step, warn_if_different
+from ._region import share
+
+
+class Post:
+    """A plant stays with the filter under which its episode began, since a certificate holds only from the start.
+
+    Attributes:
+        rows: Its plants.
+        region: The share of the problem's safe set that it lets them into.
+        strayed: The plants that have left the region in this episode.
+    """
+
+    def __init__(self, shield: RiskFilter, guard: Guard, count: int) -> None:
+        region = shield.problem
+        self.shield, self.region, self.where = shield, share(region, guard.problem), domain(region)
+        self.duty = Duty(shield, count, guard.rounding, watch=True, certified=False)
+        self.applies = not (guard.own and warn_if_different(shield, guard.own))
+        self.scope = Scope(region, count, guard.rounding + _blur(shield))
+        self.rows, self.strayed = np.zeros((2, count), dtype=bool)
+
+    def begin(self, x: Array, fresh: Flags) -> None:
+        self.rows[fresh], self.strayed[fresh] = True, False
+        self.duty.begin(x, fresh)
+        self.scope.begin(x, fresh)
+
+    def follow(self, step: Step, rows: Flags) -> tuple[Flags, str]:
+        """Take in the step of some plants. Gives those whose step the certificate covered, and the watch's finding."""
+        self.scope.step(rows)
+        covered = rows & self.applies & self.scope.covers() & ~self.strayed
+        # A noisy sensor may show a state outside that is not, so then the wrapper's own verdict stands alone.
+        inside = True if self.shield.model.sensor else self.where.allowed(self.where.wrap(step.x_next))
+        self.strayed |= rows & ~np.logical_and(inside, step.safe)
+        return covered, self.duty.follow(step, rows)
+
+
+def _blur(shield: RiskFilter) -> Array:
+    """How far from the start one may be seen. A sensor whose noise is under a step's may not have been found."""
+    levels = np.linalg.norm(shield.model.noise(domain(shield.problem).start_points), axis=-1).max(axis=0)
+    blur: Array = np.maximum(6 * sde(shield.model).flaws.sensor, 2 * levels * shield.problem.dt**0.5)
+    return blur
