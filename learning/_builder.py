@@ -4,9 +4,10 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Iterable
+from typing import Any
 
 from scbf.core import Model, Problem, RiskUnreachable, ScbfError, ScbfWarning
-from scbf.core._internal import Array, binomial, sde
+from scbf.core._internal import Array, binomial, check, sde
 from scbf.filters import RiskFilter
 from scbf.filters._internal import successor
 from ._doubt import wary
@@ -62,6 +63,15 @@ class Progress:
     """Cumulative sums of the log odds that far more episodes fail than the risk allows, and that a few more do."""
     stopped: str = ""
     """Why it has given up."""
+
+    @classmethod
+    def restored(cls, stored: dict[str, Any]) -> "Progress":
+        now = cls(**stored)
+        for name, value in vars(now).items():
+            if type(getattr(cls(0), name)) is int or (name == "suspect" and value is not None):
+                check.count(value, name, least=0)
+        far, near = (check.number(total, "distrust") for total in now.distrust)
+        return dataclasses.replace(now, distrust=(far, near))
 
 
 class Builder:

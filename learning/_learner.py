@@ -1,6 +1,7 @@
 """The keeper inside a learning wrapper: who is in control of each plant, and what is made of each episode."""
 
 import dataclasses
+import operator
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -224,12 +225,10 @@ class Learner:
         state: dict[str, Any]
         state, self.builder.last = found
         with storage.decoding(self.folder.path, "learning"):
-            self.builder.progress = now = Progress(**state["progress"])
-            self.record.since, self.seed, self.strikes = (
-                int(state["since"]),
-                int(state["seed"]),
-                float(state["strikes"]),
-            )
+            self.builder.progress = now = Progress.restored(state["progress"])
+            self.record.since = check.count(state["since"], "since", least=0, most=self.record.rows)
+            self.seed = abs(operator.index(state["seed"]))
+            self.strikes = check.number(state["strikes"], "strikes")
             if now.stopped:
                 now.stopped, now.refusals, now.retreats, self.strikes = "", 0, 0, 0.0
                 now.began, now.tried, now.due = (
@@ -241,5 +240,8 @@ class Learner:
             self.mismatch[:] = now.builds > 0 and not now.valid
             self.pilot.start_again(self.builder.last.model if self.builder.last else self.options.model)
             self.pilot.study(self.record.transitions(self.record.since if now.suspect is None else now.suspect))
-            self.pilot.boldness, self.pilot.relieves = float(state["boldness"]), bool(state["relieves"])
+            self.pilot.boldness, self.pilot.relieves = (
+                check.positive(state["boldness"], "boldness"),
+                bool(state["relieves"]),
+            )
         return True

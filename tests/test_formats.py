@@ -3,6 +3,7 @@
 import contextlib
 import io
 import json
+import shutil
 import warnings
 import zipfile
 
@@ -11,10 +12,13 @@ import pytest
 from conftest import ROOT
 
 import systems
+from episodes import play
 from scbf.core import Model, Problem, ScbfError, _storage
 from scbf.core._internal import domain
+from scbf.envs import SDEEnv
 from scbf.filters import RiskFilter
 from scbf.identification import Transitions
+from scbf.learning import LearningWrapper
 
 FIXTURES = ROOT / "tests" / "fixtures"
 EXPECTED = json.loads((FIXTURES / "expected.json").read_text())
@@ -196,3 +200,29 @@ def test_wrong_content_gives_an_answer_or_a_clear_error(name, tmp_path):
             np.savez(path, **arrays)
         refusals += refused(LOADERS[name], path)
     assert refusals > 50
+
+
+def test_a_stored_learner_opens_whole_and_goes_on(tmp_path):
+    model, problem = systems.scalar()
+    env = LearningWrapper(SDEEnv(model, problem), problem, folder=shutil.copytree(FIXTURES / "learner", tmp_path / "a"))
+    assert (len(env.data), env.data.x_next.sum()) == (1100, pytest.approx(100.899651))
+    assert [episode.changed for episode in env.history] == [0.93, 0.96]
+    assert env.shield([0.8], [1.0]).action == pytest.approx(-0.9868, abs=1e-3)
+    assert play(env, 1)[0].column("certified").all()
+
+
+def test_a_learner_with_wrong_content_opens_or_gives_a_clear_error(tmp_path):
+    (model, problem), rng, refusals = systems.scalar(), np.random.default_rng(0), 0
+    last = shutil.copytree(FIXTURES / "learner", tmp_path / "a") / "steps-000000003.npz"
+    whole = dict(np.load(last))
+    for _ in range(60):
+        header = json.loads(whole["header"].tobytes())
+        header["state"] = spoil(header["state"], rng)
+        np.savez(last, **{**whole, "header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
+        try:
+            env = LearningWrapper(SDEEnv(model, problem), problem, folder=last.parent)
+        except ScbfError:
+            refusals += 1
+        else:
+            env._learner.builder.is_due(), env._learner.builder.takes_probe(), env._learner.draw("steps"), env.data
+    assert refusals > 30
