@@ -24,6 +24,8 @@ class OnlineRun:
             batch, system.problem, risk, basis=system.file.basis, seed=seed, folder=folder
         )
         self.shown: RiskFilter | None = None
+        self.history = self.envs.history
+        """Without the episodes that the end of training cut short."""
 
     def train(self, algorithm: str, steps: int, data: Path) -> Training:
         """The steps are written to ``data`` however it ends."""
@@ -36,12 +38,13 @@ class OnlineRun:
         finally:
             self.envs.data.save(data)
         self.output.wrote(data)
-        if not any(episode.certified for episode in self.envs.history):
+        self.history = self.envs.history[: len(self.history) + len(result.episodes)]
+        if not any(episode.certified for episode in self.history):
             self.output.say("No episode was certified, so the agent never had control. Give more --steps.")
         return result
 
     def summary(self) -> dict[str, Any]:
-        history = self.envs.history
+        history = self.history
         return {
             "uncertified_episodes": sum(not episode.certified for episode in history),
             "uncertified_failures": sum(episode.failed and not episode.certified for episode in history),

@@ -60,7 +60,7 @@ def train(
                 run = OnlineRun(system, batch, risk, each, keep, output)
                 result = run.train(algo, steps, path.with_name(f"{path.stem}-data.npz"))
                 shield, learned = run.envs.shield, run.summary()
-                histories.append(run.envs.history)
+                histories.append(run.history)
             else:
                 if mode == "filtered":
                     shield = RiskFilter(system.learn(transitions, each), system.problem, risk, seed=each)
