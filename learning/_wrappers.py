@@ -67,6 +67,7 @@ class LearningWrapper(Kept, _Learning, gym.utils.RecordConstructorArgs):
         data: Earlier steps of the same plant. With enough of them, the first episode is certified.
         model: A rough one, which helps to hold the plant. No certificate rests on it.
         folder: Where to save after each episode. If it holds a run, that goes on, and ``data`` is not added again.
+        penalty: As for ``SafetyWrapper``. Without one, an agent may leave the whole task to the filter.
 
     Raises:
         ScbfError: When an episode starts, if the plant cannot be held or learned. :attr:`data` keeps its steps.
@@ -92,14 +93,15 @@ class LearningWrapper(Kept, _Learning, gym.utils.RecordConstructorArgs):
         data: Transitions | None = None,
         model: Model | None = None,
         folder: storage.PathLike | None = None,
+        penalty: float = 0.0,
     ) -> None:
         if isinstance(env, VectorEnv):
             raise ScbfError("This is a vector environment. Wrap it in VectorLearningWrapper.")
-        options, guard = (
-            Options(problem, risk, fallback, basis, seed, data, model, folder),
-            Guard(env, problem, state, 0),
+        options = Options(problem, risk, fallback, basis, seed, data, model, folder)
+        guard = Guard(env, problem, state, penalty)
+        gym.utils.RecordConstructorArgs.__init__(
+            self, **vars(options), state=state, penalty=penalty, _disable_deepcopy=True
         )
-        gym.utils.RecordConstructorArgs.__init__(self, **vars(options), state=state, _disable_deepcopy=True)
         self._learner = Learner(guard, 1, options)
         Kept.__init__(self, env, guard, self._learner)
 
@@ -134,16 +136,15 @@ class VectorLearningWrapper(VectorKept, _Learning):
         data: Transitions | None = None,
         model: Model | None = None,
         folder: storage.PathLike | None = None,
+        penalty: float = 0.0,
     ) -> None:
         if not isinstance(envs, VectorEnv):
             raise ScbfError(
                 f"Expected a Gymnasium vector environment, got {quote(envs)}. Make one with gym.make_vec, "
                 "or use LearningWrapper."
             )
-        options, guard = (
-            Options(problem, risk, fallback, basis, seed, data, model, folder),
-            Guard(envs, problem, state, 0),
-        )
+        options = Options(problem, risk, fallback, basis, seed, data, model, folder)
+        guard = Guard(envs, problem, state, penalty)
         self._learner = Learner(guard, envs.num_envs, options)
         super().__init__(envs, guard, self._learner)
 

@@ -17,11 +17,18 @@ class OnlineRun:
     """Says so whenever the filter changes."""
 
     def __init__(
-        self, system: System, batch: VectorEnv, risk: float, seed: int, folder: Path | None, output: Output
+        self,
+        system: System,
+        batch: VectorEnv,
+        risk: float,
+        penalty: float,
+        seed: int,
+        folder: Path | None,
+        output: Output,
     ) -> None:
         self.system, self.seed, self.output = system, seed, output
         self.envs = VectorLearningWrapper(
-            batch, system.problem, risk, basis=system.file.basis, seed=seed, folder=folder
+            batch, system.problem, risk, basis=system.file.basis, seed=seed, folder=folder, penalty=penalty
         )
         self.shown: RiskFilter | None = None
         self.history = self.envs.history

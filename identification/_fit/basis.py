@@ -82,9 +82,12 @@ class Basis:
         return [i for i, part in enumerate(self._powers) if any(part <= powers for powers in whole)]
 
     @cached_property
-    def _powers(self) -> list[collections.Counter[Expr]]:
+    def _powers(self) -> list[collections.Counter[object]]:
         factors = (parse(term, self.names).as_powers_dict().items() for term in self.terms)
-        return [collections.Counter({base: abs(float(p)) for base, p in each if base.free_symbols}) for each in factors]
+        return [
+            collections.Counter({_shape(base): abs(float(p)) for base, p in each if base.free_symbols})
+            for each in factors
+        ]
 
     def simplest(self, most: int) -> "Basis":
         """Without its highest orders, until at most ``most`` terms are left or the rest are linear."""
@@ -100,6 +103,12 @@ class Basis:
             where = ", ".join(f"{name} = {value:.4g}" for name, value in zip(self.names, points[row], strict=True))
             raise ScbfError(f"The term {quote(self.terms[column])} is undefined or huge at {where}. Change the basis.")
         return values
+
+
+def _shape(base: Expr) -> object:
+    """The same for every multiple of a sum, since sympy before 1.14 rescales one that is raised to a power."""
+    parts = {part: float(size) for part, size in base.as_coefficients_dict().items()}
+    return frozenset((part, f"{size / max(parts.values(), key=abs):.10g}") for part, size in parts.items())
 
 
 def drift_basis(

@@ -39,8 +39,8 @@ def train(
     if (algo := algo.casefold()) not in ("ppo", "sac"):
         raise unknown("algorithm", algo, ("ppo", "sac"))
     check.count(seed + seeds, "--seed", most=2**32)
-    if online and (penalty or not filtered):
-        raise ScbfError("--online takes neither --penalty nor --no-filter. Leave that out.")
+    if online and not filtered:
+        raise ScbfError("--online learns a filter, and --no-filter asks for none. Leave one out.")
     if keep and (not online or seeds > 1):
         raise ScbfError("--keep holds one run of --online. Give --online, and leave --seeds out.")
     require("stable_baselines3", "rl", "scbf train")
@@ -57,7 +57,7 @@ def train(
         for mode in modes:
             path, batch, shield, learned = folder / f"{algo}-{mode}-{each}.zip", system.envs(envs), None, {}
             if mode == "online":
-                run = OnlineRun(system, batch, risk, each, keep, output)
+                run = OnlineRun(system, batch, risk, penalty, each, keep, output)
                 result = run.train(algo, steps, path.with_name(f"{path.stem}-data.npz"))
                 shield, learned = run.envs.shield, run.summary()
                 histories.append(run.history)

@@ -135,6 +135,13 @@ def test_mujocos_pole_is_held_from_its_first_step():
     assert sum(len(play(env, 1)[0].x) == 200 for env in envs) >= 4
 
 
+def test_a_penalty_prices_each_correction():
+    env = LearningWrapper(Opaque(), Opaque.problem, seed=0, penalty=2)
+    env.reset()
+    _, reward, *_, info = env.step([1.0])
+    assert reward == pytest.approx(1 - 2 * (1 - info["applied_action"][0]) ** 2, abs=1e-5) and reward < 1
+
+
 def test_it_is_a_gymnasium_environment():
     env = LearningWrapper(gym.make("scbf.envs:scbf/ACC-v0"), systems.named("ACC")[1], seed=0)
     assert env.spec.additional_wrappers[-1].name == "LearningWrapper"

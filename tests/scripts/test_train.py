@@ -85,7 +85,7 @@ def test_online_training_collects_nothing_draws_its_progress_and_goes_on_from_a_
     assert len(Transitions.load("out/ppo-online-0-data.npz")) > rows > 1000
 
 
-@pytest.mark.parametrize("flags", [["--online", "--no-filter"], ["--online", "--penalty", 1], ["--keep", "kept"]])
+@pytest.mark.parametrize("flags", [["--online", "--no-filter"], ["--keep", "kept"]])
 def test_options_that_do_not_go_with_online_training_are_refused(flags, scbf):
     status, _, errors = scbf("train", "acc", *flags)
     assert status == 2 and "--online" in errors
