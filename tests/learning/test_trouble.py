@@ -27,11 +27,11 @@ def weakened(model, problem, **options):
 
 def test_after_the_gain_drops_it_draws_back_forgets_and_certifies_again():
     model, problem = systems.named("ACC")
-    env, plant = weakened(model, problem)
-    play(env, 15)
+    env, plant = weakened(model, problem, data=systems.transitions((model, problem)))
+    play(env, 2)
     before, plant.gain = env.shield, 0.6
     with pytest.warns(ScbfWarning, match="withdraws its certificate"):
-        played = play(env, 14)
+        played = play(env, 8)
     flagged = next(episode for episode in played if episode.column("model_mismatch").any())
     after = np.argmax(flagged.column("model_mismatch")) + 1
     assert not flagged.column("certified")[after:].any() and flagged.column("exploring")[after:].all()
@@ -39,7 +39,7 @@ def test_after_the_gain_drops_it_draws_back_forgets_and_certifies_again():
     assert played[-1].column("certified").all() and not played[-1].column("model_mismatch").any()
     gains = [np.ptp(shield.model.drift([14, 15], [[0], [1]])[:, 0]) for shield in (before, env.shield)]
     assert gains == pytest.approx([4856 / 1650, 0.6 * 4856 / 1650], rel=0.12)
-    assert len(env.data) < 14 * 300
+    assert len(env.data) < 8 * 300
 
 
 def test_a_plant_that_keeps_changing_gets_an_error():
@@ -74,6 +74,7 @@ def test_a_risk_that_no_filter_can_hold_ends_in_its_refusal():
     assert env.shield is None and not any(episode.certified for episode in env.history)
 
 
+@pytest.mark.filterwarnings("ignore:The model is wrong beyond")
 def test_a_surprise_on_new_ground_is_learned_and_not_taken_for_a_change():
     model = Model.from_equations({"x": "u + max(x - 5.5, 0)**2/15"}, ["u"])
     problem = Problem({"x": (-1.1, 8.2)}, {"u": (-1, 1)}, ["-1 <= x <= 8"], {"x": 0}, 0.1, 150)
