@@ -20,7 +20,7 @@ def interval(failures: int, runs: int) -> tuple[float, float]:
     return lower_bound(failures, runs, 0.975), upper_bound(failures, runs, 0.975)
 
 
-def log_odds(failures: int, runs: int, share: float, rival: float) -> float:
+def log_odds(failures: float, runs: int, share: float, rival: float) -> float:
     """The logarithm of how much likelier these counts are under ``share`` than under ``rival``."""
     return failures * math.log(share / rival) + (runs - failures) * (math.log1p(-share) - math.log1p(-rival))
 

@@ -1,6 +1,8 @@
 """Plants drawn from a model's posterior, as hostile episodes run them."""
 
+import copy
 from collections.abc import Callable, Iterable
+from typing import Self
 
 import numpy as np
 
@@ -20,6 +22,7 @@ from scbf.core._internal import (
 from .._loop.estimator import Dynamics, Estimator
 from .credible import louder
 from .ideal import substituted
+from .shocks import Stratum, freedoms, ordinary, stratified
 
 _LANES = 64
 _TRUSTED = 0.25
@@ -50,29 +53,35 @@ class SampledPlants:
         self.sizes.flat[: 2 * len(self.drifts)] = [len(fit.terms) for fit in (*self.drifts, *variances)]
         triangles = [np.linalg.qr(fit.factor)[1].ravel() for fit in variances if fit.terms]
         self.factors = np.concatenate([np.zeros(0), *triangles])
+        self.stratum: Stratum | None = None
+
+    def strata(self, share: float) -> list[tuple[float, Self]]:
+        """Plants whose weighted mixture is these. Under heavy tails, one kind has a rare jump in every episode."""
+        if np.isinf(self.flaws.tails) or not len(self.sources):
+            return [(1.0, self)]
+        found = []
+        for jumps in (False, True):
+            twin = copy.copy(self)
+            twin.stratum = Stratum(share, jumps)
+            found.append((twin.stratum.weight, twin))
+        return found
 
     def draw(self, count: int, rng: np.random.Generator) -> Callable[[Array, Array], Array]:
         drawn = [fit.factor.T @ rng.standard_normal((len(fit.factor), count)) for fit in self.drifts]
         errors, width = np.vstack([np.zeros((0, count)), *drawn]), self.sources[:, 1].max(initial=-1) + 1
         fixed = (*self.tape, self.sources, self.sizes, self.factors, self.radius, self.problem.dt, errors)
-        freedom = self._freedom(count, rng)
+        freedom = freedoms(self.flaws, bool(self.radius), count, rng)
+        shocks = (
+            ordinary((width, count), freedom, rng)
+            if self.stratum is None or freedom is None
+            else stratified((width, count), freedom, self.problem.horizon, self.stratum, rng)
+        )
 
         def step(x: Array, u: Array) -> Array:
-            shocks = rng.standard_normal((width, count))
-            if freedom is not None:
-                shocks *= np.sqrt((freedom - 2) / rng.chisquare(freedom, shocks.shape))
-            x_next = _step(*fixed, x, u, shocks)
+            x_next = _step(*fixed, x, u, next(shocks))
             return domain(self.problem).wrap(x_next if self.stops is None else np.clip(x_next, *self.stops))
 
         return step
-
-    def _freedom(self, count: int, rng: np.random.Generator) -> Array | None:
-        """Each plant's tails. It is the inverse of the degrees of freedom whose error is about Gaussian."""
-        if np.isinf(tails := self.flaws.tails):
-            return None
-        error = bool(self.radius) * self.flaws.tails_error / tails**2
-        freedom: Array = 1 / np.clip(rng.normal(1 / tails, error, count), 1e-3, max(0.48, 1 / tails))
-        return freedom
 
 
 class LoopedPlants(SampledPlants):

@@ -81,7 +81,8 @@ def _count(
     """Run each policy until a share ``bad`` is ruled out, or one makes it ``odds`` times as likely as ``good``."""
     tallies, goal = dict.fromkeys(policies, Tally(0, 0)), -math.log(1 - confidence)
     gain = binomial.log_odds(0, 1, good, bad)
-    most = max(3000, (2 + math.log(odds)) * 2 * goal / gain)
+    usual = goal / binomial.log_odds(good, 1, good, bad)
+    most = max(3000, (2 + math.log(odds)) * 2 * goal / gain, 3 * usual)
     while True:
         scores = {name: binomial.log_odds(*tally, good, bad) for name, tally in tallies.items()}
         wanted = {name: math.ceil(1.1 * (goal - score) / gain) for name, score in scores.items() if score < goal}

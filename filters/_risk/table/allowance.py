@@ -92,7 +92,7 @@ class TableDraft:
         self.unheld = None if solution.least_risk <= request.risk else solution
         if solution.least_risk > max(0.5, 2 * request.risk):
             return Attempt(rule, Evidence("simulated", 1.0, {}))
-        attempt, self.worst = tune(request, rule, Simulator(request.plants(self.radius), request.rng("allowance")))
+        attempt, self.worst = tune(request, rule, self.radius)
         return attempt
 
     def _checked(self, request: Request, solution: Solution) -> Attempt:

@@ -76,3 +76,18 @@ def test_an_episode_is_judged_by_the_problem_whatever_the_filter_takes_for_its_e
         pushes(problem, np.zeros(1)),
     )
     assert simulator.run(Narrow(model, problem), Plans.join(*plans.values())).failed.tolist() == [False, True]
+
+
+@pytest.mark.parametrize("tails", [3, 6])
+def test_weighted_strata_fail_as_often_as_students_t_does(tails):
+    """Each step forgets the last, so an episode fails if any one jump passes the limit."""
+    horizon, count, rng = 20, 4000, np.random.default_rng(0)
+    problem = Problem({"x": (-99, 99), "y": (-99, 99)}, {"u": (-1, 1)}, ["x <= 90"], {"x": 0, "y": 0}, 1.0, horizon)
+    model = Model.from_equations({"x": "u - x", "y": "-y"}, ["u"], noise={"x": 1, "y": 1}, tails=tails)
+    limit = stats.t.isf(0.005 / horizon, tails) * (1 - 2 / tails) ** 0.5
+    shares = np.zeros((2, 2))
+    for weight, plants in SampledPlants(model, problem, 0.0).strata(0.1):
+        step = plants.draw(count, rng)
+        path = np.array([step(np.zeros((count, 2)), np.zeros((count, 1))) for _ in range(horizon)])
+        shares += weight * np.array([path.max(axis=0) > limit, path.min(axis=0) < -limit]).mean(axis=1)
+    assert np.allclose(shares, 0.005, rtol=0.03)  # as many ordinary episodes would be off by 16%
