@@ -16,7 +16,7 @@ from scbf.core._generator import Generator
 from scbf.core._intervals import enclose
 from scbf.core._jit import helper, kernel, subroutine
 from scbf.core._simulation import Policy, Simulation, Step, advance, rollout, survives
-from scbf.core import _tape as opcodes
+from scbf.core import _student as student, _tape as opcodes
 from scbf.core._tape import Tape, compile_tape, restore_tape, run, run_block
 
 # What users give, and what they see

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from scbf.core import _student as student
 from scbf.core._checks import Array, Flags, Indices
 from scbf.core._disturbances import Disturb, World
 from scbf.core._jit import kernel
@@ -28,7 +29,7 @@ def advance(
     parts, x = sde(model), np.array(x, dtype=np.float64, order="C")
     shocks = rng.standard_normal((len(x), substeps, len(parts.noise[0])))
     if math.isfinite(tails := parts.flaws.tails):  # substeps share a scale, so that the whole step is Student's t
-        shocks *= np.sqrt((tails - 2) / rng.chisquare(tails, shocks[:, :1].shape))
+        shocks *= student.scales(tails, shocks[:, :1].shape, rng)
     u, push = np.array(u, np.float64, order="C"), _NO_PUSH if push is None else push
     _advance(*parts.drift_tape, *parts.noise_tape, x, u, push, shocks, dt / substeps)
     return x

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scbf.core import Model, Problem, ScbfError
-from scbf.core._internal import Array, Flaws, domain, draw_in, revised, sde
+from scbf.core._internal import Array, Flaws, domain, draw_in, revised, sde, student
 from .._loop.estimator import Dynamics
 from .._loop.steady import steady
 
@@ -72,7 +72,7 @@ def _jump(tails: float) -> float:
         return 1.0
     from scipy import special
 
-    return max(float(special.stdtrit(tails, _JUMPS) / special.ndtri(_JUMPS)) * math.sqrt(1 - 2 / tails), 1.0)
+    return max(float(student.quantile(tails, _JUMPS) / special.ndtri(_JUMPS)), 1.0)
 
 
 def _centred(model: Model, problem: Problem) -> tuple[Model, Problem]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scbf.core._internal import Array, Flaws
+from scbf.core._internal import Array, Flaws, student
 
 
 class Stratum(NamedTuple):
@@ -33,20 +33,18 @@ def ordinary(shape: tuple[int, int], freedom: Array | None, rng: np.random.Gener
     """Step after step, in the shape (sources, episodes)."""
     while True:
         shocks = rng.standard_normal(shape)
-        yield shocks if freedom is None else shocks * np.sqrt((freedom - 2) / rng.chisquare(freedom, shape))
+        yield shocks if freedom is None else shocks * student.scales(freedom, shape, rng)
 
 
 def stratified(
     shape: tuple[int, int], freedom: Array, horizon: int, stratum: Stratum, rng: np.random.Generator
 ) -> Iterator[Array]:
     """The same within a stratum. Its jumps take their sizes, signs and sources evenly from their distribution."""
-    from scipy import special
-
-    (sources, count), scale = shape, np.sqrt(1 - 2 / freedom)
+    sources, count = shape
     rarity = stratum.share / (2 * sources * horizon)
-    bound = -scale * special.stdtrit(freedom, rarity)
+    bound = -student.quantile(freedom, rarity)
     turns = (rng.permutation(count) + rng.random()) / count * 2 * sources
-    sizes = scale * special.stdtrit(freedom, rarity * (1 - turns % 1)) * (-1.0) ** np.floor(turns)
+    sizes = student.quantile(freedom, rarity * (1 - turns % 1)) * (-1.0) ** np.floor(turns)
     times, where = rng.integers(horizon, size=count), (turns // 2).astype(int)
     for step, shocks in enumerate(ordinary(shape, freedom, rng)):
         shocks[np.abs(shocks) > bound] = 0.0

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scbf.core._internal import Array, Flags
+from scbf.core._internal import Array, Flags, student
 from .kalman import Kalman
 from .neighbours import elsewhere
 
@@ -67,10 +67,10 @@ def find_tails(kalman: Kalman, states: Sequence[int], shown: Flags) -> Tails | N
 
 def exceeds(white: Array, freedom: float) -> bool:
     """Whether far more values lie far out on one side than Student's t at unit variance allows."""
-    from scipy.special import pdtrc, stdtrit
+    from scipy.special import pdtrc
 
     for chance in (2e-3, 5e-4, 1e-4, 1e-5, 1e-6):
-        far = -stdtrit(freedom, chance) * math.sqrt(1 - 2 / freedom)
+        far = -student.quantile(freedom, chance)
         count = max(int(np.sum(white > far)), int(np.sum(white < -far)))
         if count and pdtrc(count - 1, 1.5 * chance * len(white)) < 3e-4:
             return True
