@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import sympy
 
-from scbf.core import _limits
 from scbf.core._errors import ScbfError
-from scbf.core._expressions import Expr, symbols
-from scbf.core._functions import Kink
+from scbf.core._formulas.expressions import Expr, symbols
+from scbf.core._formulas.functions import Kink
 from scbf.core._model import Model, sde
+from scbf.core._support import limits
 
 
 class Generator:
@@ -61,9 +61,9 @@ class Generator:
 
 def _derive(b: Expr, x: Expr, what: str) -> Expr:
     """``db/dx``, refused before it is attempted if it would be huge."""
-    if _sizes(b, x, {})[1] > _limits.DERIVED_NODES:
+    if _sizes(b, x, {})[1] > limits.DERIVED_NODES:
         raise ScbfError(
-            f"{what} has derivatives of over {_limits.DERIVED_NODES:,} parts. Simplify the constraint or the model."
+            f"{what} has derivatives of over {limits.DERIVED_NODES:,} parts. Simplify the constraint or the model."
         )
     return _chain_rule(b, x, {})
 

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from scbf.core import _checks, _limits, _storage
-from scbf.core._checks import Array
 from scbf.core._errors import ScbfError, quote, unknown
-from scbf.core._expressions import as_text
-from scbf.core._flaws import Flaws
-from scbf.core._posterior import Posterior
-from scbf.core._printing import describe
-from scbf.core._sde import SDE
+from scbf.core._formulas.expressions import as_text
+from scbf.core._formulas.posterior import Posterior
+from scbf.core._formulas.printing import describe
+from scbf.core._formulas.sde import SDE
+from scbf.core._plant.flaws import Flaws
+from scbf.core._support import checks, limits, storage
+from scbf.core._support.checks import Array
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -68,11 +68,11 @@ class Model:
         """
         if not isinstance(drift, Mapping):
             raise ScbfError(f"drift must be a dictionary of one formula for each state, got {quote(drift)}.")
-        states, inputs = _checks.variables(drift, inputs)
+        states, inputs = checks.variables(drift, inputs)
         equations = tuple(as_text(drift[name], f"The drift of {name}") for name in states)
         flaws, others = (
             Flaws.written(states, delay, sensor, tails, memory),
-            _checks.disturbances(disturbances, states + inputs),
+            checks.disturbances(disturbances, states + inputs),
         )
         parts = SDE(states, inputs, equations, _noise_matrix(noise, states), flaws, others)
         parts.sigma, parts.f_and_g  # noqa: B018 (parse now, so that a mistake is reported here)
@@ -118,7 +118,7 @@ class Model:
 
     def noise(self, x: ArrayLike) -> Array:
         """sigma in state units per square root of a second, for ``x`` (..., n). Shape (..., n, d)."""
-        values = self._sde.noise_tape(_checks.vectors(x, self.states, "The state"))
+        values = self._sde.noise_tape(checks.vectors(x, self.states, "The state"))
         return values.reshape(*values.shape[:-1], len(self.states), len(self._sde.noise[0]))
 
     def drift_std(self, x: ArrayLike, u: ArrayLike, d: ArrayLike | None = None) -> Array:
@@ -128,7 +128,7 @@ class Model:
     def noise_std(self, x: ArrayLike) -> Array:
         """Posterior standard deviation of each state's noise level, the norm of its row of sigma. Shape (..., n)."""
         level = np.linalg.norm(self.noise(x), axis=-1)
-        spread = self._sde.variance_std(_checks.vectors(x, self.states, "The state"))
+        spread = self._sde.variance_std(checks.vectors(x, self.states, "The state"))
         error: Array = np.sqrt(level**2 + spread) - level
         return error
 
@@ -144,15 +144,15 @@ class Model:
             for name, fit in zip(self.states, fits, strict=False)
         }
 
-    def save(self, path: _storage.PathLike) -> None:
+    def save(self, path: storage.PathLike) -> None:
         """Write the model, with its posterior, as JSON."""
-        _storage.write_json(path, "model", self._sde.to_dict())
+        storage.write_json(path, "model", self._sde.to_dict())
 
     @classmethod
-    def load(cls, path: _storage.PathLike) -> "Model":
+    def load(cls, path: storage.PathLike) -> "Model":
         """Read a model that :meth:`save` wrote."""
-        with _storage.decoding(path, "model"):
-            return restore_model(_storage.read_json(path, "model"))
+        with storage.decoding(path, "model"):
+            return restore_model(storage.read_json(path, "model"))
 
     def __str__(self) -> str:
         return describe(self._sde)
@@ -185,7 +185,7 @@ def restore_model(stored: Mapping[str, Any]) -> Model:
     Version 1 has no ``"flaws"``, and keeps the sensor noise in its posterior. A filter that was stored with such a
     model was built for a clean state, whatever ``needs_loop`` says.
     """
-    states, inputs = _checks.variables(stored["states"], stored["inputs"])
+    states, inputs = checks.variables(stored["states"], stored["inputs"])
     drift, learned = dict(zip(states, stored["drift"], strict=True)), stored["posterior"]
     model = Model.from_equations(drift, inputs, stored["noise"], stored.get("disturbances", ()))
     posterior = None if learned is None else Posterior.from_dict(learned, states, inputs + model.disturbances)
@@ -193,7 +193,7 @@ def restore_model(stored: Mapping[str, Any]) -> Model:
         flaws = Flaws.from_dict(stored["flaws"], states)
     else:
         flaws = Flaws.written(states, sensor=learned and dict(zip(states, learned["sensor"], strict=True)))
-    dt = None if stored.get("dt") is None else _checks.positive(stored["dt"], "dt")
+    dt = None if stored.get("dt") is None else checks.positive(stored["dt"], "dt")
     return revised(model, flaws=flaws, posterior=posterior, periods=periods_of(stored["periods"], states), dt=dt)
 
 
@@ -204,7 +204,7 @@ def periods_of(periods: object, states: Sequence[str]) -> dict[str, float]:
     for name in periods:
         if name not in states:
             raise unknown("state", name, states, " among the periodic ones")
-    return {name: _checks.positive(period, f"The period of {name}") for name, period in periods.items()}
+    return {name: checks.positive(period, f"The period of {name}") for name, period in periods.items()}
 
 
 def _noise_matrix(noise: object, states: tuple[str, ...]) -> tuple[tuple[str, ...], ...]:
@@ -220,7 +220,7 @@ def _noise_matrix(noise: object, states: tuple[str, ...]) -> tuple[tuple[str, ..
         width = max((len(row) for row in noise.values() if is_row(row)), default=0)
         rows = [noise.get(name, [0] * width if width else 0) for name in states]
     else:
-        rows = list(_checks.listed(noise, "noise")) if is_row(noise) else [0 if noise is None else noise] * len(states)
+        rows = list(checks.listed(noise, "noise")) if is_row(noise) else [0 if noise is None else noise] * len(states)
     if not any(map(is_row, rows)):
         rows = [[level if i == j else 0 for j in range(len(rows))] for i, level in enumerate(rows)]
     if len(rows) != len(states) or not all(is_row(row) and len(row) == len(rows[0]) > 0 for row in rows):
@@ -228,5 +228,5 @@ def _noise_matrix(noise: object, states: tuple[str, ...]) -> tuple[tuple[str, ..
             f"noise must give each of the {len(states)} states one level, or one row of the same length, "
             f"got {quote(noise)}."
         )
-    _checks.count(len(rows[0]), "The number of noise sources", most=_limits.VARIABLES)
+    checks.count(len(rows[0]), "The number of noise sources", most=limits.VARIABLES)
     return tuple(tuple(as_text(entry, "Each entry of noise") for entry in row) for row in rows)

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from scbf.core._checks import Array
 from scbf.core._problem import Problem, domain
+from scbf.core._support.checks import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

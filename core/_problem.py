@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from scbf.core import _checks, _limits
-from scbf.core._checks import Flags
-from scbf.core._domain import EDGES, Domain
 from scbf.core._errors import ScbfError, quote, unknown
-from scbf.core._expressions import as_text
+from scbf.core._formulas.expressions import as_text
 from scbf.core._model import Model
+from scbf.core._plant.domain import EDGES, Domain
 from scbf.core._problem_file import Environment, read_document, read_extras
 from scbf.core._sample_time import check_step
-from scbf.core._storage import PathLike, decoding
+from scbf.core._support import checks, limits
+from scbf.core._support.checks import Flags
+from scbf.core._support.storage import PathLike, decoding
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,9 +56,9 @@ class Problem:
         for name in ("states", "inputs", "start", "open_edges", "disturbances"):
             if not isinstance(value := getattr(self, name), Mapping):
                 raise ScbfError(f"{name} must be a dictionary keyed by name, got {quote(value)}.")
-        _checks.variables(self.states, self.inputs)
-        _checks.disturbances(self.disturbances, (*self.states, *self.inputs))
-        periodic = _checks.listed(self.periodic, "periodic")
+        checks.variables(self.states, self.inputs)
+        checks.disturbances(self.disturbances, (*self.states, *self.inputs))
+        periodic = checks.listed(self.periodic, "periodic")
         for where, names in (("start", self.start), ("open_edges", self.open_edges), ("periodic", periodic)):
             for name in names:
                 if not isinstance(name, str) or name not in self.states:
@@ -71,18 +71,18 @@ class Problem:
         clean = {
             "states": {name: _limits_of(pair, name) for name, pair in self.states.items()},
             "inputs": {name: _limits_of(pair, name) for name, pair in self.inputs.items()},
-            "safe": tuple(as_text(text, "A constraint") for text in _checks.listed(self.safe, "safe")),
+            "safe": tuple(as_text(text, "A constraint") for text in checks.listed(self.safe, "safe")),
             "start": {name: _start_of(self.start[name], name) for name in self.states},
-            "dt": _checks.positive(self.dt, "dt"),
-            "horizon": _checks.count(self.horizon, "horizon", most=_limits.HORIZON),
+            "dt": checks.positive(self.dt, "dt"),
+            "horizon": checks.count(self.horizon, "horizon", most=limits.HORIZON),
             "open_edges": dict(self.open_edges),
             "periodic": periodic,
             "disturbances": {name: _limits_of(pair, name) for name, pair in self.disturbances.items()},
         }
         for name, value in clean.items():
             object.__setattr__(self, name, value)
-        if not 1 <= len(self.safe) <= _limits.CONSTRAINTS:
-            raise ScbfError(f"safe must hold 1 to {_limits.CONSTRAINTS} inequalities, such as 'z >= 10'.")
+        if not 1 <= len(self.safe) <= limits.CONSTRAINTS:
+            raise ScbfError(f"safe must hold 1 to {limits.CONSTRAINTS} inequalities, such as 'z >= 10'.")
         self._domain.check_start()
 
     @classmethod
@@ -92,7 +92,7 @@ class Problem:
 
     def is_safe(self, x: ArrayLike) -> Flags:
         """Whether every constraint holds at states ``x`` of shape (..., n). Returns shape (...)."""
-        return self._domain.safe(_checks.vectors(x, tuple(self.states), "The state"))
+        return self._domain.safe(checks.vectors(x, tuple(self.states), "The state"))
 
     @cached_property
     def _domain(self) -> Domain:
@@ -142,7 +142,7 @@ def read_problem_file(path: PathLike) -> ProblemFile:
 def _pair(value: Any, what: str) -> tuple[float, float]:
     if not (isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim)) or len(value) != 2:
         raise ScbfError(f"{what} must be a pair (low, high), got {quote(value)}.")
-    low, high = (_checks.number(end, f"Each end of {what[0].lower()}{what[1:]}") for end in value)
+    low, high = (checks.number(end, f"Each end of {what[0].lower()}{what[1:]}") for end in value)
     if low > high:
         raise ScbfError(f"{what} is reversed: ({low:g}, {high:g}). Write the low end first.")
     return low, high
@@ -160,4 +160,4 @@ def _limits_of(value: object, name: str) -> tuple[float, float]:
 def _start_of(value: object, name: str) -> float | tuple[float, float]:
     if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim):
         return _pair(value, f"The start of {name}")
-    return _checks.number(value, f"The start of {name}")
+    return checks.number(value, f"The start of {name}")

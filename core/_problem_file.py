@@ -5,10 +5,10 @@ import tomllib
 from collections.abc import Mapping
 from typing import Any
 
-from scbf.core import _checks, _limits, _storage
 from scbf.core._errors import ScbfError, quote, unknown
-from scbf.core._expressions import as_text, entries, parse
+from scbf.core._formulas.expressions import as_text, entries, parse
 from scbf.core._model import Model
+from scbf.core._support import checks, limits, storage
 
 _REQUIRED = ("states", "inputs", "safe", "start", "dt", "horizon")
 _OPTIONAL = ("open_edges", "periodic", "disturbances")
@@ -30,15 +30,15 @@ class Environment:
     states: Mapping[str, str] | None
 
 
-def read_document(path: _storage.PathLike) -> tuple[dict[str, Any], dict[str, Any]]:
+def read_document(path: storage.PathLike) -> tuple[dict[str, Any], dict[str, Any]]:
     """The arguments of the problem, and the rest."""
-    text = _storage.read_text(path, _limits.PROBLEM_FILE_BYTES).rstrip("\x1a\0")
+    text = storage.read_text(path, limits.PROBLEM_FILE_BYTES).rstrip("\x1a\0")
     try:
         document = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         unseen = " The file holds no-break spaces, which TOML does not take for spaces." if "\xa0" in text else ""
         raise ScbfError(f"It is not valid TOML: {error}. Correct that line.{unseen}") from error
-    _storage.check_version(document.get("version", 1))
+    storage.check_version(document.get("version", 1))
     for key in document:
         if key not in _REQUIRED + _OPTIONAL + _EXTRAS:
             raise unknown("key", key, _REQUIRED + _OPTIONAL + _EXTRAS)
@@ -76,7 +76,7 @@ def read_extras(
     if "reward" in document:
         parse(reward := as_text(document["reward"], "reward"), states + inputs)
     if "basis" in document:
-        basis = tuple(as_text(term, "A term of the basis") for term in _checks.listed(document["basis"], "basis"))
+        basis = tuple(as_text(term, "A term of the basis") for term in checks.listed(document["basis"], "basis"))
     if "policy" in document:
         policy = _table(document["policy"], "policy", "input", inputs)
         for text in policy.values():

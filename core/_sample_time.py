@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from scbf.core._checks import Array
 from scbf.core._errors import ScbfError
 from scbf.core._model import Model, sde
+from scbf.core._support.checks import Array
 
 _SAME = 0.05
 """Steps that differ by this share are the same, as a jittering clock's are."""

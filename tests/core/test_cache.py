@@ -11,7 +11,7 @@ import pytest
 
 import scbf
 from scbf.core import ScbfWarning
-from scbf.core._digest import digest
+from scbf.core._support.digest import digest
 
 HELPER = "from scbf.core._internal import helper\nSIZE = {}\n\n@helper\ndef change(x):\n    return x {} SIZE\n"
 KERNEL = """
@@ -92,7 +92,7 @@ def test_the_order_of_a_named_tuples_fields_is_part_of_a_signature():
 def test_every_kernel_has_the_same_digest_in_another_process():
     program = """
 import importlib, pathlib, numba, scbf.core, scbf.filters, scbf.identification
-from scbf.core._digest import digest
+from scbf.core._support.digest import digest
 found = []
 for package in (scbf.core, scbf.filters, scbf.identification):
     for path in sorted((root := pathlib.Path(package.__path__[0])).rglob("*.py")):

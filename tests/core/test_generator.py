@@ -4,9 +4,9 @@ import sympy
 
 import systems
 from scbf.core import Model
-from scbf.core._expressions import parse, symbols
+from scbf.core._formulas.expressions import parse, symbols
 from scbf.core._generator import Generator
-from scbf.core._simulation import advance
+from scbf.core._simulation.simulation import advance
 
 
 def applied(model, b, x, u):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from scbf.core._checks import Array
+from scbf.core._support.checks import Array
 
 
 def quantile(freedom: float | Array, chance: float | Array) -> Array:

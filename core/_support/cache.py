@@ -20,8 +20,8 @@ import numpy as np
 from numba.core.caching import CompileResultCacheImpl, NullCache
 from numba.core.serialize import dumps
 
-from scbf.core._digest import digest
 from scbf.core._errors import ScbfWarning
+from scbf.core._support.digest import digest
 
 _CHECKSUM_BYTES = 32
 

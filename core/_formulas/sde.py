@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from scbf.core import _checks
-from scbf.core._checks import Array
 from scbf.core._errors import ScbfError
-from scbf.core._expressions import Expr, parse, split_affine, symbols
-from scbf.core._flaws import Flaws
-from scbf.core._posterior import Posterior
-from scbf.core._tape import Tape, compile_tape
+from scbf.core._formulas.expressions import Expr, parse, split_affine, symbols
+from scbf.core._formulas.posterior import Posterior
+from scbf.core._plant.flaws import Flaws
+from scbf.core._support import checks
+from scbf.core._support.checks import Array
+from scbf.core._tape.tape import Tape, compile_tape
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -102,7 +102,7 @@ class SDE:
         return spread
 
     def join(self, x: ArrayLike, u: ArrayLike, d: ArrayLike | None = None) -> Array:
-        x, u = _checks.vectors(x, self.states, "The state"), _checks.vectors(u, self.inputs, "The action")
+        x, u = checks.vectors(x, self.states, "The state"), checks.vectors(u, self.inputs, "The action")
         if x.shape[:-1] != u.shape[:-1]:
             try:
                 batch = np.broadcast_shapes(x.shape[:-1], u.shape[:-1])
@@ -113,9 +113,9 @@ class SDE:
         return points if d is None else self._with_disturbances(points, d)
 
     def _with_disturbances(self, points: Array, d: ArrayLike) -> Array:
-        if not self.disturbances and _checks.floats(d, "The disturbance").size:
+        if not self.disturbances and checks.floats(d, "The disturbance").size:
             raise ScbfError("The model has no disturbances. Leave d out.")
-        d = _checks.vectors(d, self.disturbances, "The disturbance")
+        d = checks.vectors(d, self.disturbances, "The disturbance")
         try:
             batch = np.broadcast_shapes(points.shape[:-1], d.shape[:-1])
         except ValueError:

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv, VectorWrapper
 
-from scbf.core._checks import Flags
 from scbf.core._errors import ScbfError
+from scbf.core._support.checks import Flags
 
 
 class Layer(NamedTuple):

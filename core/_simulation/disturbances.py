@@ -5,12 +5,12 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from scbf.core import _checks
-from scbf.core._checks import Array, Flags, Indices
-from scbf.core._domain import draw_in
 from scbf.core._errors import ScbfError, quote
 from scbf.core._model import Model, sde
+from scbf.core._plant.domain import draw_in
 from scbf.core._problem import Problem, domain
+from scbf.core._support import checks
+from scbf.core._support.checks import Array, Flags, Indices
 
 Disturb = Callable[[Array, Indices, np.random.Generator], ArrayLike]
 """True states (batch, n), the steps that each episode has taken (batch,) and a generator, to values (batch, k)."""
@@ -36,10 +36,10 @@ class World:
         if self.disturb is None:
             self.held = np.where(rng.random(self.held.shape) * self.holds < 1, self._draw(rng), self.held)
             return np.where(self._overruns(x), np.clip(0.0, low, high), self.held)
-        d = _checks.floats(self.disturb(x.copy(), steps.copy(), rng), "The disturbance")
+        d = checks.floats(self.disturb(x.copy(), steps.copy(), rng), "The disturbance")
         if d.shape not in (self.held.shape, low.shape, *([(), (len(x),)] if len(low) == 1 else [])):
             raise ScbfError(f"For {len(x)} states the disturbance has shape {d.shape}. It must have {self.held.shape}.")
-        d = _checks.finite(np.broadcast_to(d.reshape(-1, len(low)), self.held.shape), "The disturbance")
+        d = checks.finite(np.broadcast_to(d.reshape(-1, len(low)), self.held.shape), "The disturbance")
         return np.clip(d, low, high)
 
     def _draw(self, rng: np.random.Generator) -> Array:

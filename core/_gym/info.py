@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from scbf.core import _checks
-from scbf.core._checks import Array
 from scbf.core._errors import ScbfError
+from scbf.core._support import checks
+from scbf.core._support.checks import Array
 
 
 def applied(info: dict[str, Any], sent: Array) -> Array:
@@ -31,7 +31,7 @@ def _read(info: dict[str, Any], key: str, otherwise: Array) -> Array:
     """Where an episode was reset in the same step, it is ``final_info`` that speaks of the step."""
     for part in (info, info.get("final_info", {})):
         if key in part:
-            values = _checks.floats(part[key], f"info[{key!r}]")
+            values = checks.floats(part[key], f"info[{key!r}]")
             if values.size != otherwise.size:
                 raise ScbfError(f"info[{key!r}] has shape {values.shape}, but must have {otherwise.shape[1]} a step.")
             known = np.reshape(part.get(f"_{key}", True), (-1, 1))

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from scbf.core import _checks, _limits
-from scbf.core._checks import Array
 from scbf.core._errors import ScbfError
-from scbf.core._expressions import as_text, parse
-from scbf.core._tape import Tape, compile_tape
+from scbf.core._formulas.expressions import as_text, parse
+from scbf.core._support import checks, limits
+from scbf.core._support.checks import Array
+from scbf.core._tape.tape import Tape, compile_tape
 
 POOR_BASIS = "the basis may lack a term"
 """Part of each note that casts doubt on the basis. A certificate repeats those."""
@@ -66,7 +66,7 @@ class Fit:
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any], names: tuple[str, ...]) -> "Fit":
         terms = tuple(as_text(term, "A term") for term in stored["terms"])
-        size = _checks.count(len(terms), "The number of terms", least=0, most=_limits.BASIS_TERMS)
+        size = checks.count(len(terms), "The number of terms", least=0, most=limits.BASIS_TERMS)
         for term in terms:
             parse(term, names)
         return cls(terms, _stored(stored["values"], size), _stored(stored["factor"], size, size))
@@ -107,11 +107,11 @@ class Posterior:
             tuple(Fit.from_dict(fit, (*states, *inputs)) for fit in stored["drift"]),
             tuple(Fit.from_dict(fit, tuple(states)) for fit in stored["variance"]),
             _stored(stored["reach"], 2, len(states) + len(inputs)),
-            _checks.count(stored["rows"], "rows"),
+            checks.count(stored["rows"], "rows"),
             tuple(str(note) for note in stored["notes"]),
-            tuple(str(concern) for concern in _checks.listed(stored.get("concerns", ()), "concerns")),
+            tuple(str(concern) for concern in checks.listed(stored.get("concerns", ()), "concerns")),
         )
 
 
 def _stored(values: Any, *shape: int) -> Array:
-    return _checks.finite(_checks.floats(values, "The posterior"), "The posterior").reshape(shape)
+    return checks.finite(checks.floats(values, "The posterior"), "The posterior").reshape(shape)

@@ -10,7 +10,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 
-from scbf.core._cache import KernelCache
+from scbf.core._support.cache import KernelCache
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 _INTERNAL = {"error_model": "numpy", "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}

@@ -10,18 +10,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy
 
-from scbf.core import _checks, _functions
-from scbf.core._checks import Array, Indices
 from scbf.core._errors import ScbfError
-from scbf.core._expressions import Expr, parse, symbols
-from scbf.core._jit import helper, kernel
+from scbf.core._formulas import functions
+from scbf.core._formulas.expressions import Expr, parse, symbols
+from scbf.core._support import checks
+from scbf.core._support.checks import Array, Indices
+from scbf.core._support.jit import helper, kernel
 
 ADD, MUL, DIV, POW, SQRT, SIN, COS, TAN, ASIN, ACOS, ATAN, ATAN2, SINH, COSH, TANH, EXP, LOG, ABS, SIGN, MAX = range(20)
 
 _OPCODES = {
     sympy.sin: SIN, sympy.cos: COS, sympy.tan: TAN, sympy.asin: ASIN, sympy.acos: ACOS, sympy.atan: ATAN,
-    sympy.atan2: ATAN2, sympy.sinh: SINH, sympy.cosh: COSH, sympy.tanh: TANH, _functions.Exp: EXP,
-    sympy.log: LOG, _functions.Abs: ABS, _functions.Sign: SIGN, _functions.Max: MAX,
+    sympy.atan2: ATAN2, sympy.sinh: SINH, sympy.cosh: COSH, sympy.tanh: TANH, functions.Exp: EXP,
+    sympy.log: LOG, functions.Abs: ABS, functions.Sign: SIGN, functions.Max: MAX,
 }  # fmt: skip
 
 
@@ -60,7 +61,7 @@ def compile_tape(expressions: Iterable[Expr | str], names: Iterable[Expr | str])
 
 def restore_tape(steps: Any, registers: Any, outputs: Any, variables: int) -> Tape:
     """From stored arrays, which may have been damaged."""
-    registers = _checks.floats(registers, "A tape")
+    registers = checks.floats(registers, "A tape")
     if (
         registers.ndim == outputs.ndim == 1
         and steps.shape[1:] == (4,)

@@ -11,10 +11,11 @@ from gymnasium.vector import VectorEnv
 from gymnasium.vector.utils import iterate
 from numpy.typing import ArrayLike
 
-from scbf.core import _checks, _layers
-from scbf.core._checks import Array
 from scbf.core._errors import ScbfError, ScbfWarning, quote
+from scbf.core._gym import layers
 from scbf.core._problem import Problem, domain
+from scbf.core._support import checks
+from scbf.core._support.checks import Array
 
 StateFunction = Callable[[Any], ArrayLike]
 AnyEnv = gym.Env[Any, Any] | VectorEnv
@@ -34,7 +35,7 @@ def action_box(env: AnyEnv) -> gym.spaces.Box:
             "Use a continuous version of the environment, or wrap it so that it takes such a Box."
         )
     low, high = space.low, space.high
-    for stack in _layers.stacks(env):
+    for stack in layers.stacks(env):
         for layer in stack:
             if "ClipAction" not in layer.kinds:
                 if _CHANGE_ACTIONS.intersection(layer.kinds) and "StickyAction" not in layer.kinds:
@@ -50,7 +51,7 @@ def own_problem(env: AnyEnv) -> Problem | None:
     base: Any = env.unwrapped
     if hasattr(base, "get_attr") and not base.metadata.get("resets_to_state"):
         return None  # someone else's "problem" may be anything, and may not pickle
-    return own if isinstance(own := _layers.attribute(env, "problem"), Problem) else None
+    return own if isinstance(own := layers.attribute(env, "problem"), Problem) else None
 
 
 def check_environment(env: AnyEnv, problem: Problem, state: StateFunction | None) -> None:
@@ -73,7 +74,7 @@ def check_environment(env: AnyEnv, problem: Problem, state: StateFunction | None
         warnings.warn(message, ScbfWarning, stacklevel=4)
     slack = 1e-6 * (high - low)
     same = np.all(abs(space.low.ravel() - low) <= slack) and np.all(abs(space.high.ravel() - high) <= slack)
-    for kinds in dict.fromkeys(layer.kinds for stack in _layers.stacks(env) for layer in stack):
+    for kinds in dict.fromkeys(layer.kinds for stack in layers.stacks(env) for layer in stack):
         _check_wrapper(kinds, same_limits=bool(same), reads_state=state is None, ours=carried is not None)
     if np.any(low < space.low.ravel() - slack) or np.any(high > space.high.ravel() + slack):
         raise ScbfError(
@@ -112,7 +113,7 @@ def read_state(observation: Any, state: StateFunction | None, size: int | None) 
     """The state, shape (n,), behind one observation."""
     if state is None and isinstance(observation, dict):
         raise ScbfError("The observation is a dictionary. Pass state=, a function from observation to state.")
-    x = _checks.floats(observation if state is None else state(observation), "The state").ravel()
+    x = checks.floats(observation if state is None else state(observation), "The state").ravel()
     if size is not None and len(x) != size:
         source = "observation has" if state is None else "state function gives"
         raise ScbfError(
@@ -125,7 +126,7 @@ def read_state(observation: Any, state: StateFunction | None, size: int | None) 
 def read_states(envs: VectorEnv, observations: Any, state: StateFunction | None, size: int | None) -> Array:
     """The states, shape (environments, n), behind a batch of observations."""
     if state is None and isinstance(observations, np.ndarray) and observations.shape == (envs.num_envs, size):
-        return _checks.floats(observations, "The state")
+        return checks.floats(observations, "The state")
     return np.array([read_state(one, state, size) for one in iterate(envs.observation_space, observations)])
 
 

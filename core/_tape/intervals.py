@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from scbf.core import _tape as ops
-from scbf.core._checks import Array, Flags
+from scbf.core._support.checks import Array, Flags
+from scbf.core._tape import tape as ops
 
 Interval = tuple[Array, Array]
 _RISING = {

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from scbf.core._checks import Array, Flags
 from scbf.core._errors import ScbfError, quote
-from scbf.core._expressions import parse_constraint, symbols
-from scbf.core._tape import compile_tape
+from scbf.core._formulas.expressions import parse_constraint, symbols
+from scbf.core._support.checks import Array, Flags
+from scbf.core._tape.tape import compile_tape
 
 EDGES = {"low": (True, False), "high": (False, True), "both": (True, True)}
 

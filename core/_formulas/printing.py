@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from scbf.core._expressions import parse
-from scbf.core._flaws import Flaws
-from scbf.core._posterior import Fit
-from scbf.core._sde import SDE
+from scbf.core._formulas.expressions import parse
+from scbf.core._formulas.posterior import Fit
+from scbf.core._formulas.sde import SDE
+from scbf.core._plant.flaws import Flaws
 
 _Z95 = 1.96
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from scbf.core import _checks, _limits
-from scbf.core._checks import Array
 from scbf.core._errors import ScbfError, quote, unknown
+from scbf.core._support import checks, limits
+from scbf.core._support.checks import Array
 
 _BY_STATE = ("sensor", "push", "fade", "sensor_error", "push_error", "fade_error")
 
@@ -62,8 +62,8 @@ class Flaws:
                     f"seconds in which that fades. Got {quote(value)}."
                 )
             push[i] = _size(value[0], f"The push on {name}")
-            fade[i] = _checks.positive(value[1], f"The time in which the push on {name} fades") * (push[i] > 0)
-        steps = _checks.count(0 if delay is None else delay, "delay, in steps,", least=0, most=_limits.DELAY)
+            fade[i] = checks.positive(value[1], f"The time in which the push on {name} fades") * (push[i] > 0)
+        steps = checks.count(0 if delay is None else delay, "delay, in steps,", least=0, most=limits.DELAY)
         zero = np.zeros(len(states))
         return cls(steps, levels, _freedom(tails), push, fade, 0.0, zero, 0.0, zero, zero)
 
@@ -115,7 +115,7 @@ def _by_state(values: object, states: Sequence[str], what: str, example: str) ->
 
 
 def _size(value: object, what: str) -> float:
-    if (size := _checks.number(value, what)) < 0:
+    if (size := checks.number(value, what)) < 0:
         raise ScbfError(f"{what} is a standard deviation, and so cannot be negative. Got {size:g}.")
     return size
 
@@ -123,6 +123,6 @@ def _size(value: object, what: str) -> float:
 def _freedom(tails: object) -> float:
     if tails is None or (isinstance(tails, float) and tails == math.inf):
         return math.inf
-    if (freedom := _checks.number(tails, "tails")) <= 2:
+    if (freedom := checks.number(tails, "tails")) <= 2:
         raise ScbfError(f"tails must be above 2 degrees of freedom, or the noise has no variance. Got {freedom:g}.")
     return freedom

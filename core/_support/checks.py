@@ -10,8 +10,8 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from scbf.core import _limits
 from scbf.core._errors import ScbfError, quote
+from scbf.core._support import limits
 
 Array = NDArray[np.float64]
 Flags = NDArray[np.bool_]
@@ -84,8 +84,8 @@ def disturbances(names: object, taken: Sequence[str]) -> tuple[str, ...]:
 
 
 def _names(names: Sequence[object], kind: str, least: int, taken: Sequence[str]) -> tuple[str, ...]:
-    if not least <= len(names) <= _limits.VARIABLES:
-        raise ScbfError(f"Give between {least} and {_limits.VARIABLES} {kind}s, got {len(names)}.")
+    if not least <= len(names) <= limits.VARIABLES:
+        raise ScbfError(f"Give between {least} and {limits.VARIABLES} {kind}s, got {len(names)}.")
     seen = {unicodedata.normalize("NFKC", name) for name in taken}
     for name in names:
         if not isinstance(name, str) or not name.isidentifier() or keyword.iskeyword(name):

@@ -15,8 +15,8 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from scbf.core import _limits
 from scbf.core._errors import ScbfError, quote
+from scbf.core._support import limits
 
 PathLike = str | os.PathLike[str]
 VERSIONS = {"problem": 1, "model": 2, "transitions": 2, "filter": 2, "learning": 1}
@@ -139,7 +139,7 @@ def write_json(path: PathLike, kind: str, content: Mapping[str, Any]) -> None:
 
 def read_json(path: PathLike, kind: str) -> dict[str, Any]:
     """Call under ``decoding``."""
-    return _unstamp(read_text(path, _limits.MODEL_FILE_BYTES), kind)
+    return _unstamp(read_text(path, limits.MODEL_FILE_BYTES), kind)
 
 
 def write_npz(path: PathLike, kind: str, content: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
@@ -155,13 +155,13 @@ def read_npz(path: PathLike, kind: str) -> tuple[dict[str, Any], dict[str, NDArr
 
 def read_arrays(path: PathLike) -> dict[str, NDArray[Any]]:
     """The arrays of an ``.npz`` file, or the one array of an ``.npy`` file under the name ``""``."""
-    file = readable(path, _limits.DATA_FILE_BYTES)
+    file = readable(path, limits.DATA_FILE_BYTES)
     if file.suffix.lower() == ".npy":
         with file.open("rb") as stream:
             return {"": _read_array(stream, file.stat().st_size)}
     with zipfile.ZipFile(file) as archive:
-        if sum(member.file_size for member in archive.infolist()) > _limits.DATA_FILE_BYTES:
-            raise ScbfError(f"It unpacks to more than the limit of {_limits.DATA_FILE_BYTES // 2**20:,} MiB. Split it.")
+        if sum(member.file_size for member in archive.infolist()) > limits.DATA_FILE_BYTES:
+            raise ScbfError(f"It unpacks to more than the limit of {limits.DATA_FILE_BYTES // 2**20:,} MiB. Split it.")
         arrays = {}
         for member in archive.infolist():
             with archive.open(member) as entry:

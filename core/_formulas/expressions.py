@@ -12,9 +12,9 @@ from typing import Any, TypeAlias
 
 import sympy
 
-from scbf.core import _checks, _limits
 from scbf.core._errors import ScbfError, quote, unknown
-from scbf.core._functions import FUNCTIONS
+from scbf.core._formulas.functions import FUNCTIONS
+from scbf.core._support import checks, limits
 
 Expr: TypeAlias = Any
 """A sympy expression. sympy ships no types."""
@@ -31,7 +31,7 @@ def as_text(value: object, what: str) -> str:
     if isinstance(value, str):
         return " ".join(value.split())
     if isinstance(value, numbers.Real):
-        return repr(_checks.number(value, what))
+        return repr(checks.number(value, what))
     raise ScbfError(f"{what} must be a number or a formula in a string, got {quote(value)}.")
 
 
@@ -115,8 +115,8 @@ _SOURCE = "<scbf formula>"
 
 
 def _tree(text: str) -> ast.expr:
-    if len(text) > _limits.EXPRESSION_CHARACTERS:
-        raise ScbfError(f"The formula {quote(text)} is over {_limits.EXPRESSION_CHARACTERS:,} characters. Shorten it.")
+    if len(text) > limits.EXPRESSION_CHARACTERS:
+        raise ScbfError(f"The formula {quote(text)} is over {limits.EXPRESSION_CHARACTERS:,} characters. Shorten it.")
     if "#" in text:  # Python would drop the rest without a word
         raise ScbfError(f"The formula {quote(text)} holds '#'. Remove the comment.")
     plain = text.translate({0x2212: "-", 0x2013: "-", 0x2264: "<=", 0x2265: ">=", 0xD7: "*"}).strip()
@@ -129,8 +129,8 @@ def _tree(text: str) -> ast.expr:
         ) from None
     except (RecursionError, MemoryError):
         raise ScbfError(f"The formula {quote(text)} is too long or nests too deeply. Simplify it.") from None
-    if sum(isinstance(node, ast.expr) for node in ast.walk(tree)) > _limits.EXPRESSION_NODES:
-        raise ScbfError(f"The formula {quote(text)} has over {_limits.EXPRESSION_NODES:,} parts. Shorten it.")
+    if sum(isinstance(node, ast.expr) for node in ast.walk(tree)) > limits.EXPRESSION_NODES:
+        raise ScbfError(f"The formula {quote(text)} has over {limits.EXPRESSION_NODES:,} parts. Shorten it.")
     return tree
 
 
@@ -145,14 +145,14 @@ class _Reader:
         return ScbfError(f"In the formula {quote(self.text)}: {reason}.")
 
     def read(self, node: ast.expr, depth: int = 0) -> Expr:
-        if depth > _limits.EXPRESSION_DEPTH:
-            raise self.fail(f"it nests deeper than {_limits.EXPRESSION_DEPTH} levels. Flatten it")
+        if depth > limits.EXPRESSION_DEPTH:
+            raise self.fail(f"it nests deeper than {limits.EXPRESSION_DEPTH} levels. Flatten it")
         result = self.build(node, lambda child: self.read(child, depth + 1))
         if not result.free_symbols:
             return self.fold(float, result)
         for factor in sympy.Mul.make_args(result):
-            if factor.is_Pow and factor.exp.is_Number and abs(factor.exp) > _limits.EXPONENT:
-                raise self.fail(f"an exponent is beyond {_limits.EXPONENT}. Use a smaller one")
+            if factor.is_Pow and factor.exp.is_Number and abs(factor.exp) > limits.EXPONENT:
+                raise self.fail(f"an exponent is beyond {limits.EXPONENT}. Use a smaller one")
             if factor.is_Number:
                 self.fold(float, factor)
         return result
@@ -198,8 +198,8 @@ class _Reader:
             return FUNCTIONS["exp"].symbolic(exponent * self.call("log", [base]))
         if base.is_Number:
             return self.fold(math.pow, base, exponent)
-        if abs(value := float(exponent)) > _limits.EXPONENT:
-            raise self.fail(f"an exponent is beyond {_limits.EXPONENT}. Use a smaller one")
+        if abs(value := float(exponent)) > limits.EXPONENT:
+            raise self.fail(f"an exponent is beyond {limits.EXPONENT}. Use a smaller one")
         return base ** (sympy.Rational(int(2 * value), 2) if (2 * value).is_integer() else exponent)
 
     def call(self, name: str, arguments: list[Expr]) -> Expr:

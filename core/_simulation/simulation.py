@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scbf.core import _student as student
-from scbf.core._checks import Array, Flags, Indices
-from scbf.core._disturbances import Disturb, World
-from scbf.core._jit import kernel
 from scbf.core._model import Model, sde
 from scbf.core._problem import Problem, domain
-from scbf.core._tape import run
+from scbf.core._simulation.disturbances import Disturb, World
+from scbf.core._support import student
+from scbf.core._support.checks import Array, Flags, Indices
+from scbf.core._support.jit import kernel
+from scbf.core._tape.tape import run
 
 Policy = Callable[[Array], Array]
 """States of shape (batch, n) to actions of shape (batch, m)."""

@@ -1,0 +1,1 @@
+"""Formulas: parsing, derivatives, and their lowering to tapes."""

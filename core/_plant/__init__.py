@@ -1,0 +1,1 @@
+"""The numeric seams: dynamics, the safe set and the action set."""

@@ -1,0 +1,1 @@
+"""Checks, storage, the cache of kernels, progress and statistics."""

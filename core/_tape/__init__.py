@@ -1,0 +1,1 @@
+"""Arithmetic as data, which generic kernels run."""
