@@ -27,7 +27,7 @@ from scbf.core._gym import spaces
 from scbf.core._support import statistics as binomial
 from scbf.core._support import storage
 from scbf.core._gym import layers
-from scbf.core._gym import info as told
+from scbf.core._gym import infos
 from scbf.core._support.checks import Array, Flags, Indices
 from scbf.core._errors import quote, require, unknown
 from scbf.core._plane import FAILED, FILTERED, PATH, UNSAFE, Plane, own_style, planes

@@ -5,12 +5,12 @@ from ._risk.certificate import percent
 from ._risk.filter import rule_of, successor
 from ._risk.margin.calibration import LARGEST_MARGIN, natural_gains
 from ._risk.margin.rule import Conditions, MarginRule
-from ._risk.scope import Scope, differences, warn_if_different
+from ._wrappers.scope import Scope, differences, warn_if_different
 from ._risk.table.grid import Grid, action_lattice, safe_bounds
 from ._risk.table.iteration import Bellman, solve
 from ._risk.table.rule import TableRule
 from ._risk.ways import Ways
-from ._wrappers.guard import Guard
-from ._wrappers.keeper import Duty, Step
-from ._wrappers.single import Kept
-from ._wrappers.vector import VectorKept
+from ._wrappers.adapter import Adapter
+from ._wrappers.supervisor import ActiveFilter, Step
+from ._wrappers.single import Supervised
+from ._wrappers.vector import VectorSupervised

@@ -12,7 +12,7 @@ from scbf.filters import RiskFilter
 from scbf.filters._internal import successor
 from ._doubt import wary
 from ._fitting import fit
-from ._record import Record, telling
+from ._record import Record, subsample
 from ._region import Coverage, has_grown, is_short, share
 from ._review import agree, is_sharper
 
@@ -155,7 +155,7 @@ class Builder:
             if now.retreats > 2 or not agree(self.last.model, model, data):
                 record.since = now.suspect
             now.suspect = None
-        coverage = Coverage(self.problem, data := telling(record.transitions(record.since)))
+        coverage = Coverage(self.problem, data := subsample(record.transitions(record.since)))
         model = fit(data, self.problem, self.basis, belied=now.surprises + now.retreats > 0)
         model = wary(model, coverage, 1 + now.surprises)
         region = coverage.region(model, 1 + min(now.refusals, 3) / 2)

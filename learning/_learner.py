@@ -1,4 +1,4 @@
-"""The keeper inside a learning wrapper: who is in control of each plant, and what is made of each episode."""
+"""The supervisor inside a learning wrapper: who is in control of each plant, and what is made of each episode."""
 
 import dataclasses
 import operator
@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from scbf.core import ScbfError, ScbfWarning
-from scbf.core._internal import Array, Flags, check, domain, storage, told
+from scbf.core._internal import Array, Flags, check, domain, infos, storage
 from scbf.filters import Decision
-from scbf.filters._internal import Guard, Step
+from scbf.filters._internal import Adapter, Step
 from ._builder import Builder, Progress
+from ._deployment import Deployment
+from ._exploration.explorer import Explorer
 from ._folder import Folder
 from ._options import Options
-from ._pilot import Pilot
-from ._post import Post
 from ._record import Episode, Record
 
 _PATIENCE = 10
@@ -31,13 +31,13 @@ class Learner:
         running: Whether an episode has begun and not ended.
     """
 
-    def __init__(self, guard: Guard, count: int, options: Options) -> None:
-        self.guard, self.options, self.problem = guard, options, (problem := guard.problem)
-        self.record, self.pilot = Record(problem, count), Pilot(problem, options.fallback, count, options.model)
+    def __init__(self, adapter: Adapter, count: int, options: Options) -> None:
+        self.adapter, self.options, self.problem = adapter, options, (problem := adapter.problem)
+        self.record, self.explorer = Record(problem, count), Explorer(problem, options.fallback, count, options.model)
         self.builder = Builder(problem, options.risk, options.basis, self.record)
         self.folder = None if options.folder is None else Folder(options.folder, problem, options.risk)
-        self.posts: list[Post] = []
-        self.certified, self.probing, self.piloted, self.mismatch = np.zeros((4, count), dtype=bool)
+        self.deployments: list[Deployment] = []
+        self.certified, self.probing, self.exploring, self.mismatch = np.zeros((4, count), dtype=bool)
         self.running, self.everyone = np.zeros(count, dtype=bool), np.ones(count, dtype=bool)
         self.d = np.zeros((count, len(problem.disturbances)))
         self.tallies, self.regions = np.zeros((6, count)), np.zeros(count)
@@ -66,59 +66,63 @@ class Learner:
     def begin(self, x: Array, fresh: Flags) -> None:
         self._check_start(x[fresh])
         self.prepare(fresh)
-        for post in self.posts:
-            post.rows[fresh] = False
+        for deployed in self.deployments:
+            deployed.rows[fresh] = False
         shield, self.running = self.builder.shield, self.running | fresh
-        self.posts = [post for post in self.posts if post.rows.any() or post.shield is shield]
+        self.deployments = [
+            deployed for deployed in self.deployments if deployed.rows.any() or deployed.shield is shield
+        ]
         if shield:
-            if not self.posts or self.posts[-1].shield is not shield:
-                self.posts.append(Post(shield, self.guard, len(x)))
-            self.posts[-1].begin(x, fresh)
-        self.certified[fresh], self.regions[fresh] = bool(shield), self.posts[-1].region if shield else 0.0
+            if not self.deployments or self.deployments[-1].shield is not shield:
+                self.deployments.append(Deployment(shield, self.adapter, len(x)))
+            self.deployments[-1].begin(x, fresh)
+        self.certified[fresh], self.regions[fresh] = bool(shield), self.deployments[-1].region if shield else 0.0
         self.mismatch[fresh] &= not shield
         self.probing[fresh] = [self.builder.takes_probe() for _ in range(fresh.sum())]
-        self.piloted = ~self.certified | self.probing
-        self.pilot.begin(fresh)
+        self.exploring = ~self.certified | self.probing
+        self.explorer.begin(fresh)
         self.rng = self.draw("steps")
 
     def decide(self, x: Array, proposals: Array) -> Decision:
         self._check_running()
-        if len(self.posts) == 1 and not self.piloted.any():
-            return self.posts[0].duty.decide(x, proposals)
+        if len(self.deployments) == 1 and not self.exploring.any():
+            return self.deployments[0].filter.decide(x, proposals)
         states = check.finite(np.atleast_2d(x), "The state")
         asked = check.vectors(proposals, tuple(self.problem.inputs), "The proposal").reshape(len(states), -1)
         u, feasible = asked.copy(), np.zeros(len(states), dtype=bool)
         if not self.certified.all():
-            u[~self.certified] = self.pilot.hold(states, ~self.certified, self.rng)
+            u[~self.certified] = self.explorer.hold(states, ~self.certified, self.rng)
         if self.probing.any():
-            u[self.probing] = self.pilot.probe(states, self.probing, self.posts[-1].shield.problem, self.rng)
-        for post in self.posts:  # one that is withdrawn still stands behind the pilot until the episode ends
-            action, _, met = post.duty.decide(states, u)
-            u[post.rows], feasible[post.rows] = action[post.rows], (met & self.certified)[post.rows]
+            u[self.probing] = self.explorer.probe(states, self.probing, self.deployments[-1].shield.problem, self.rng)
+        for (
+            deployed
+        ) in self.deployments:  # one that is withdrawn still stands behind the explorer until the episode ends
+            action, _, met = deployed.filter.decide(states, u)
+            u[deployed.rows], feasible[deployed.rows] = action[deployed.rows], (met & self.certified)[deployed.rows]
         changed = (u != asked).any(axis=1)
         return Decision(u, changed, feasible) if x.ndim == 2 else Decision(u[0], bool(changed[0]), bool(feasible[0]))
 
     def review(self, step: Step) -> Mapping[str, Flags]:
-        real, step = step.real & self.running, step._replace(u=told.applied(step.info, step.u))
+        real, step = step.real & self.running, step._replace(u=infos.applied(step.info, step.u))
         if self.d.size and real.any():
-            self.d = told.disturbances(step.info, self.d)
+            self.d = infos.disturbances(step.info, self.d)
         self.record.add(np.concatenate([step.x, step.u, self.d, step.x_next], axis=1), real)
-        self.pilot.remember(step.u)
+        self.explorer.remember(step.u)
         if not self.certified.all():
             usable = real & ~self.certified & self.record.usable(step.x, step.x_next)
-            self.pilot.learn(step.x, self.d, step.x_next, usable)
+            self.explorer.learn(step.x, self.d, step.x_next, usable)
             self._remind()
         covered, broken, alarm = np.zeros_like(real), np.zeros_like(real), None
-        for post in self.posts:
-            rows, finding = post.follow(step, post.rows & real & self.certified)
-            covered, broken = covered | rows, broken | (rows & post.strayed)
-            if finding and post.duty.watch:
-                alarm = finding, np.hstack([step.x, step.u])[post.duty.watch.flagged & post.rows & real]
+        for deployed in self.deployments:
+            rows, finding = deployed.follow(step, deployed.rows & real & self.certified)
+            covered, broken = covered | rows, broken | (rows & deployed.strayed)
+            if finding and deployed.filter.watch:
+                alarm = finding, np.hstack([step.x, step.u])[deployed.filter.watch.flagged & deployed.rows & real]
         counts = self.counts
         counts[1], counts[2], counts[3] = step.rewards, np.logical_not(step.safe), ~covered & ~self._has_broken()
         counts[4], counts[5] = step.intervened, broken
         np.add(self.tallies, counts, out=self.tallies, where=real)
-        report = {"certified": np.where(step.real, covered, self.certified), "exploring": self.piloted}
+        report = {"certified": np.where(step.real, covered, self.certified), "exploring": self.exploring}
         if alarm:
             self._draw_back(*alarm)
         if np.any(step.ended):
@@ -144,12 +148,12 @@ class Learner:
         broken: Flags = self.tallies[5] > 0
         return broken
 
-    def _judge(self, failed: bool, piloted: bool) -> None:
+    def _judge(self, failed: bool, exploring: bool) -> None:
         """Failures that keep coming end the run, as do episodes that give no data."""
         episodes, risk = self.record.episodes, self.options.risk
         self.strikes = max(self.strikes + (1 if failed else -0.1 - 2 * risk / (1 - risk)), 0.0)
-        if failed and piloted:
-            self.pilot.failed()
+        if failed and exploring:
+            self.explorer.failed()
         if self.strikes > _PATIENCE + 2 * len(self.certified) - 3:
             cure = "Check that the fallback is safe near the start" if self.options.fallback else "Give a fallback"
             self.builder.stop(
@@ -164,11 +168,11 @@ class Learner:
         if not (shield := self.builder.shield):
             return
         self.mismatch[:], self.certified, self.probing = True, ~self.everyone, ~self.everyone
-        self.piloted = self.everyone.copy()
+        self.exploring = self.everyone.copy()
         for plant in range(len(self.everyone)):
             self.record.set_aside(plant)
         cause = self.builder.retreat(finding, points)
-        self.pilot.start_again(shield.model)
+        self.explorer.start_again(shield.model)
         self._save()
         warnings.warn(
             f"{cause}: {finding}. The wrapper withdraws its certificate, holds the plant near its start, and learns "
@@ -207,14 +211,14 @@ class Learner:
             self.record.extend(
                 np.hstack([data.x, data.u, data.d, data.x_next])[self.record.usable(data.x, data.x_next)]
             )
-            self.pilot.study(self.record.transitions(0))
+            self.explorer.study(self.record.transitions(0))
         self._save()
 
     def _save(self) -> None:
         if self.folder:
             state = {
                 "progress": dataclasses.asdict(self.builder.progress), "since": self.record.since, "seed": self.seed,
-                "strikes": self.strikes, "boldness": self.pilot.boldness, "relieves": self.pilot.relieves,
+                "strikes": self.strikes, "boldness": self.explorer.boldness, "relieves": self.explorer.relieves,
             }  # fmt: skip
             self.folder.save(self.record, state, self.builder.progress.builds, self.builder.last)
 
@@ -238,9 +242,9 @@ class Learner:
                 )
                 now.suspect = self.record.rows if self.builder.last else None
             self.mismatch[:] = now.builds > 0 and not now.valid
-            self.pilot.start_again(self.builder.last.model if self.builder.last else self.options.model)
-            self.pilot.study(self.record.transitions(self.record.since if now.suspect is None else now.suspect))
-            self.pilot.boldness, self.pilot.relieves = (
+            self.explorer.start_again(self.builder.last.model if self.builder.last else self.options.model)
+            self.explorer.study(self.record.transitions(self.record.since if now.suspect is None else now.suspect))
+            self.explorer.boldness, self.explorer.relieves = (
                 check.positive(state["boldness"], "boldness"),
                 bool(state["relieves"]),
             )

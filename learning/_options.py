@@ -9,7 +9,7 @@ from scbf.core import Model, Problem, ScbfError
 from scbf.core._internal import check, check_pair, domain, quote, storage
 from scbf.identification import Transitions
 from scbf.identification._internal import drift_basis
-from ._pilot import Fallback
+from ._exploration.explorer import Fallback
 
 
 @dataclasses.dataclass

@@ -94,7 +94,7 @@ class Record:
         )  # fmt: skip
 
 
-def telling(data: Transitions) -> Transitions:
+def subsample(data: Transitions) -> Transitions:
     """As many rows as are quick to fit. An agent spends most steps in one place, so rarely visited ones come first."""
     from scipy.spatial import KDTree
 

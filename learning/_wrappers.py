@@ -9,11 +9,11 @@ from gymnasium.vector import VectorEnv
 from scbf.core import Model, Problem, ScbfError
 from scbf.core._internal import quote, spaces, storage
 from scbf.filters import RiskFilter
-from scbf.filters._internal import Guard, Kept, VectorKept
+from scbf.filters._internal import Adapter, Supervised, VectorSupervised
 from scbf.identification import Transitions
+from ._exploration.explorer import Fallback
 from ._learner import Learner
 from ._options import Options
-from ._pilot import Fallback
 from ._record import Episode
 
 
@@ -46,7 +46,7 @@ class _Learning:
         return seed
 
 
-class LearningWrapper(Kept, _Learning, gym.utils.RecordConstructorArgs):
+class LearningWrapper(Supervised, _Learning, gym.utils.RecordConstructorArgs):
     """Keeps an environment safe from its first step, and learns its filter on the way.
 
     At first it ignores the agent, and holds the plant near its start. **Nothing is promised for those steps.** Then it
@@ -98,12 +98,12 @@ class LearningWrapper(Kept, _Learning, gym.utils.RecordConstructorArgs):
         if isinstance(env, VectorEnv):
             raise ScbfError("This is a vector environment. Wrap it in VectorLearningWrapper.")
         options = Options(problem, risk, fallback, basis, seed, data, model, folder)
-        guard = Guard(env, problem, state, penalty)
+        adapter = Adapter(env, problem, state, penalty)
         gym.utils.RecordConstructorArgs.__init__(
             self, **vars(options), state=state, penalty=penalty, _disable_deepcopy=True
         )
-        self._learner = Learner(guard, 1, options)
-        Kept.__init__(self, env, guard, self._learner)
+        self._learner = Learner(adapter, 1, options)
+        Supervised.__init__(self, env, adapter, self._learner)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         self._learner.prepare(self._learner.everyone)  # so that the plant does not stand started during a build
@@ -116,7 +116,7 @@ class LearningWrapper(Kept, _Learning, gym.utils.RecordConstructorArgs):
             super().close()
 
 
-class VectorLearningWrapper(VectorKept, _Learning):
+class VectorLearningWrapper(VectorSupervised, _Learning):
     """The vector twin of :class:`LearningWrapper`, with the same arguments, in any autoreset mode.
 
     All environments are copies of one plant, and share one learner. Each takes up a new filter with its next episode.
@@ -144,9 +144,9 @@ class VectorLearningWrapper(VectorKept, _Learning):
                 "or use LearningWrapper."
             )
         options = Options(problem, risk, fallback, basis, seed, data, model, folder)
-        guard = Guard(envs, problem, state, penalty)
-        self._learner = Learner(guard, envs.num_envs, options)
-        super().__init__(envs, guard, self._learner)
+        adapter = Adapter(envs, problem, state, penalty)
+        self._learner = Learner(adapter, envs.num_envs, options)
+        super().__init__(envs, adapter, self._learner)
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         return super().reset(seed=self._seed(seed), options=options)

@@ -8,54 +8,56 @@ import numpy as np
 from scbf.core import ScbfError
 from scbf.core._internal import Array, check, domain, layers, spaces
 from .._filter import Filter
-from .guard import Guard, problem_of
-from .keeper import Keeper, Step
+from .adapter import Adapter, problem_of
+from .supervisor import Step, Supervisor
 
 _REAL, _RESET = np.ones(1, dtype=bool), np.zeros(1, dtype=bool)
 
 
-class Kept(gym.Wrapper[Any, Any, Any, Any]):
-    """An environment whose every action passes through a keeper."""
+class Supervised(gym.Wrapper[Any, Any, Any, Any]):
+    """An environment whose every action passes through a supervisor."""
 
-    def __init__(self, env: gym.Env[Any, Any], guard: Guard, keeper: Keeper) -> None:
+    def __init__(self, env: gym.Env[Any, Any], adapter: Adapter, supervisor: Supervisor) -> None:
         super().__init__(env)
-        self._guard, self._keeper = guard, keeper
+        self._adapter, self._supervisor = adapter, supervisor
         self._x: Array | None = None
         self._autoresets = [layer for layer in layers.wrappers(env) if isinstance(layer, gym.wrappers.Autoreset)]
         self._drawn: Any = env.unwrapped if env.render_mode and hasattr(env.unwrapped, "_intervened") else None
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(seed=seed, options=options)
-        self._x = spaces.read_state(observation, self._guard.state, len(self._guard.problem.states))
-        self._keeper.begin(self._x[None], _REAL)
+        self._x = spaces.read_state(observation, self._adapter.state, len(self._adapter.problem.states))
+        self._supervisor.begin(self._x[None], _REAL)
         return observation, info
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
-        x, guard, shape = self._x, self._guard, self._guard.space.shape
+        x, adapter, shape = self._x, self._adapter, self._adapter.space.shape
         if x is None:
             raise gym.error.ResetNeeded("Call reset before step.")
         proposal = check.floats(action, "The action").ravel()
         restarts = bool(self._autoresets) and any(layer.autoreset for layer in self._autoresets)
         # An episode may have ended in NaN.
-        u, intervened, feasible = self._keeper.decide(domain(guard.problem).start_box[0] if restarts else x, proposal)
-        applied, intervened = guard.fit(u, proposal, intervened & (not restarts))
+        u, intervened, feasible = self._supervisor.decide(
+            domain(adapter.problem).start_box[0] if restarts else x, proposal
+        )
+        applied, intervened = adapter.fit(u, proposal, intervened & (not restarts))
         if self._drawn is not None:
             spaces.show_intervention(self._drawn, intervened)
         result: Any = self.env.step(applied.reshape(shape).copy())
         layers.check_physics(self.env)
         observation, reward, *cost, terminated, truncated, info = result
-        self._x = spaces.read_state(observation, guard.state, len(x))
+        self._x = spaces.read_state(observation, adapter.state, len(x))
         ends, real, ended = self._x[None], _RESET if restarts else _REAL, terminated or truncated
-        safe = restarts or guard.safe(ends, info)[0]
-        report = self._keeper.review(Step(x[None], u[None], ends, real, safe, ended, reward, intervened, info))
+        safe = restarts or adapter.safe(ends, info)[0]
+        report = self._supervisor.review(Step(x[None], u[None], ends, real, safe, ended, reward, intervened, info))
         if restarts:
-            self._x = None  # a keeper that is interrupted here needs a reset
-            self._keeper.begin(ends, _REAL)
+            self._x = None  # a supervisor that is interrupted here needs a reset
+            self._supervisor.begin(ends, _REAL)
             self._x = ends[0]
-        if intervened and guard.penalty:
-            reward = float(reward) - float(guard.price(u, proposal))
+        if intervened and adapter.penalty:
+            reward = float(reward) - float(adapter.price(u, proposal))
         costs = {"cost": 0.0 if safe else 1.0}
-        if guard.has_own_cost(info, cost):
+        if adapter.has_own_cost(info, cost):
             costs = {"cost": cost[0] if cost else info.get("cost", 0.0), "unsafe": not safe}
         info = {
             **info,
@@ -70,7 +72,7 @@ class Kept(gym.Wrapper[Any, Any, Any, Any]):
         return observation, reward, *cost, terminated, truncated, info  # type: ignore[return-value]
 
 
-class SafetyWrapper(Kept, gym.utils.RecordConstructorArgs):
+class SafetyWrapper(Supervised, gym.utils.RecordConstructorArgs):
     """Passes every action through ``shield`` before the environment gets it.
 
     Each step adds to ``info``: ``proposed_action`` and ``applied_action``, in the action's shape; ``intervened``;
@@ -110,9 +112,9 @@ class SafetyWrapper(Kept, gym.utils.RecordConstructorArgs):
     ) -> None:
         if isinstance(env, gym.vector.VectorEnv):
             raise ScbfError("This is a vector environment. Wrap it in VectorSafetyWrapper.")
-        guard = Guard(env, problem_of(shield), state, penalty)
+        adapter = Adapter(env, problem_of(shield), state, penalty)
         gym.utils.RecordConstructorArgs.__init__(
             self, shield=shield, state=state, penalty=penalty, watch=watch, _disable_deepcopy=True
         )
-        Kept.__init__(self, env, guard, guard.duty(shield, 1, watch))
+        Supervised.__init__(self, env, adapter, adapter.activate(shield, 1, watch))
         self.shield = shield

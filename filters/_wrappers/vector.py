@@ -9,16 +9,16 @@ from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from scbf.core import ScbfError
 from scbf.core._internal import Array, check, domain, layers, quote, spaces
 from .._filter import Filter
-from .guard import Guard, problem_of
-from .keeper import Keeper, Step
+from .adapter import Adapter, problem_of
+from .supervisor import Step, Supervisor
 
 
-class VectorKept(VectorWrapper):  # type: ignore[type-arg, unused-ignore]
-    """A vector environment whose every action passes through a keeper."""
+class VectorSupervised(VectorWrapper):  # type: ignore[type-arg, unused-ignore]
+    """A vector environment whose every action passes through a supervisor."""
 
-    def __init__(self, envs: VectorEnv, guard: Guard, keeper: Keeper) -> None:
+    def __init__(self, envs: VectorEnv, adapter: Adapter, supervisor: Supervisor) -> None:
         super().__init__(envs)
-        self._guard, self._keeper, self._mode = guard, keeper, layers.autoreset_mode(envs)
+        self._adapter, self._supervisor, self._mode = adapter, supervisor, layers.autoreset_mode(envs)
         inner = all(any("Autoreset" in layer.kinds for layer in stack) for stack in layers.stacks(envs))
         if inner and self._mode is AutoresetMode.DISABLED:
             self._mode = AutoresetMode.NEXT_STEP
@@ -32,45 +32,45 @@ class VectorKept(VectorWrapper):  # type: ignore[type-arg, unused-ignore]
         mask = (options or {}).get("reset_mask", True)
         self._doubtful |= ~self._real & self._stubborn
         observations, info = self.env.reset(seed=seed, options=options)
-        self._x = spaces.read_states(self.env, observations, self._guard.state, len(self._guard.problem.states))
+        self._x = spaces.read_states(self.env, observations, self._adapter.state, len(self._adapter.problem.states))
         self._real = self._real | mask
-        self._keeper.begin(self._x, np.full(len(self._x), mask, dtype=bool))
+        self._supervisor.begin(self._x, np.full(len(self._x), mask, dtype=bool))
         return observations, info
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
-        x, guard, real = self._x, self._guard, self._real
+        x, adapter, real = self._x, self._adapter, self._real
         if x is None:
             raise gym.error.ResetNeeded("Call reset before step.")
-        proposals, shape = check.floats(actions, "The actions"), (len(x), *guard.space.shape)
-        if proposals.size != len(x) * len(guard.low):
+        proposals, shape = check.floats(actions, "The actions"), (len(x), *adapter.space.shape)
+        if proposals.size != len(x) * len(adapter.low):
             raise ScbfError(f"The actions have shape {proposals.shape}, but the environments take {shape}.")
         proposals = proposals.reshape(len(x), -1)
         if not real.all():  # an episode may have ended in NaN
-            x = np.where(real[:, None], x, domain(guard.problem).start_box[0])
-        u, intervened, feasible = self._keeper.decide(x, proposals)
-        applied, intervened = guard.fit(u, proposals, intervened & real)
+            x = np.where(real[:, None], x, domain(adapter.problem).start_box[0])
+        u, intervened, feasible = self._supervisor.decide(x, proposals)
+        applied, intervened = adapter.fit(u, proposals, intervened & real)
         if self._drawn is not None:
             spaces.show_intervention(self._drawn, intervened)
 
         result: Any = self.env.step(applied.reshape(shape).copy())
         layers.check_physics(self.env)
         observations, rewards, *cost, terminated, truncated, info = result
-        self._x = spaces.read_states(self.env, observations, guard.state, x.shape[1])
+        self._x = spaces.read_states(self.env, observations, adapter.state, x.shape[1])
         ended = np.logical_or(terminated, truncated)
         if self._stubborn:  # a step that only resets earns nothing and ends nothing
             real = real & ~(self._doubtful & (rewards == 0) & ~ended)
             intervened, self._doubtful = intervened & real, np.zeros_like(real)
-        safe = guard.safe(ends := spaces.read_ends(self._x, info, guard.state), info)
-        report = self._keeper.review(Step(x, u, ends, real, safe, ended, rewards, intervened, info))
+        safe = adapter.safe(ends := spaces.read_ends(self._x, info, adapter.state), info)
+        report = self._supervisor.review(Step(x, u, ends, real, safe, ended, rewards, intervened, info))
         report = {key: flags.copy() for key, flags in report.items()}
         if (fresh := ended if self._mode is AutoresetMode.SAME_STEP else ~real).any():
-            starts, self._x = self._x, None  # a keeper that is interrupted here needs a reset
-            self._keeper.begin(starts, fresh)
+            starts, self._x = self._x, None  # a supervisor that is interrupted here needs a reset
+            self._supervisor.begin(starts, fresh)
             self._x = starts
         if self._mode is AutoresetMode.NEXT_STEP:
             self._real = ~ended
-        if guard.penalty:
-            rewards = rewards - intervened * guard.price(u, proposals)
+        if adapter.penalty:
+            rewards = rewards - intervened * adapter.price(u, proposals)
         added = {
             "proposed_action": proposals.reshape(shape),
             "applied_action": applied.reshape(shape),
@@ -79,7 +79,7 @@ class VectorKept(VectorWrapper):  # type: ignore[type-arg, unused-ignore]
             "cost": (real & ~safe).astype(np.float64),
             **report,
         }
-        if guard.has_own_cost(info, cost):
+        if adapter.has_own_cost(info, cost):
             added["unsafe"] = added.pop("cost") > 0
             added |= {"cost": np.asarray(cost[0])} if cost else {}
             info = {"cost": np.zeros(len(x)), "_cost": np.full(len(x), "cost" in info), **info}
@@ -88,7 +88,7 @@ class VectorKept(VectorWrapper):  # type: ignore[type-arg, unused-ignore]
         return observations, rewards, *cost, terminated, truncated, info  # type: ignore[return-value]
 
 
-class VectorSafetyWrapper(VectorKept):
+class VectorSafetyWrapper(VectorSupervised):
     """The vector twin of :class:`SafetyWrapper`: one filter call for all environments, in any autoreset mode.
 
     Each key of ``info`` has one entry for each environment. A step that only resets an environment counts as
@@ -113,6 +113,6 @@ class VectorSafetyWrapper(VectorKept):
                 f"Expected a Gymnasium vector environment, got {quote(envs)}. Make one with gym.make_vec, "
                 "or wrap each single environment in SafetyWrapper."
             )
-        guard = Guard(envs, problem_of(shield), state, penalty)
-        super().__init__(envs, guard, guard.duty(shield, envs.num_envs, watch))
+        adapter = Adapter(envs, problem_of(shield), state, penalty)
+        super().__init__(envs, adapter, adapter.activate(shield, envs.num_envs, watch))
         self.shield = shield

@@ -6,7 +6,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 
 from scbf.core import Problem
-from scbf.core._internal import Array, Flags, layers, spaces, told
+from scbf.core._internal import Array, Flags, infos, layers, spaces
 
 
 class Driver:
@@ -55,8 +55,8 @@ class Driver:
         self.terminated = np.array(terminated, dtype=bool, ndmin=1)
         self.ended = self.waiting = self.terminated | truncated
         if self.d.size and real.any():
-            self.d = told.disturbances(info, self.d)
-        applied = told.applied(info, applied)
+            self.d = infos.disturbances(info, self.d)
+        applied = infos.applied(info, applied)
         if self.mode is AutoresetMode.SAME_STEP:
             ends, self.waiting = spaces.read_ends(ends, info, self.state), np.zeros(self.count, dtype=bool)
         elif self.mode is AutoresetMode.DISABLED and self.waiting.any():

@@ -13,7 +13,7 @@ from scbf.filters._risk.backup.setting import Setting
 from scbf.identification import Transitions
 from scbf.learning._doubt import wary
 from scbf.learning._fitting import fit
-from scbf.learning._record import telling
+from scbf.learning._record import subsample
 from scbf.learning._region import Coverage, share
 
 WIDE = Problem({"x": (-10, 10)}, {"u": (-1, 1)}, ["abs(x) <= 9"], {"x": 0}, 0.05, 100)
@@ -71,7 +71,7 @@ def test_a_long_record_is_thinned_where_it_is_crowded():
     rng = np.random.default_rng(0)
     paths = np.where(np.arange(4000) < 40, 5.0, 0.0)[:, None] + 0.02 * rng.standard_normal((4000, 51)).cumsum(axis=1)
     x, x_next = paths[:, :-1].reshape(-1, 1), paths[:, 1:].reshape(-1, 1)
-    kept = telling(Transitions(x, 0 * x, x_next, dt=0.05, states=["x"], inputs=["u"]))
+    kept = subsample(Transitions(x, 0 * x, x_next, dt=0.05, states=["x"], inputs=["u"]))
     assert len(kept) == 120_000 and (kept.x > 3).sum() >= 0.98 * 2000
 
 

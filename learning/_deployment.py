@@ -1,14 +1,14 @@
-"""A filter on duty, and the plants whose episodes began under it."""
+"""A filter in use, and the plants whose episodes began under it."""
 
 import numpy as np
 
 from scbf.core._internal import Array, Flags, domain, sde
 from scbf.filters import RiskFilter
-from scbf.filters._internal import Duty, Guard, Scope, Step, warn_if_different
+from scbf.filters._internal import ActiveFilter, Adapter, Scope, Step, warn_if_different
 from ._region import share
 
 
-class Post:
+class Deployment:
     """A plant stays with the filter under which its episode began, since a certificate holds only from the start.
 
     Attributes:
@@ -17,17 +17,17 @@ class Post:
         strayed: The plants that have left the region in this episode.
     """
 
-    def __init__(self, shield: RiskFilter, guard: Guard, count: int) -> None:
+    def __init__(self, shield: RiskFilter, adapter: Adapter, count: int) -> None:
         region = shield.problem
-        self.shield, self.region, self.where = shield, share(region, guard.problem), domain(region)
-        self.duty = Duty(shield, count, guard.rounding, watch=True, certified=False)
-        self.applies = not (guard.own and warn_if_different(shield, guard.own))
-        self.scope = Scope(region, count, guard.rounding + _blur(shield))
+        self.shield, self.region, self.where = shield, share(region, adapter.problem), domain(region)
+        self.filter = ActiveFilter(shield, count, adapter.rounding, watch=True, certified=False)
+        self.applies = not (adapter.own and warn_if_different(shield, adapter.own))
+        self.scope = Scope(region, count, adapter.rounding + _blur(shield))
         self.rows, self.strayed = np.zeros((2, count), dtype=bool)
 
     def begin(self, x: Array, fresh: Flags) -> None:
         self.rows[fresh], self.strayed[fresh] = True, False
-        self.duty.begin(x, fresh)
+        self.filter.begin(x, fresh)
         self.scope.begin(x, fresh)
 
     def follow(self, step: Step, rows: Flags) -> tuple[Flags, str]:
@@ -37,7 +37,7 @@ class Post:
         # A noisy sensor may show a state outside that is not, so then the wrapper's own verdict stands alone.
         inside = True if self.shield.model.sensor else self.where.allowed(self.where.wrap(step.x_next))
         self.strayed |= rows & ~np.logical_and(inside, step.safe)
-        return covered, self.duty.follow(step, rows)
+        return covered, self.filter.follow(step, rows)
 
 
 def _blur(shield: RiskFilter) -> Array:

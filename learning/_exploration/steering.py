@@ -1,11 +1,11 @@
-"""A linear quadratic regulator on the sketch, designed anew at each state."""
+"""A linear quadratic regulator on the local model, designed anew at each state."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from scbf.core._internal import Array
-from ._sketch import Sketch
+from .local_model import LocalModel
 
 _EFFORT = 0.3
 """The cost of an input at its limit, where that of a state at the end of its room is 1."""
@@ -21,24 +21,24 @@ _DISCOUNT = 0.997
 class Steering(NamedTuple):
     """Each has the shape (batch, m), in directions."""
 
-    homeward: Array
+    regulation: Array
     detour: Array
     """What to add, to make for the goal."""
     kick: Array
     """The size of a white dither that would move the plant by all of its room."""
 
 
-def steer(sketch: Sketch, offsets: Array, sent: Array, goals: Array, horizon: int) -> Steering:
+def steer(local: LocalModel, offsets: Array, sent: Array, goals: Array, horizon: int) -> Steering:
     """``sent`` has the directions of the last steps, the latest first."""
-    for age in reversed(range(sketch.delay)):
-        offsets = np.clip(sketch.home.shortest(offsets + sketch.step(offsets, sent[:, age])), -3, 3)
-    (count, n), rest, room = offsets.shape, sent.mean(axis=1), sketch.home.room
-    slopes, gains, doubts = sketch.slopes(offsets, rest)
+    for age in reversed(range(local.delay)):
+        offsets = np.clip(local.point.shortest(offsets + local.step(offsets, sent[:, age])), -3, 3)
+    (count, n), rest, room = offsets.shape, sent.mean(axis=1), local.point.room
+    slopes, gains, doubts = local.slopes(offsets, rest)
     # Two more states stay at 1. One carries what is constant in a step, and the other the goal.
     a, b = np.tile(np.eye(n + 2), (count, 1, 1)), np.zeros((count, n + 2, rest.shape[1]))
     a[:, :n, :n] += slopes
     a[:, :n, n], b[:, :n] = (
-        sketch.step(offsets, rest) - (slopes @ offsets[..., None] + gains @ rest[..., None])[..., 0],
+        local.step(offsets, rest) - (slopes @ offsets[..., None] + gains @ rest[..., None])[..., 0],
         gains,
     )
     misses = np.zeros((count, n, n + 2))
@@ -49,8 +49,8 @@ def steer(sketch: Sketch, offsets: Array, sent: Array, goals: Array, horizon: in
     pulls, unsure = b.swapaxes(1, 2) @ cost, np.einsum("bii,bij->bj", cost[:, :n, :n], doubts)
     price = pulls @ b + (effort + _CAUTION * unsure[:, None]) * np.eye(b.shape[2])
     law = -np.linalg.solve(price, pulls @ a)
-    homeward = (law[..., :n] @ offsets[..., None])[..., 0] + law[..., n]
-    return Steering(homeward, law[..., n + 1], np.einsum("bjj->bj", price) ** -0.5)
+    regulation = (law[..., :n] @ offsets[..., None])[..., 0] + law[..., n]
+    return Steering(regulation, law[..., n + 1], np.einsum("bjj->bj", price) ** -0.5)
 
 
 def _cost_to_go(a: Array, reach: Array, cost: Array, horizon: int) -> Array:

@@ -1,4 +1,4 @@
-"""A quick fit of the plant's steps near home, which is usable from the first few of them. It certifies nothing.
+"""A fit of the plant near its operating point, which is usable from the first few steps. It certifies nothing.
 
 Each state's step is a Bayesian regression on the offsets, the inputs and their products. The noise, and the size of
 the coefficients, are those that make the steps so far most likely.
@@ -11,7 +11,7 @@ import numpy as np
 
 from scbf.core import Model
 from scbf.core._internal import Array
-from ._home import Home
+from .operating_point import OperatingPoint
 
 LONGEST_DELAY = 8
 _RATIOS = np.logspace(-9, 3, 25)[:, None]
@@ -23,12 +23,12 @@ _CURVED, _FEW_STATES = 0.3, 6
 _CHANCE, _PATIENT = 3.0, 150
 """A slope counts half when its square is this many variances, once so many steps show that there is time to wait."""
 _NEARBY = 0.5
-"""A step this share of the room away from home counts half."""
+"""A step this share of the room away from the operating point counts half."""
 _DELAY_PRICE = 6.0
 _MOST_ROWS = 5000
 
 
-class Sketch:
+class LocalModel:
     """The factors of its terms are 1, the offsets, the cosines of those that are angles, the inputs, and any
     disturbances. It predicts as if those stayed as near to 0 as their bounds allow.
 
@@ -37,16 +37,16 @@ class Sketch:
         delay: The steps until an input acts, as far as they show.
     """
 
-    def __init__(self, home: Home, dt: float, rough: Model | None) -> None:
-        self.home, self.angles, n = home, np.flatnonzero(home.where.wraps), len(home.half)
+    def __init__(self, point: OperatingPoint, dt: float, rough: Model | None) -> None:
+        self.point, self.angles, n = point, np.flatnonzero(point.where.wraps), len(point.half)
         states = range(1, 1 + n + len(self.angles))
-        self.inputs = slice(states.stop, states.stop + home.limits.shape[1])
-        self.size = self.inputs.stop + home.where.disturbance_box.shape[1]
+        self.inputs = slice(states.stop, states.stop + point.limits.shape[1])
+        self.size = self.inputs.stop + point.where.disturbance_box.shape[1]
         pairs = [(0, k) for k in range(self.size)] + list(itertools.product(states, range(self.size)[self.inputs]))
         curved = list(itertools.combinations_with_replacement(states, 2)) if n <= _FEW_STATES else []
         self.left, self.right = np.array(pairs + curved).T
         self.scales, self.total = np.r_[np.ones(len(pairs)), np.full(len(curved), _CURVED)], np.zeros(n)
-        self.calm = np.clip(0.0, *home.where.disturbance_box)
+        self.calm = np.clip(0.0, *point.where.disturbance_box)
         self.prior = np.zeros((len(self.left), n)) if rough is None else self._resembling(rough, dt)
         self.delay = min(rough.delay, LONGEST_DELAY) if rough else 0
         self.steps: list[tuple[Array, Array, Array, Array]] = []
@@ -57,21 +57,25 @@ class Sketch:
         """``sent`` has the directions of each step and of those before it: (rows, LONGEST_DELAY + 1, m)."""
         if not len(x) or self.rows >= _MOST_ROWS:
             return
-        pushes = 2 * (d - self.calm) / np.ptp(self.home.where.disturbance_box, axis=0)
-        step = self.home.offsets(x), sent, pushes, self.home.shortest((x_next - x) / self.home.half)
+        disturbances = 2 * (d - self.calm) / np.ptp(self.point.where.disturbance_box, axis=0)
+        step = self.point.offsets(x), sent, disturbances, self.point.shortest((x_next - x) / self.point.half)
         self.steps.append(step)
         self.rows, self.total = self.rows + len(x), self.total + step[0].sum(axis=0)
         if self.rows < self.due:
             self.gram += self._gram(*step, self.delay)
         else:
-            offsets, sent, pushes, changes = (np.concatenate(part) for part in zip(*self.steps, strict=True))
-            grams = [self._gram(offsets, sent, pushes, changes, delay) for delay in range(LONGEST_DELAY + 1)]
+            offsets, sent, disturbances, changes = (np.concatenate(part) for part in zip(*self.steps, strict=True))
+            grams = [self._gram(offsets, sent, disturbances, changes, delay) for delay in range(LONGEST_DELAY + 1)]
             # A state that the inputs do not move would favour whichever delay gives the dullest terms.
-            idle = self._gram(offsets, 0 * sent, pushes, changes, 0)
+            idle = self._gram(offsets, 0 * sent, disturbances, changes, 0)
             unmoved, *moved = (self._evidence(gram)[0].max(axis=0) for gram in (idle, *grams))
             odds = np.logaddexp(moved, unmoved).sum(axis=1)
             self.delay = int(np.argmax(odds - _DELAY_PRICE * (np.arange(len(odds)) != self.delay)))
-            self.steps, self.gram, self.due = [(offsets, sent, pushes, changes)], grams[self.delay], 1.25 * self.rows
+            self.steps, self.gram, self.due = (
+                [(offsets, sent, disturbances, changes)],
+                grams[self.delay],
+                1.25 * self.rows,
+            )
         self._solve()
 
     def step(self, offsets: Array, directions: Array) -> Array:
@@ -103,23 +107,23 @@ class Sketch:
         slopes, doubts = slopes[0] + slopes[1:], doubts[0] + doubts[1:]
         return slopes[..., 1 : 1 + n], slopes[..., self.inputs], doubts[..., self.inputs]
 
-    def _factors(self, offsets: Array, directions: Array, pushes: Array | None = None) -> Array:
+    def _factors(self, offsets: Array, directions: Array, disturbances: Array | None = None) -> Array:
         factors, turns = np.zeros((len(offsets), self.size)), math.pi * offsets[:, self.angles]
         factors[:, 0], factors[:, 1 : 1 + offsets.shape[1]], factors[:, self.inputs] = 1, offsets, directions
         factors[:, 1 + self.angles] = np.sin(turns) / math.pi
         factors[:, 1 + offsets.shape[1] : self.inputs.start] = (1 - np.cos(turns)) / math.pi
-        factors[:, self.inputs.stop :] = 0 if pushes is None else pushes
+        factors[:, self.inputs.stop :] = 0 if disturbances is None else disturbances
         return factors
 
-    def _terms(self, offsets: Array, directions: Array, pushes: Array | None = None) -> Array:
-        factors = self._factors(offsets, directions, pushes)
+    def _terms(self, offsets: Array, directions: Array, disturbances: Array | None = None) -> Array:
+        factors = self._factors(offsets, directions, disturbances)
         terms: Array = factors[:, self.left] * factors[:, self.right] * self.scales
         return terms
 
-    def _gram(self, offsets: Array, sent: Array, pushes: Array, changes: Array, delay: int) -> Array:
-        terms = self._terms(offsets, sent[:, delay], pushes)
+    def _gram(self, offsets: Array, sent: Array, disturbances: Array, changes: Array, delay: int) -> Array:
+        terms = self._terms(offsets, sent[:, delay], disturbances)
         table = np.hstack([terms, changes - terms @ self.prior])
-        table /= 1 + (np.abs(offsets / self.home.room).max(axis=1, keepdims=True) / _NEARBY) ** 2
+        table /= 1 + (np.abs(offsets / self.point.room).max(axis=1, keepdims=True) / _NEARBY) ** 2
         return table.T @ table
 
     def _evidence(self, gram: Array) -> tuple[Array, Array, Array, Array, Array]:
@@ -140,11 +144,11 @@ class Sketch:
         self.variances = shrunk * noise[best, np.arange(len(best))] if self.rows else np.full_like(shrunk, _USUAL**2)
 
     def _resembling(self, model: Model, dt: float) -> Array:
-        """The coefficients that mimic a model near home."""
-        rng, home, size = np.random.default_rng(0), self.home, len(self.left)
-        offsets = np.minimum(home.room, 1) * rng.uniform(-0.5, 0.5, (20 * size, len(home.half)))
-        directions = rng.uniform(-1, 1, (len(offsets), home.limits.shape[1]))
-        x, d = home.x + offsets * home.half, self.calm
-        steps = np.nan_to_num(model.drift(x, home.inputs(directions), d), posinf=0, neginf=0) * dt / home.half
+        """The coefficients that mimic a model near the operating point."""
+        rng, point, size = np.random.default_rng(0), self.point, len(self.left)
+        offsets = np.minimum(point.room, 1) * rng.uniform(-0.5, 0.5, (20 * size, len(point.half)))
+        directions = rng.uniform(-1, 1, (len(offsets), point.limits.shape[1]))
+        x, d = point.x + offsets * point.half, self.calm
+        steps = np.nan_to_num(model.drift(x, point.inputs(directions), d), posinf=0, neginf=0) * dt / point.half
         values: Array = np.linalg.lstsq(self._terms(offsets, directions), steps, rcond=1e-6)[0]
         return values

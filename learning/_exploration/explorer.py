@@ -1,4 +1,4 @@
-"""What drives the plant when the agent does not: it holds it near home, or probes the edge of a region."""
+"""What drives the plant when the agent does not: it holds it at its operating point, or probes a region's edge."""
 
 from collections.abc import Callable
 
@@ -9,15 +9,15 @@ from scbf.core import Model, Problem, ScbfError
 from scbf.core._internal import Array, Flags, check, domain
 from scbf.identification import Transitions
 from scbf.identification._internal import ages
-from ._brink import Brink
-from ._home import Home
-from ._sketch import LONGEST_DELAY, Sketch
-from ._steering import steer
+from .local_model import LONGEST_DELAY, LocalModel
+from .operating_point import OperatingPoint
+from .steering import steer
+from .unstable_modes import UnstableModes
 
 Fallback = Callable[[Array], ArrayLike]
 TIMID, _BOLDEST = 0.15, 1.0
 _CALM, _RASH = 0.55, 0.72
-"""A leg whose exposure stays under the first makes the pilot bolder, and one that passes the second less so."""
+"""A leg whose exposure stays under the first makes the explorer bolder, and one that passes the second less so."""
 _FADING = 0.5, 0.8
 """Between these exposures the excitation fades out."""
 _LEAST_DITHER = 0.04
@@ -27,7 +27,7 @@ _FALLBACK_REACH = 0.58, 0.9
 """The share of the way to failing within which a fallback is trusted, alone and with the regulator's help."""
 
 
-class Pilot:
+class Explorer:
     """Flies in legs, each with a goal and a dither of its own.
 
     Attributes:
@@ -37,98 +37,98 @@ class Pilot:
     """
 
     def __init__(self, problem: Problem, fallback: Fallback | None, count: int, rough: Model | None) -> None:
-        self.problem, self.fallback, self.home = problem, fallback, Home(problem)
+        self.problem, self.fallback, self.point = problem, fallback, OperatingPoint(problem)
         n, m = len(problem.states), len(problem.inputs)
         self.sent, self.dither = np.zeros((count, LONGEST_DELAY + 1, m)), np.zeros((count, m))
         self.goals, self.holds = np.zeros((count, n)), np.ones((count, 1))
         self.left, self.first, self.peak = np.zeros((3, count))
         self.leg, self.relieves = int(np.clip(problem.horizon / 6, 15, 60)), False
-        self.usual, self.visits = self.home.clear.copy(), 1
+        self.usual, self.visits = self.point.clear.copy(), 1
         self.start_again(rough)
 
     def start_again(self, rough: Model | None) -> None:
         """Forget the steps so far, and go by a model that may be wrong."""
-        self.sketch, self.boldness = Sketch(self.home, self.problem.dt, rough), TIMID
+        self.local, self.boldness = LocalModel(self.point, self.problem.dt, rough), TIMID
         self.left[:], self.peak[:] = 0, np.nan
 
     def study(self, data: Transitions) -> None:
-        """Take in the earlier steps that lie nearest home."""
-        rows = np.sort(np.argsort(np.abs(self.home.offsets(data.x) / self.home.room).max(axis=1))[:2000])
+        """Take in the earlier steps that lie nearest the operating point."""
+        rows = np.sort(np.argsort(np.abs(self.point.offsets(data.x) / self.point.room).max(axis=1))[:2000])
         back = np.arange(LONGEST_DELAY + 1)
         sent = np.where((ages(data)[rows, None] >= back)[..., None], data.u[np.maximum(rows[:, None] - back, 0)], 0.0)
-        self.sketch.learn(data.x[rows], self.home.directions(sent), data.d[rows], data.x_next[rows])
+        self.local.learn(data.x[rows], self.point.directions(sent), data.d[rows], data.x_next[rows])
 
     def begin(self, fresh: Flags) -> None:
-        self.sent[fresh], self.left[fresh], self.peak[fresh] = self.home.directions(np.zeros(1)), 0, np.nan
+        self.sent[fresh], self.left[fresh], self.peak[fresh] = self.point.directions(np.zeros(1)), 0, np.nan
 
     def remember(self, u: Array) -> None:
         """Every step's inputs, whoever chose them."""
-        self.sent[:, 1:], self.sent[:, 0] = self.sent[:, :-1], self.home.directions(u)
+        self.sent[:, 1:], self.sent[:, 0] = self.sent[:, :-1], self.point.directions(u)
 
     def learn(self, x: Array, d: Array, x_next: Array, rows: Flags) -> None:
-        self.sketch.learn(x[rows], self.sent[rows], d[rows], x_next[rows])
+        self.local.learn(x[rows], self.sent[rows], d[rows], x_next[rows])
 
     def failed(self) -> None:
         self.boldness = max(self.boldness / 2, TIMID / 2)
 
     def hold(self, x: Array, rows: Flags, rng: np.random.Generator) -> Array:
         """Inputs for some of the plants, which excite them only while they are far from failing."""
-        home, x = self.home, x[rows]
-        brink = Brink(self.sketch, self.sent[rows].mean(axis=(0, 1)), self.problem.horizon)
-        exposure = np.maximum(self._exposure(x), brink(home.offsets(x)))
+        point, x = self.point, x[rows]
+        unstable_modes = UnstableModes(self.local, self.sent[rows].mean(axis=(0, 1)), self.problem.horizon)
+        exposure = np.maximum(self._exposure(x), unstable_modes(point.offsets(x)))
         self.peak[rows] = np.maximum(self.peak[rows], exposure)
         if (new := self._new_legs(rows)).any():
             self._judge(new)
             self.first[new] = self.peak[new] = exposure[new[rows]]
-            self.goals[new] = self._goals(int(new.sum()), brink, rng)
+            self.goals[new] = self._goals(int(new.sum()), unstable_modes, rng)
             self.holds[new] = np.exp(rng.uniform(0, np.log(self.leg / 2), self.holds[new].shape))
-        homeward, detour, kick = self._steer(x, rows)
+        regulation, detour, kick = self._steer(x, rows)
         ease = np.clip((_FADING[1] - exposure[:, None]) / np.ptp(_FADING), 0, 1)
-        inside = np.all(np.abs(x - home.where.box.mean(axis=0)) <= home.half, where=~home.where.wraps)
+        inside = np.all(np.abs(x - point.where.box.mean(axis=0)) <= point.half, where=~point.where.wraps)
         self.relieves |= not inside or self.boldness == _BOLDEST
         if self.fallback:
             regulated = self.relieves & (ease > 0.5)
-            homeward, detour = np.where(regulated, homeward, self._fall_back(self.fallback, x)), regulated * detour
+            regulation, detour = np.where(regulated, regulation, self._fall_back(self.fallback, x)), regulated * detour
         size = np.clip(self.boldness * kick / np.sqrt(self.holds[rows]), _LEAST_DITHER, 1)
-        learning = max(0.0, 1 - self.sketch.rows / (10 * self.goals.shape[1]))  # it cannot steer until it has excited
+        learning = max(0.0, 1 - self.local.rows / (10 * self.goals.shape[1]))  # it cannot steer until it has excited
         dither = np.maximum(ease, learning) * size * self._shake(rows, rng)
-        return home.inputs(np.clip(homeward + ease * (1 - learning) * detour, -1, 1) + dither)
+        return point.inputs(np.clip(regulation + ease * (1 - learning) * detour, -1, 1) + dither)
 
     def probe(self, x: Array, rows: Flags, region: Problem, rng: np.random.Generator) -> Array:
         """Proposals that make for the region's edges, by turns calmly and by flailing. A filter must stand behind."""
-        home, box = self.home, domain(region).box
+        point, box = self.point, domain(region).box
         if (new := self._new_legs(rows)).any():
             sides = np.clip(rng.uniform(-4, 4, self.goals[new].shape), -1.3, 1.3)
-            self.goals[new] = home.offsets(box.mean(axis=0) + np.ptp(box, axis=0) / 2 * sides)
+            self.goals[new] = point.offsets(box.mean(axis=0) + np.ptp(box, axis=0) / 2 * sides)
             self.holds[new] = np.exp(rng.uniform(0, np.log(self.leg), self.holds[new].shape))
             self.left[new] = rng.choice([2 * self.leg, self.problem.horizon], new.sum())  # an edge may be far off
             self.peak[new] = np.nan
-        homeward, detour, _ = self._steer(x[rows], rows)
+        regulation, detour, _ = self._steer(x[rows], rows)
         shake, calm = self._shake(rows, rng), self.holds[rows] < self.leg**0.5
-        return home.inputs(np.where(calm, np.clip(homeward + detour, -1, 1) + 0.3 * shake, shake))
+        return point.inputs(np.where(calm, np.clip(regulation + detour, -1, 1) + 0.3 * shake, shake))
 
-    def _goals(self, count: int, brink: Brink, rng: np.random.Generator) -> Array:
+    def _goals(self, count: int, unstable_modes: UnstableModes, rng: np.random.Generator) -> Array:
         """Mostly far out along a few states, and drawn back to where enough clearance is left."""
-        home, n = self.home, len(self.home.x)
+        point, n = self.point, len(self.point.x)
         sides = np.clip(rng.uniform(-4, 4, (count, n)), -1, 1) * np.where(rng.random((count, n)) < 0.6, 1, 0.2)
-        goals: Array = min(self.boldness, _FARTHEST) * np.minimum(home.room, 1) * sides
-        goals /= np.maximum(brink(goals) / _CALM, 1)[:, None]
+        goals: Array = min(self.boldness, _FARTHEST) * np.minimum(point.room, 1) * sides
+        goals /= np.maximum(unstable_modes(goals) / _CALM, 1)[:, None]
         for _ in range(8):
-            goals[(home.clearances(home.x + home.half * goals) / home.clear).min(axis=1) < 1 - _FARTHEST] *= 0.85
+            goals[(point.clearances(point.x + point.half * goals) / point.clear).min(axis=1) < 1 - _FARTHEST] *= 0.85
         return goals
 
     def _exposure(self, x: Array) -> Array:
-        """The share of the way to failing that each state has gone: from home, or from where a fallback rests."""
-        clearances = self.home.clearances(x)
+        """The share of its clearance that each state has used: the operating point's, or a fallback's usual one."""
+        clearances = self.point.clearances(x)
         if self.fallback:
             self.visits += len(x)
             self.usual += (np.maximum(clearances, 0) - self.usual).sum(axis=0) / self.visits
-        exposure: Array = (1 - clearances / np.clip(self.usual, 1e-9, self.home.clear)).max(axis=1)
+        exposure: Array = (1 - clearances / np.clip(self.usual, 1e-9, self.point.clear)).max(axis=1)
         return exposure / (_FALLBACK_REACH[self.relieves] if self.fallback else 1)
 
     def _steer(self, x: Array, rows: Flags) -> tuple[Array, Array, Array]:
-        offsets = np.clip(self.home.offsets(x), -3, 3)
-        return steer(self.sketch, offsets, self.sent[rows], self.goals[rows], self.problem.horizon)
+        offsets = np.clip(self.point.offsets(x), -3, 3)
+        return steer(self.local, offsets, self.sent[rows], self.goals[rows], self.problem.horizon)
 
     def _new_legs(self, rows: Flags) -> Flags:
         new: Flags = rows & (self.left <= 0)
@@ -155,7 +155,7 @@ class Pilot:
         for state, action in zip(x, actions, strict=True):
             if len(action) != len(self.problem.inputs) or not np.isfinite(action).all():
                 raise ScbfError(
-                    f"At ({self.home.where.describe(state)}) the fallback gave {action.tolist()}. It must give one "
+                    f"At ({self.point.where.describe(state)}) the fallback gave {action.tolist()}. It must give one "
                     f"finite number for each input: {', '.join(self.problem.inputs)}."
                 )
-        return self.home.directions(np.array(actions))
+        return self.point.directions(np.array(actions))

@@ -6,14 +6,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scbf.core import Problem, ScbfError
-from scbf.core._internal import Array, Flags, check, domain, quote, spaces, survives, told
+from scbf.core._internal import Array, Flags, check, domain, infos, quote, spaces, survives
 from .._filter import Filter
 from .._risk.filter import RiskFilter
-from .._risk.scope import warn_if_different
-from .keeper import Duty
+from .scope import warn_if_different
+from .supervisor import ActiveFilter
 
 
-class Guard:
+class Adapter:
     """Works on batches: states (count, n) and actions (count, m)."""
 
     def __init__(
@@ -32,9 +32,9 @@ class Guard:
         limits = domain(problem).input_box
         self.exact = bool(np.all(limits == np.clip(limits.astype(self.space.dtype), self.low, self.high)))
 
-    def duty(self, shield: Filter, count: int, watch: bool) -> Duty:
+    def activate(self, shield: Filter, count: int, watch: bool) -> ActiveFilter:
         different = self.own is not None and warn_if_different(shield, self.own)
-        return Duty(shield, count, self.rounding, watch, isinstance(shield, RiskFilter) and not different)
+        return ActiveFilter(shield, count, self.rounding, watch, isinstance(shield, RiskFilter) and not different)
 
     def fit(self, actions: Array, proposals: Array, intervened: Flags) -> tuple[NDArray[Any], Flags]:
         """Actions that the space contains. Where a limit is not one of its floats, rounding is no intervention."""
@@ -53,7 +53,7 @@ class Guard:
 
     def safe(self, x_next: Array, info: dict[str, Any]) -> Flags:
         """For the filter and the environment. It goes by the true state, if the environment tells it."""
-        x_next = told.true_states(info, x_next) if self.own else x_next
+        x_next = infos.true_states(info, x_next) if self.own else x_next
         safe = survives(self.problem, domain(self.problem).wrap(x_next))
         return safe & survives(self.other, domain(self.other).wrap(x_next)) if self.other else safe
 

@@ -1,4 +1,4 @@
-"""What stands between the policy and the plant inside a wrapper: a filter on duty, or something that learns one."""
+"""What stands between the policy and the plant inside a wrapper: a filter in use, or something that learns one."""
 
 import warnings
 from collections.abc import Mapping
@@ -9,7 +9,7 @@ import numpy as np
 from scbf.core import ScbfWarning
 from scbf.core._internal import Array, Flags, sde
 from .._filter import Decision, Filter, knows_noise
-from .._risk.scope import Scope
+from .scope import Scope
 from .watch import Watch
 
 
@@ -28,7 +28,7 @@ class Step(NamedTuple):
     info: dict[str, Any]
 
 
-class Keeper(Protocol):
+class Supervisor(Protocol):
     def begin(self, x: Array, fresh: Flags) -> None:
         """Episodes start at these of the states (count, n)."""
 
@@ -39,7 +39,7 @@ class Keeper(Protocol):
         """Take in a step, and give the keys that it adds to ``info``."""
 
 
-class Duty:
+class ActiveFilter:
     """One filter at work on ``count`` plants, whose states are observed to within ``rounding``."""
 
     def __init__(self, shield: Filter, count: int, rounding: Array, watch: bool, certified: bool) -> None:

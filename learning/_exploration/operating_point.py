@@ -12,7 +12,7 @@ _FREE = 10.0
 """The room of an angle that may start anywhere, and so need not be brought back."""
 
 
-class Home:
+class OperatingPoint:
     """Offsets from it are in half-widths of the box, and inputs are directions in [-1, 1].
 
     Attributes:

@@ -7,7 +7,7 @@ import numpy as np
 from scbf.core import Problem, ScbfWarning
 from scbf.core._internal import Array, Flags, domain
 from .._filter import Filter
-from .filter import RiskFilter
+from .._risk.filter import RiskFilter
 
 
 def differences(shield: Filter, actual: Problem) -> list[str]:
