@@ -12,9 +12,6 @@ from scbf.core._support import checks, limits
 from scbf.core._support.checks import Array
 from scbf.core._tape.tape import Tape, compile_tape
 
-POOR_BASIS = "the basis may lack a term"
-"""Part of each note that casts doubt on the basis. A certificate repeats those."""
-
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Fit:
@@ -87,6 +84,10 @@ class Posterior:
     notes: tuple[str, ...] = ()
     concerns: tuple[str, ...] = ()
     """What ``assess`` holds against the model on the data that it was learned from."""
+    misfits: tuple[str, ...] = ()
+    """Those of the notes that cast doubt on the basis. A certificate repeats them."""
+    misspecified: bool = False
+    """Whether any state's residuals are misfit and not noise, however slight. More data would not shrink them."""
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -96,6 +97,8 @@ class Posterior:
             "rows": self.rows,
             "notes": self.notes,
             "concerns": self.concerns,
+            "misfits": self.misfits,
+            "misspecified": self.misspecified,
         }
 
     @classmethod
@@ -103,14 +106,34 @@ class Posterior:
         """``inputs`` includes the disturbances."""
         if not len(stored["drift"]) == len(stored["variance"]) == len(states):
             raise ScbfError("Its posterior does not have one fit for each state. Save the model again.")
+        stored = _upgraded(stored)
+        if not isinstance(stored["misspecified"], bool):
+            raise ScbfError("Its posterior's misspecified must be true or false. Save the model again.")
         return cls(
             tuple(Fit.from_dict(fit, (*states, *inputs)) for fit in stored["drift"]),
             tuple(Fit.from_dict(fit, tuple(states)) for fit in stored["variance"]),
             _stored(stored["reach"], 2, len(states) + len(inputs)),
             checks.count(stored["rows"], "rows"),
-            tuple(str(note) for note in stored["notes"]),
-            tuple(str(concern) for concern in checks.listed(stored.get("concerns", ()), "concerns")),
+            notes=_texts(stored, "notes"),
+            concerns=_texts(stored, "concerns"),
+            misfits=_texts(stored, "misfits"),
+            misspecified=stored["misspecified"],
         )
+
+
+def _upgraded(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """With the keys that older files lack. Those record a misfit only in the fixed wording of their notes."""
+    notes = _texts(stored, "notes")
+    return {
+        "concerns": (),
+        "misfits": [note for note in notes if "the basis may lack a term" in note],
+        "misspecified": any("misfit and not noise" in note for note in notes),
+        **stored,
+    }
+
+
+def _texts(stored: Mapping[str, Any], key: str) -> tuple[str, ...]:
+    return tuple(map(str, checks.listed(stored[key], key)))
 
 
 def _stored(values: Any, *shape: int) -> Array:

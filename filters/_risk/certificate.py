@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from scbf.core import Model, Problem
-from scbf.core._internal import POOR_BASIS, check, describe_flaws, domain, sde
+from scbf.core._internal import check, describe_flaws, domain, sde
 from .engine import Evidence, Request
 
 
@@ -132,7 +132,7 @@ def unvisited(model: Model, problem: Problem) -> list[str]:
 
 def misfits(model: Model) -> list[str]:
     """The signs, in the model's own data, that its basis cannot express the system."""
-    return [note for note in posterior.notes if POOR_BASIS in note] if (posterior := sde(model).posterior) else []
+    return list(posterior.misfits) if (posterior := sde(model).posterior) else []
 
 
 def _starts(problem: Problem) -> dict[str, tuple[float, float]]:

@@ -61,7 +61,7 @@ def blame_by_simulation(request: Request, simulator: Simulator, rule: Rule, wors
 
 def data_advice(model: Model) -> str:
     posterior = sde(model).posterior
-    if not misfits(model) and not (posterior and any("misfit" in note for note in posterior.notes)):
+    if not misfits(model) and not (posterior and posterior.misspecified):
         return ""
     advice = "Misfit does not shrink with more data, though. For that, give a richer basis or a smaller box."
     return " ".join([*misfits(model), advice])

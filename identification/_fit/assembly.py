@@ -7,13 +7,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from scbf.core import Model
-from scbf.core._internal import POOR_BASIS, Array, Flaws, Posterior, as_inputs, revised, sde
+from scbf.core._internal import Array, Flaws, Posterior, as_inputs, revised, sde
 from .._transitions import Transitions, increments, stretches, take
 from .coupling import leaks, mixing, sensor_echoes
 from .declared import Declared
 from .equation import Equation
+from .findings import findings
 from .refine import refine
-from .report import SLIGHT, assess
+from .report import assess
 from .tails import Tails, find_tails
 from .tracking import step_variance, track
 
@@ -83,8 +84,16 @@ class Assembly:
             f"The noises of {data.states[i]} and {data.states[j]} are correlated ({correlation[i, j]:+.2f})."
             for i, j in np.argwhere(np.abs(np.triu(correlation, 1)) > 0.01)
         ]
-        notes = (*self.notes, *shared, *(note for equation in self.equations for note in _findings(equation)))
-        posterior = Posterior(tuple(e.drift for e in self.equations), variances, self.reach, len(data), notes)
+        found = [finding for equation in self.equations for finding in findings(equation)]
+        posterior = Posterior(
+            tuple(equation.drift for equation in self.equations),
+            variances,
+            self.reach,
+            len(data),
+            notes=(*self.notes, *shared, *(finding.note for finding in found)),
+            misfits=tuple(finding.note for finding in found if finding.doubts_basis),
+            misspecified=any(equation.repeats for equation in self.equations),
+        )
         noise = [[_times(float(k), level) for k in row] for level, row in zip(levels, mixed, strict=True)]
         model = Model.from_equations(self._drift(), self.given.inputs, noise, self.given.disturbances)
         return revised(model, flaws=flaws, posterior=posterior, periods=data.periods, dt=float(np.median(data.dt)))
@@ -108,46 +117,3 @@ class Assembly:
 
 def _times(weight: float, level: str) -> str:
     return level if weight == 1 else f"{weight!r}*{level}" if weight else "0"
-
-
-def _findings(equation: Equation) -> list[str]:
-    if equation.rounded and not equation.repeats:
-        return []
-    name, notes = equation.name, []
-    if equation.basis and not equation.drift.values.any():
-        notes.append(
-            f"No term of the basis explains how {name} moves, so its drift is taken as 0. If that is wrong, "
-            "collect more data, give a basis that fits, or name the states that are angles."
-        )
-    if equation.repeats:
-        size, usual = (math.sqrt(np.mean((v / equation.data.dt) ** 2)) for v in (equation.residuals, equation.target))
-        blame = f", and {POOR_BASIS}" if size > SLIGHT * usual else ""
-        notes.append(
-            f"The residuals of {name} repeat, so they are misfit and not noise{blame}. "
-            f"The drift's error bars carry them: about {size:.2g}, or {100 * size / usual:.2g}% of its usual rate."
-        )
-    if misfit := equation.misfit:
-        notes.append(
-            f"The drift of {name} is off by {abs(misfit.bias):.2g} near {equation.data.states[misfit.state]} = "
-            f"{misfit.centre:.3g}, so {POOR_BASIS}. Its error bars are widened where that shows."
-        )
-    if equation.straightened:
-        notes.append(
-            f"Curved terms for {name} fit this log but not stretches left out of it, so its equation is linear. "
-            "Far from the data, its error bars do not cover a curve."
-        )
-    if equation.sensor_noise()[0] and not equation.settled:
-        steps = 1 / (1 - np.median(equation.windows.carry[equation.follows]))
-        notes.append(
-            f"{name} has sensor noise, so its equation is fitted over fading windows of about {steps:.1f} steps, "
-            "and sigma leaves the sensor out."
-        )
-    if equation.varying and not equation.repeats:
-        floor = math.sqrt(equation.varying.floor * equation.process * equation.inflation)
-        notes.append(f"The noise of {name} depends on the state. Its sigma is held above {floor:.2g}.")
-    if equation.inflation > 1:
-        notes.append(
-            f"The residuals of {name} persist from step to step, so {POOR_BASIS}. "
-            f"Its error bars and sigma are widened {math.sqrt(equation.inflation):.1f} times."
-        )
-    return notes

@@ -1,10 +1,13 @@
 """Plants with no noise, stepped by a real integrator. What the basis misses of them repeats."""
 
+import dataclasses
 import functools
+import json
 
 import numpy as np
 import pytest
 
+from scbf.core import Model, ScbfError
 from scbf.core._internal import sde
 from scbf.identification import Transitions, identify
 
@@ -70,6 +73,29 @@ def test_noise_beneath_a_misfit_is_still_measured():
     model = identify(steps(pendulum, 10_000, noise=0.003), basis=["1", "a", "w"])
     assert "w repeat" in str(model)
     assert np.linalg.norm(model.noise([0, 0])[1]) == pytest.approx(0.003, rel=0.2)  # four errors
+
+
+@pytest.mark.parametrize("poor", [False, True])
+def test_a_misfit_is_a_value_that_survives_in_new_files_and_is_recovered_from_old_ones(poor, tmp_path):
+    model = identify(steps(pendulum, 2000), basis=["1", "w"]) if poor else learned(pendulum, 2000)
+    found, path = sde(model).posterior, tmp_path / "model.json"
+    assert found.misspecified and bool(found.misfits) == poor and set(found.misfits) <= set(found.notes)
+    model.save(path)
+    stored = json.loads(path.read_text())
+    for dropped in (["notes"], ["misfits", "misspecified"]):
+        kept = {key: value for key, value in stored["posterior"].items() if key not in dropped}
+        path.write_text(json.dumps({**stored, "posterior": {"notes": [], **kept}}))
+        loaded = sde(Model.load(path)).posterior
+        assert (loaded.misfits, loaded.misspecified) == (found.misfits, True)
+    path.write_text(json.dumps({**stored, "posterior": {**stored["posterior"], "misspecified": "no"}}))
+    with pytest.raises(ScbfError, match="true or false"):
+        Model.load(path)
+
+
+def test_the_words_of_a_users_notes_are_no_misfit():
+    data = dataclasses.replace(steps(lambda x, u: u - x, 500, noise=0.1), notes=["misfit: the basis may lack a term"])
+    found = sde(identify(data)).posterior
+    assert not found.misfits and not found.misspecified
 
 
 def test_a_slow_disturbance_and_a_coarse_sensor_are_not_taken_for_misfit():
