@@ -3,6 +3,7 @@
 # Inside a problem and a model
 from scbf.core._plant.domain import draw_in
 from scbf.core._plant.flaws import Flaws
+from scbf.core._plant.regulator import cost_to_go, feedback, lqr
 from scbf.core._model import as_inputs, periods_of, restore_model, revised, sde
 from scbf.core._formulas.posterior import Fit, Posterior
 from scbf.core._problem import ProblemFile, check_pair, domain, read_problem_file

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scbf.core import Model, Problem
-from scbf.core._internal import Array, domain
+from scbf.core._internal import Array, domain, lqr
 
 
 class Regulator(NamedTuple):
@@ -19,8 +19,6 @@ class Regulator(NamedTuple):
 
 def regulators(model: Model, problem: Problem, weights: tuple[float, ...]) -> list[Regulator]:
     """One for each weight on the inputs. None if there is no equilibrium that they can stabilise."""
-    from scipy.linalg import solve_discrete_are
-
     where, n = domain(problem), len(model.states)
     safe = where.draw_safe(np.random.default_rng(0), 2000)
     size = np.r_[np.ptp(safe, axis=0), np.ptp(where.input_box, axis=0)] / 2
@@ -28,16 +26,14 @@ def regulators(model: Model, problem: Problem, weights: tuple[float, ...]) -> li
         return []
     probes = point + 1e-5 * np.array([np.diag(size), -np.diag(size)])
     slopes = np.subtract(*model.drift(probes[..., :n], probes[..., n:])).T / 2e-5 * problem.dt / size[:n, None]
-    a, b, found = np.eye(n) + slopes[:, :n], slopes[:, n:], []
-    for weight in weights:
-        price = weight * np.eye(b.shape[1])
-        try:
-            cost = solve_discrete_are(a, b, np.eye(n), price)
-            np.linalg.cholesky(np.linalg.inv(cost))
-        except (np.linalg.LinAlgError, ValueError):
-            continue
-        found.append(Regulator(point, size, np.linalg.solve(price + b.T @ cost @ b, b.T @ cost @ a), cost))
-    return found
+    prices = np.multiply.outer(weights, np.eye(len(model.inputs)))
+    designs = zip(*lqr(np.eye(n) + slopes[:, :n], slopes[:, n:], np.eye(n), prices), strict=True)
+    return [Regulator(point, size, gain, cost) for gain, cost, stable in designs if stable and _is_invertible(cost)]
+
+
+def _is_invertible(cost: Array) -> bool:
+    """Whether its inverse, which shapes an ellipsoid, is positive definite in spite of rounding."""
+    return bool(np.linalg.eigvalsh(np.linalg.inv(cost))[0] > 0)
 
 
 def _equilibrium(model: Model, problem: Problem, size: Array) -> Array | None:

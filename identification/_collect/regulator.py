@@ -3,7 +3,7 @@
 import numpy as np
 
 from scbf.core import Problem
-from scbf.core._internal import Array, Flags, domain
+from scbf.core._internal import Array, Flags, domain, lqr
 
 _REFIT = 1.3
 """The fit is renewed each time the rows have grown by this factor."""
@@ -11,6 +11,8 @@ _FALLS = 0.15
 """The share of legs that should end in a fall. With fewer, the data would stop short of the plant's limits."""
 _LEG = 40
 """Mean steps toward one goal."""
+_DISCOUNT = 0.9999
+"""Lets a regulator exist although some state, such as a fixed target, cannot be steered."""
 
 
 class Regulator:
@@ -73,8 +75,6 @@ class Regulator:
             self._design(*np.split(self.steps[0], [len(self.home), -len(self.home)], axis=1))
 
     def _design(self, offsets: Array, u: Array, changes: Array) -> None:
-        from scipy.linalg import solve_discrete_are
-
         if self.problem is None:
             self.span = self.home + 1.2 * np.array([offsets.min(axis=0), offsets.max(axis=0)])
         half = np.where(np.ptp(self.span, axis=0) > 0, np.ptp(self.span, axis=0) / 2, 1.0)
@@ -85,14 +85,10 @@ class Regulator:
             misses = np.linalg.norm(changes / half - table @ fit, axis=1, keepdims=True)
             weights = 1 / np.hypot(1, misses / (3 * np.median(misses) + 1e-12))
         slopes = fit[:-1].T
-        # A slight discount lets a regulator exist although some state, such as a fixed target, cannot be steered.
-        a, b = 0.9999 * (np.eye(n) + slopes[:, :n]), slopes[:, n:]
-        try:
-            cost = solve_discrete_are(a, b, np.eye(n), np.eye(m))
-        except (np.linalg.LinAlgError, ValueError):
+        design = lqr(_DISCOUNT * (np.eye(n) + slopes[:, :n]), slopes[:, n:], np.eye(n), np.eye(m))
+        if not design.stable:
             return
-        first, self.half = self.gain is None, half
-        self.gain = np.linalg.solve(np.eye(m) + b.T @ cost @ b, b.T @ cost @ a).T
+        first, self.half, self.gain = self.gain is None, half, design.gain.T
         # States and inputs at rest are ``rest + c @ resting``, and ``z @ along`` is the c nearest to a state.
         self.rest = -np.linalg.lstsq(slopes, fit[-1], rcond=1e-6)[0]
         self.resting = np.linalg.svd(slopes)[2][n:]

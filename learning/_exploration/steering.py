@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scbf.core._internal import Array
+from scbf.core._internal import Array, cost_to_go, feedback
 from .local_model import LocalModel
 
 _EFFORT = 0.3
@@ -16,6 +16,10 @@ _CAUTION = 0.1
 _PRESSING = 0.85
 """A state weighs more as it uses up its room, as far as this share."""
 _DISCOUNT = 0.997
+_DOUBLINGS = 4, 8
+"""The regulator looks 16 to 256 steps ahead. A finite horizon gives an answer even where the fit cannot be steered."""
+_HOPELESS = 1e6
+"""The horizon is cut short where a state's cost to go would pass this."""
 
 
 class Steering(NamedTuple):
@@ -45,23 +49,10 @@ def steer(local: LocalModel, offsets: Array, sent: Array, goals: Array, horizon:
     weights = 1 / room / (1 - np.minimum(np.abs(offsets) / room, _PRESSING) ** 2)
     misses[:, range(n), range(n)], misses[:, :, n + 1] = weights, -goals * weights
     effort = _EFFORT + _GENTLE * ((gains * weights[..., None]) ** 2).sum(axis=1)[:, None]
-    cost = _cost_to_go(_DISCOUNT * a, b / effort @ b.swapaxes(1, 2), misses.swapaxes(1, 2) @ misses, horizon)
-    pulls, unsure = b.swapaxes(1, 2) @ cost, np.einsum("bii,bij->bj", cost[:, :n, :n], doubts)
-    price = pulls @ b + (effort + _CAUTION * unsure[:, None]) * np.eye(b.shape[2])
-    law = -np.linalg.solve(price, pulls @ a)
-    regulation = (law[..., :n] @ offsets[..., None])[..., 0] + law[..., n]
-    return Steering(regulation, law[..., n + 1], np.einsum("bjj->bj", price) ** -0.5)
-
-
-def _cost_to_go(a: Array, reach: Array, cost: Array, horizon: int) -> Array:
-    """Riccati's recursion, by doubling. A finite horizon gives an answer even where the fit cannot be stabilised."""
-    size = a.shape[1]
-    for _ in range(int(np.clip(np.log2(horizon), 4, 8))):
-        both = np.linalg.solve(np.eye(size) + reach @ cost, np.concatenate([a, reach], axis=2))
-        longer = cost + a.swapaxes(1, 2) @ cost @ both[..., :size]
-        if (huge := ~(np.abs(longer[:, :-2, :-2]).max(axis=(1, 2), keepdims=True) < 1e6)).any():
-            if huge.all():
-                break
-            a, longer = np.where(huge, 0.0, a), np.where(huge, cost, longer)
-        a, reach, cost = a @ both[..., :size], reach + a @ both[..., size:] @ a.swapaxes(1, 2), longer
-    return cost
+    price, ceiling = effort * np.eye(b.shape[2]), np.full((n + 2, n + 2), np.inf)
+    doublings, ceiling[:n, :n] = int(np.clip(np.log2(horizon), *_DOUBLINGS)), _HOPELESS
+    cost = cost_to_go(_DISCOUNT * a, b, misses.swapaxes(1, 2) @ misses, price, doublings, ceiling)[0]
+    unsure = np.einsum("bii,bij->bj", cost[:, :n, :n], doubts)
+    gain, weight = feedback(a, b, cost, price + _CAUTION * unsure[:, None] * np.eye(b.shape[2]))
+    homeward = -(gain[..., :n] @ offsets[..., None])[..., 0] - gain[..., n]
+    return Steering(homeward, -gain[..., n + 1], np.einsum("bjj->bj", weight) ** -0.5)
