@@ -10,8 +10,8 @@ from scbf.core import Model, Problem, RiskUnreachable, ScbfError, ScbfWarning
 from scbf.core._internal import Array, binomial, check, sde
 from scbf.filters import RiskFilter
 from scbf.filters._internal import successor
-from ._doubt import wary
-from ._fitting import fit
+from scbf.identification._internal import fit_locally
+from ._extrapolation import with_extrapolation_error
 from ._record import Record, subsample
 from ._region import Coverage, has_grown, is_short, share
 from ._review import agree, is_sharper
@@ -151,13 +151,13 @@ class Builder:
         """Returns the factor by which the rows should grow before the next attempt."""
         now, record, old = self.progress, self.record, self.shield
         if now.suspect is not None and self.last:
-            model = fit(data := record.transitions(now.suspect), self.problem, self.basis)
+            model = fit_locally(data := record.transitions(now.suspect), self.problem, self.basis)
             if now.retreats > 2 or not agree(self.last.model, model, data):
                 record.since = now.suspect
             now.suspect = None
         coverage = Coverage(self.problem, data := subsample(record.transitions(record.since)))
-        model = fit(data, self.problem, self.basis, belied=now.surprises + now.retreats > 0)
-        model = wary(model, coverage, 1 + now.surprises)
+        model = fit_locally(data, self.problem, self.basis, refuted=now.surprises + now.retreats > 0)
+        model = with_extrapolation_error(model, coverage, 1 + now.surprises)
         region = coverage.region(model, 1 + min(now.refusals, 3) / 2)
         if old is None and coverage.roughness(model) > _VAGUE and not (now.refusals or self._has_waited()):
             return 2.0

@@ -59,7 +59,8 @@ def feedback(a: Array, b: Array, cost: Array, r: Array) -> tuple[Array, Array]:
     """The gain that is best one step ahead of a cost to go, and the input's whole weight, ``r + b.T cost b``."""
     pull = _transposed(b) @ cost
     weight = r + pull @ b
-    return np.linalg.solve(weight, pull @ a), weight
+    gain = np.asarray(np.linalg.solve(weight, pull @ a), dtype=np.float64)
+    return gain, weight
 
 
 def _transposed(matrices: Array) -> Array:

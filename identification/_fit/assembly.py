@@ -9,14 +9,14 @@ import numpy as np
 from scbf.core import Model
 from scbf.core._internal import Array, Flaws, Posterior, as_inputs, revised, sde
 from .._transitions import Transitions, increments, stretches, take
-from .coupling import leaks, mixing, sensor_echoes
+from .assessment.report import assess
 from .declared import Declared
-from .equation import Equation
+from .equations.coupling import leaks, mixing, sensor_echoes
+from .equations.equation import Equation
 from .findings import findings
-from .refine import refine
-from .report import assess
-from .tails import Tails, find_tails
-from .tracking import step_variance, track
+from .joint.refine import refine
+from .kalman.tails import Tails, find_tails
+from .kalman.tracking import step_variance, track
 
 
 @dataclasses.dataclass

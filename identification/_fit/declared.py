@@ -14,7 +14,14 @@ class Declared(NamedTuple):
     finds_memory: bool
 
     @classmethod
-    def of(cls, states: Sequence[str], delay: object, sensor: object, tails: object, memory: object) -> "Declared":
+    def of(
+        cls,
+        states: Sequence[str],
+        delay: object = None,
+        sensor: object = None,
+        tails: object = None,
+        memory: object = None,
+    ) -> "Declared":
         flaws = Flaws.written(states, delay, sensor, tails, memory)
         return cls(flaws, delay is None, sensor is None, tails is None, memory is None)
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .equation import Equation
-from .report import SLIGHT
+from .assessment.report import SLIGHT
+from .equations.equation import Equation
 
 _POOR_BASIS = "the basis may lack a term"
 

@@ -11,9 +11,9 @@ from scbf.core import Model, Problem, ScbfError
 from scbf.core._internal import Array, Fit, Posterior, as_factor, caps, check, domain, revised, spaces
 from .._collect.driver import Driver
 from .._transitions import Transitions, increments
-from .basis import drift_basis
-from .regression import Regression, triangle
-from .report import with_concerns
+from .assessment.report import with_concerns
+from .regression.basis import drift_basis
+from .regression.linear import Regression, triangle
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -8,8 +8,8 @@ import numpy as np
 from scbf.core import Model
 from scbf.core._internal import FILTERED, PATH, sde
 from scbf.identification import Report, Transitions
-from scbf.identification._fit.delay import delayed
-from scbf.identification._fit.unlogged import as_fitted
+from scbf.identification._fit.screening.delay import delayed
+from scbf.identification._fit.screening.unlogged import as_fitted
 from scbf.identification._transitions import increments
 from scbf.scripts._plots.canvas import panels
 

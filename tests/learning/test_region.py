@@ -11,8 +11,8 @@ from scbf.filters._risk.backup.inherit import inherited
 from scbf.filters._risk.backup.network import forward
 from scbf.filters._risk.backup.setting import Setting
 from scbf.identification import Transitions
-from scbf.learning._doubt import wary
-from scbf.learning._fitting import fit
+from scbf.identification._internal import fit_locally
+from scbf.learning._extrapolation import with_extrapolation_error
 from scbf.learning._record import subsample
 from scbf.learning._region import Coverage, share
 
@@ -30,7 +30,7 @@ def steps(drift, low, high, rows=4000, seed=0, **options):
 def test_a_region_holds_the_start_and_goes_at_most_a_half_width_past_the_data(seed):
     low, high = np.random.default_rng(seed).uniform([-2, 0.2], [-0.2, 2])
     data = steps("2*u - 0.1*x", low, high, seed=seed)
-    region = Coverage(WIDE, data).region(fit(data, WIDE, None))
+    region = Coverage(WIDE, data).region(fit_locally(data, WIDE, None))
     (first, last), reach = region.states["x"], (high - low) / 2 + 0.1
     assert low - reach < first < low and high < last < high + reach
     assert domain(region).closed.all() and share(region, WIDE) == pytest.approx((last - first) / 18, abs=0.02)
@@ -38,15 +38,18 @@ def test_a_region_holds_the_start_and_goes_at_most_a_half_width_past_the_data(se
 
 def test_doubt_grows_past_the_data_and_is_unchanged_among_them():
     data = steps("2*u - 0.1*x", -1, 1)
-    model = fit(data, WIDE, ["1", "x"])
-    plain, wide = (m.drift_std([[0.5], [2], [3]], [0])[:, 0] for m in (model, wary(model, Coverage(WIDE, data))))
+    model = fit_locally(data, WIDE, ["1", "x"])
+    plain, wide = (
+        m.drift_std([[0.5], [2], [3]], [0])[:, 0]
+        for m in (model, with_extrapolation_error(model, Coverage(WIDE, data)))
+    )
     assert wide[0] == pytest.approx(plain[0]) and wide[1:] == pytest.approx(
         np.hypot(plain[1:], 0.02 * 2 / 3**0.5 * np.array([1, 2])), rel=0.1
     )
 
 
 def test_a_curve_is_taken_only_where_the_data_show_it():
-    straight, curved = (fit(steps(f"2*u + {f}", -1, 1), WIDE, None) for f in ("0.3*x", "0.3*x**3"))
+    straight, curved = (fit_locally(steps(f"2*u + {f}", -1, 1), WIDE, None) for f in ("0.3*x", "0.3*x**3"))
     assert [straight.drift([4], [0])[0], curved.drift([4], [0])[0]] == pytest.approx([1.2, 19.2], rel=0.1)
 
 
@@ -57,13 +60,15 @@ def test_an_angle_is_bounded_across_its_seam():
     data = Transitions(
         next(wrapped), data.u, next(wrapped), dt=0.05, states=["x"], inputs=["u"], periods={"x": 2 * np.pi}
     )
-    region = Coverage(problem, data).region(fit(data, problem, None))
+    region = Coverage(problem, data).region(fit_locally(data, problem, None))
     assert region.is_safe([[2.8], [-2.8], [2.3], [-2.3]]).tolist() == [True, True, False, False]
 
 
 def test_an_open_edge_stays_closed_until_the_data_reach_it():
     problem = dataclasses.replace(WIDE, safe=["x >= -9"], open_edges={"x": "high"})
-    regions = [Coverage(problem, d := steps("2*u", -1, high)).region(fit(d, problem, None)) for high in (1, 9.5)]
+    regions = [
+        Coverage(problem, d := steps("2*u", -1, high)).region(fit_locally(d, problem, None)) for high in (1, 9.5)
+    ]
     assert [dict(region.open_edges) for region in regions] == [{}, {"x": "high"}]
 
 
@@ -89,20 +94,20 @@ def test_a_backups_networks_carry_over_to_a_larger_box():
 def test_an_angle_that_is_known_up_to_one_edge_stays_bounded_on_its_other_side():
     problem = Problem({"x": (-np.pi, np.pi)}, {"u": (-1, 1)}, ["cos(x) >= 0.5"], {"x": 0.9}, 0.05, 100, periodic=["x"])
     data = steps("0.2*u", 0.8, 1.0, periods={"x": 2 * np.pi})
-    region = Coverage(problem, data).region(fit(data, problem, None))
+    region = Coverage(problem, data).region(fit_locally(data, problem, None))
     assert region.is_safe([[1.04], [0.8], [0.3]]).tolist() == [True, True, False]
 
 
 def test_the_doubt_covers_a_curve_as_far_as_the_region_goes():
     data = steps("2*u + 5*sin(1.5*x)", -1, 1)
-    model = wary(fit(data, WIDE, None), Coverage(WIDE, data))
+    model = with_extrapolation_error(fit_locally(data, WIDE, None), Coverage(WIDE, data))
     x = np.linspace(*Coverage(WIDE, data).region(model).states["x"], 50)[:, None]
     assert np.all(np.abs(model.drift(x, [0]) - 5 * np.sin(1.5 * x)) < 3 * model.drift_std(x, [0]) + 0.05)
 
 
-def test_higher_powers_are_taken_once_a_model_is_belied_if_they_fit_far_better():
-    def worst(belied):
-        return np.abs(fit(data, WIDE, None, belied).drift(data.x, data.u) - true.drift(data.x, data.u)).max()
+def test_higher_powers_are_taken_once_a_model_is_refuted_if_they_fit_far_better():
+    def worst(refuted):
+        return np.abs(fit_locally(data, WIDE, None, refuted).drift(data.x, data.u) - true.drift(data.x, data.u)).max()
 
     true, (x, u) = (
         Model.from_equations({"x": "u + 0.03*x**5"}, ["u"]),

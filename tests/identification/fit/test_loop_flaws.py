@@ -11,7 +11,7 @@ from scipy import stats
 from scbf.core import Model, ScbfError
 from scbf.core._internal import sde
 from scbf.identification import Transitions, assess, identify
-from scbf.identification._fit.kalman import Kalman, Linearised, Noise
+from scbf.identification._fit.kalman.filter import Kalman, Linearised, Noise
 
 DT, SIGMA, BASIS = 0.05, 0.3, ["1", "p", "v", "u"]
 ALL = {"delay": 2, "sensor": (0.01, 0.04), "tails": 4, "push": 0.8}

@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 from scbf.core import Model, Problem, ScbfError
 from scbf.envs import SDEVectorEnv
 from scbf.identification import Transitions, collect, identify
-from scbf.identification._fit.screening import _is_staircase
+from scbf.identification._fit.screening.excitation import _is_staircase
 
 
 def oven(levels, rows, decimals=15, sensor=0.0):

@@ -7,7 +7,7 @@ import numpy as np
 
 from scbf.core import Model, ScbfError
 from scbf.core._internal import check, quote, revised, sde, symbols, unknown
-from .._transitions import Transitions, increments
+from ..._transitions import Transitions, increments
 
 UNLOGGED = 1e30
 """The reach of such a disturbance. Its gain is given, so none of its values is beyond the data."""

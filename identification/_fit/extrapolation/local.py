@@ -9,33 +9,42 @@ import numpy as np
 
 from scbf.core import Model, Problem
 from scbf.core._internal import Fit, domain, parse, revised, sde
-from scbf.identification import Transitions, identify
-from scbf.identification._internal import drift_basis
+from ..._transitions import Transitions
+from ..declared import Declared
+from ..formulas import fit_formulas
+from ..regression.basis import drift_basis
 
 _DECISIVE = 25.0
 """Twice the log likelihood that curved terms must gain."""
 _STANDS_OUT = 3.0
 """Standard deviations."""
 _POWERS = range(4, 8)
+_CLOSER = 3.0
+"""How many times smaller the higher powers must make the usual miss."""
+_BEYOND = 3.0
+"""The error bars of a line and of a curve are compared at the data, spread this many times as wide."""
 
 
-def fit(data: Transitions, problem: Problem, basis: Iterable[str] | None, belied: bool = False) -> Model:
+def fit_locally(data: Transitions, problem: Problem, basis: Iterable[str] | None, refuted: bool = False) -> Model:
     """With the default basis, an equation stays linear in the states until the data show a curve, or rule one out.
 
-    Over a small span a cube can pass for a line, and then says wild things beyond it. The doubt of a region stands in.
-    Once a model has been ``belied``, higher powers are tried too.
+    Over a small span a cube can pass for a line, and then says wild things beyond it. Wider error bars stand in for it.
+    Once a model has been ``refuted``, higher powers are tried too.
     """
-    model = identify(data, basis=basis)
+    undeclared = Declared.of(data.states)
+    model = fit_formulas(data, undeclared, basis=basis)
     if basis is not None:
         return model
-    if belied and _looseness(higher := identify(data, basis=_higher_powers(data)), data) < _looseness(model, data) / 3:
-        model = higher
+    if refuted:
+        higher = fit_formulas(data, undeclared, basis=_higher_powers(data))
+        model = higher if _CLOSER * _relative_miss(higher, data) < _relative_miss(model, data) else model
     plain, rng = _linear(data, model), np.random.default_rng(0)
     gaps = model.drift(data.x, data.u, data.d) - plain.drift(data.x, data.u, data.d)
     variance = np.maximum((model.noise(data.x) ** 2).sum(axis=-1), 1e-200)
     curved = (gaps**2 * data.dt[:, None] / variance).sum(axis=0) > _DECISIVE
     rows, middle = rng.integers(len(data), size=(2, 2000)), data.x.mean(axis=0)
-    beyond = np.clip(middle + 3 * (data.x[rows[0]] - middle), *domain(problem).box), data.u[rows[1]], data.d[rows[1]]
+    x = np.clip(middle + _BEYOND * (data.x[rows[0]] - middle), *domain(problem).box)
+    beyond = x, data.u[rows[1]], data.d[rows[1]]
     surer = np.linalg.norm(model.drift_std(*beyond), axis=0) < np.linalg.norm(plain.drift_std(*beyond), axis=0)
     choices = zip(_fits(model), _fits(plain), curved | surer, strict=True)
     return _with_fits(model, [rich if better else line for rich, line, better in choices])
@@ -51,7 +60,7 @@ def _higher_powers(data: Transitions) -> list[str]:
     return terms
 
 
-def _looseness(model: Model, data: Transitions) -> float:
+def _relative_miss(model: Model, data: Transitions) -> float:
     """The usual miss of a step, as a share of the usual step, for the state where that is greatest."""
     steps = data.x_next - data.x
     misses = steps - model.drift(data.x, data.u, data.d) * data.dt[:, None]
@@ -64,10 +73,8 @@ def _linear(data: Transitions, like: Model) -> Model:
     for name in data.states:
         angle = f"{math.tau / data.periods.get(name, 1)!r}*{name}"
         terms += [f"sin({angle})", f"cos({angle})"] if name in data.periods else [name]
-    model = identify(
-        data, basis=terms, sparse=False, delay=like.delay, sensor=like.sensor, tails=like.tails or math.inf,
-        memory=like.memory,
-    )  # fmt: skip
+    declared = Declared.of(data.states, like.delay, like.sensor, like.tails or math.inf, like.memory)
+    model = fit_formulas(data, declared, basis=terms, sparse=False)
     return _with_fits(model, [_without_idle_products(fit, sde(model).variables) for fit in _fits(model)])
 
 

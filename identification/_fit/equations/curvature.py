@@ -9,10 +9,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from scbf.core._internal import Array, Fit
-from .._transitions import Transitions, follows
-from .basis import Basis
-from .regression import Regression, triangle
-from .selection import select
+from ..._transitions import Transitions, follows
+from ..regression.basis import Basis
+from ..regression.linear import Regression, triangle
+from ..regression.selection import select
 
 FOLDS = 5
 _CHANCE = 10.0

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scbf.core._internal import Array, Fit, as_factor
-from .._transitions import Transitions
+from ..._transitions import Transitions
 
 _BINS = (8, 32)
 _SIGNIFICANT = 5.5

@@ -4,9 +4,9 @@ import numpy as np
 
 from scbf.core import Model
 from scbf.core._internal import Array, Flags, sde
-from .._transitions import Transitions
-from .kalman import Kalman, Linearised, Noise
-from .regression import blocks
+from ..._transitions import Transitions
+from ..regression.linear import blocks
+from .filter import Kalman, Linearised, Noise
 
 
 def step_variance(model: Model, data: Transitions, floors: Array) -> tuple[Array, Array]:

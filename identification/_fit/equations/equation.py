@@ -7,17 +7,17 @@ from collections.abc import Iterator
 import numpy as np
 
 from scbf.core._internal import Array, Fit
-from .._transitions import Transitions, follows
-from .basis import Basis
-from .envelope import envelope
-from .misfit import Misfit, find_misfits, local_terms, with_doubts
-from .neighbours import Neighbours
-from .noise_shape import Shape, fit_shape
-from .plain import FOLDS, curves_mislead, is_step_test, line_is_as_good
-from .regression import Regression, blocks, evaluate, triangle
-from .rounding import double_rounding, rounding
-from .selection import CROWD, select, select_plain
-from .windows import Windows, has_sensor_noise, inflation, likeliest_sensor
+from ..._transitions import Transitions, follows
+from ..regression.basis import Basis
+from ..regression.linear import Regression, blocks, evaluate, triangle
+from ..regression.selection import CROWD, select, select_plain
+from ..residuals.envelope import envelope
+from ..residuals.misfit import Misfit, find_misfits, local_terms, with_doubts
+from ..residuals.neighbours import Neighbours
+from ..residuals.noise_shape import Shape, fit_shape
+from ..residuals.rounding import double_rounding, rounding
+from ..residuals.windows import Windows, has_sensor_noise, inflation, likeliest_sensor
+from .curvature import FOLDS, curves_mislead, is_step_test, line_is_as_good
 
 _VIBRATION = 90.0
 """The least ratio of sensor to process variance where the sensor's noise is not white: windows of ten steps."""

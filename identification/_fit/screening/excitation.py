@@ -1,31 +1,16 @@
-"""Look at transitions before fitting them: angles, and whether ``g`` can be told from ``f``."""
+"""Whether the inputs vary enough on their own for ``g`` to be told from ``f``."""
 
-import dataclasses
-import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from scbf.core import ScbfError
 from scbf.core._internal import Array
-from .._transitions import Transitions, follows, increments
-from .basis import Basis
+from ..._transitions import Transitions, follows
+from ..regression.basis import Basis
 
 _SAMPLE = 6000
 _FEW_STEPS = 8
-
-
-def find_angles(data: Transitions) -> Transitions:
-    """Mark each state that stays within one turn and jumps by a whole one."""
-    periods, notes = dict(data.periods), list(data.notes)
-    for i, name in enumerate(data.states):
-        jumps, span = np.abs(increments(data)[:, i]), np.ptp(np.r_[data.x[:, i], data.x_next[:, i]])
-        for period in (math.tau, 360.0):
-            wraps = jumps > 0.75 * period
-            if name not in periods and wraps.any() and span < 1.05 * period and not (jumps[~wraps] > period / 4).any():
-                periods[name] = period
-                notes.append(f"{name} jumps by {period:.4g} on {wraps.sum():,} steps, so it is taken for an angle.")
-    return data if periods == data.periods else dataclasses.replace(data, periods=periods, notes=tuple(notes))
 
 
 def check_excitation(data: Transitions, basis: Basis, disturbances: Sequence[str] = ()) -> list[str]:

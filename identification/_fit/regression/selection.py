@@ -13,7 +13,7 @@ import numpy as np
 
 from scbf.core._internal import Array, Fit
 from .basis import Basis
-from .regression import Regression
+from .linear import Regression
 
 Terms = frozenset[int]
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from scbf.core import Model
 from scbf.core._internal import Array
-from .._transitions import Transitions, increments
+from ..._transitions import Transitions, increments
 from .equation import Equation
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from scbf.core import Model
 from scbf.core._internal import Array, Indices, sde
-from .._transitions import Transitions, follows, increments, shortest, take
-from .tracking import track
+from ..._transitions import Transitions, follows, increments, shortest, take
+from ..kalman.tracking import track
 
 AHEAD, _PATHS, _STARTS = 10, 40, 1000
 _BAND = 2.023 * math.sqrt(1 + 1 / _PATHS)

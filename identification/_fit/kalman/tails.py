@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from scbf.core._internal import Array, Flags, student
-from .kalman import Kalman
-from .neighbours import elsewhere
+from ..residuals.neighbours import elsewhere
+from .filter import Kalman
 
 _WEIGHTS = np.linspace(0, 0.44, 45)
 """The values of 1 / (degrees of freedom) that are tried."""

@@ -15,7 +15,7 @@ from collections.abc import Callable
 import numpy as np
 
 from scbf.core._internal import Array, Flags, kernel
-from .._transitions import Transitions, follows, increments
+from ..._transitions import Transitions, follows, increments
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -10,15 +10,15 @@ import numpy as np
 
 from scbf.core import Model, ScbfError
 from scbf.core._internal import Array, Fit, Flags, Flaws, revised, sde
-from .._transitions import stretches, take
-from .declared import Declared
-from .equation import Equation
-from .kalman import Noise
+from ..._transitions import stretches, take
+from ..declared import Declared
+from ..equations.equation import Equation
+from ..kalman.filter import Noise
+from ..regression.selection import select
+from ..residuals.misfit import Misfit, find_misfits
+from ..residuals.neighbours import elsewhere
+from ..residuals.windows import Windows, correlation, inflation
 from .likelihood import Likelihood, Unknown
-from .misfit import Misfit, find_misfits
-from .neighbours import elsewhere
-from .selection import select
-from .windows import Windows, correlation, inflation
 
 _SUSPECT = 4.0
 """Standard errors at which a log that seems clean is fitted again."""

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from scbf.core._internal import Array, Flags
-from .._transitions import Transitions, follows, increments, take
+from ..._transitions import Transitions, follows, increments, take
 
 _SAMPLE = 6000
 _LEVELS = 5

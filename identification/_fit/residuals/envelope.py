@@ -3,7 +3,7 @@
 import numpy as np
 
 from scbf.core._internal import Array, Fit
-from .basis import Basis
+from ..regression.basis import Basis
 
 _SAMPLE = 8000
 _MOST_TERMS = 6

@@ -14,10 +14,10 @@ import numpy as np
 
 from scbf.core import Model
 from scbf.core._internal import Array, Fit, compile_tape, sde
-from .._transitions import Transitions, ages
-from .basis import Basis
-from .kalman import Kalman, Linearised, Noise
-from .regression import Regression, blocks, triangle
+from ..._transitions import Transitions, ages
+from ..kalman.filter import Kalman, Linearised, Noise
+from ..regression.basis import Basis
+from ..regression.linear import Regression, blocks, triangle
 
 _ROUNDS = 20
 _CLUSTER = 25

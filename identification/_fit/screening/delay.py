@@ -9,10 +9,10 @@ import numpy as np
 
 from scbf.core import Model
 from scbf.core._internal import Array, Flags, Indices, parse, sde, symbols
-from .._transitions import Transitions, ages, follows, increments
-from .basis import Basis
-from .rounding import rounding
-from .windows import Windows, correlation
+from ..._transitions import Transitions, ages, follows, increments
+from ..regression.basis import Basis
+from ..residuals.rounding import rounding
+from ..residuals.windows import Windows, correlation
 
 _REACHES = (4, 16, 50)
 """The longest delay of each pass. A pass must leave out that many steps of each run, so the short ones come first."""

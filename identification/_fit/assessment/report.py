@@ -8,16 +8,16 @@ import numpy as np
 
 from scbf.core import Model, Problem, ScbfError
 from scbf.core._internal import Array, Posterior, as_inputs, check_pair, domain, quote, revised, sde
-from .._transitions import Transitions, follows, increments, joined, take
-from .delay import delayed
+from ..._transitions import Transitions, follows, increments, joined, take
+from ..kalman.tails import exceeds
+from ..kalman.tracking import step_variance
+from ..residuals.rounding import resolution, rounding
+from ..residuals.windows import correlation
+from ..screening.delay import delayed
+from ..screening.stops import clear_of_stops
+from ..screening.unlogged import UNLOGGED, as_fitted
 from .lags import lagging
 from .prediction import AHEAD, look_ahead, predict
-from .rounding import resolution, rounding
-from .stops import clear_of_stops
-from .tails import exceeds
-from .tracking import step_variance
-from .unlogged import UNLOGGED, as_fitted
-from .windows import correlation
 
 SLIGHT = 0.05
 """A misfit under this share of a state's usual step is no concern, so long as the drift's error bars cover it."""

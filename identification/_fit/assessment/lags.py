@@ -6,8 +6,8 @@ import numpy as np
 
 from scbf.core import Model
 from scbf.core._internal import Array, Flags
-from .._transitions import Transitions, follows
-from .windows import Windows
+from ..._transitions import Transitions, follows
+from ..residuals.windows import Windows
 
 _MEMORIES = (0.0, 0.75, 0.95)
 _SIGNIFICANT, _MATERIAL = 5.0, 0.1

@@ -6,10 +6,10 @@ import itertools
 import numpy as np
 
 from scbf.core._internal import Array, Fit, Flags
-from .basis import Basis
-from .origin import about
-from .regression import Regression, blocks, evaluate, triangle
-from .selection import select
+from ..regression.basis import Basis
+from ..regression.linear import Regression, blocks, evaluate, triangle
+from ..regression.origin import about
+from ..regression.selection import select
 from .windows import inflation
 
 _FOLDS = 5

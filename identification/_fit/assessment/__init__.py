@@ -1,0 +1,1 @@
+"""Check a finished model against transitions."""

@@ -1,0 +1,1 @@
+"""Fit each state's equation on its own, by regression."""

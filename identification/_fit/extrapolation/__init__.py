@@ -1,0 +1,1 @@
+"""Models that must be used beyond their data."""

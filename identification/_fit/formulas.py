@@ -1,0 +1,126 @@
+"""Fit a model of formulas: screen the data, fit each state's equation, and put those together."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from scbf.core import Model, ScbfError
+from scbf.core._internal import Array, Flags, as_inputs, check, quote, sde, unknown
+from .._transitions import Transitions, increments, joined, take
+from .assembly import Assembly
+from .declared import Declared
+from .equations.equation import Equation
+from .equations.passes import fit_equations
+from .regression.basis import Basis, drift_basis, state_basis
+from .screening.angles import find_angles
+from .screening.delay import Delay, delayed, find_delay
+from .screening.excitation import check_excitation
+from .screening.stops import clear_of_stops, find_stops
+from .screening.unlogged import check_unlogged, recovered, with_unlogged
+
+_SPARE_ROWS = 20
+
+
+class _Screened(NamedTuple):
+    """The rows that can be fitted, with the inputs that acted and then the disturbances as their inputs."""
+
+    data: Transitions
+    terms: Basis
+    state_terms: Basis
+    reach: Array
+    delay: Delay
+    notes: list[str]
+
+
+def fit_formulas(
+    data: Transitions,
+    declared: Declared,
+    *,
+    basis: Iterable[str] | None = None,
+    known: Mapping[str, str] | None = None,
+    sparse: bool = True,
+    unlogged: Mapping[str, str] | None = None,
+) -> Model:
+    """The arguments are those of ``identify``."""
+    unlogged = check_unlogged(data, unlogged)
+    order = (*data.disturbances, *unlogged)
+    written, known = _written(data, known, order), known or {}
+    _check_rows(len(data), 0)
+    if unlogged:
+        written = with_unlogged(written, {d: state for d, state in unlogged.items() if state in known}, order)
+        data = recovered(written, data, list(known))
+        known = {name: text for name, text in zip(data.states, sde(written).drift, strict=True) if name in known}
+        written = _written(data, known, data.disturbances)
+    given, default = find_angles(data), basis is None and sparse
+    data, terms, state_terms, reach, delay, notes = _screen(given, basis, written, declared)
+    flaws = dataclasses.replace(declared.flaws, delay=delay.steps, delay_error=delay.error)
+
+    targets = increments(data) - as_inputs(written).drift(data.x, data.u) * data.dt[:, None]
+    equations = [
+        Equation(data, i, targets[:, i], None if name in known else terms, sparse, default)
+        for i, name in enumerate(data.states)
+    ]
+    for equation, level in zip(equations, flaws.sensor, strict=True):
+        equation.senses = declared.finds_sensor or level > 0
+    fit_equations(equations, terms, state_terms, default)
+    model = Assembly(equations, given, written, reach, notes, delay.concerns).model(declared._replace(flaws=flaws))
+    return with_unlogged(model, unlogged, order)
+
+
+def _screen(given: Transitions, basis: Iterable[str] | None, written: Model, declared: Declared) -> _Screened:
+    """Pair each step with the input that acted, leave out those at a stop, and refuse data that cannot tell."""
+    basis = None if basis is None else check.listed(basis, "basis")
+    clear, stops = find_stops(joined(given))
+    terms, reach = _terms(given, clear, basis)
+    delay = find_delay(given, terms, written, clear) if declared.finds_delay else Delay(declared.flaws.delay)
+    acted, paired = delayed(given, delay.steps)
+    if delay.steps and declared.finds_delay:
+        # A delay would hide that an input is a function of the state, and may have been found for that very reason.
+        check_excitation(joined(given), state_basis(terms, given.states, given.periods, reach), given.disturbances)
+    if delay.steps:
+        _check_runs(paired, delay.steps)
+        clear, stops = clear_of_stops(joined(acted), paired)
+        terms, reach = _terms(acted, clear, basis)
+    data = joined(acted if clear.all() else take(acted, clear))
+    _check_rows(len(data), len(terms))
+    state_terms = state_basis(terms, data.states, data.periods, reach)
+    notes = [*data.notes, *stops, *check_excitation(data, state_terms, given.disturbances)]
+    return _Screened(data, terms, state_terms, reach, delay, notes)
+
+
+def _terms(data: Transitions, rows: Flags, basis: Iterable[str] | None) -> tuple[Basis, Array]:
+    """The basis, and the least and greatest value of each variable in those rows."""
+    _check_rows(int(rows.sum()), 0)
+    points = np.c_[data.x, data.u, data.d][rows]
+    reach = np.array([points.min(axis=0), points.max(axis=0)])
+    return drift_basis(basis, data.states, data.inputs, data.periods, reach, data.disturbances), reach
+
+
+def _check_runs(paired: Flags, delay: int) -> None:
+    if paired.sum() < _SPARE_ROWS:
+        raise ScbfError(
+            f"Under a delay of {delay} step(s), the input that acted is known on only {paired.sum()} rows. "
+            "Give longer runs, with their rows in the order of time, or a shorter delay."
+        )
+
+
+def _written(data: Transitions, known: Mapping[str, str] | None, disturbances: tuple[str, ...]) -> Model:
+    """The known part of the drift, with 0 for the rest."""
+    if not isinstance(known, Mapping | None):
+        raise ScbfError(f"known must be a dictionary such as {{'position': 'velocity'}}, got {quote(known)}.")
+    for name in known or {}:
+        if name not in data.states:
+            raise unknown("state", name, data.states, " among the known equations")
+    drift = {name: (known or {}).get(name, 0) for name in data.states}
+    return Model.from_equations(drift, data.inputs, disturbances=disturbances)
+
+
+def _check_rows(rows: int, terms: int) -> None:
+    if rows < (needed := max(terms, 1) + _SPARE_ROWS) and (terms or rows < 2):
+        basis = f"a basis of {terms} terms" if terms else "any basis"
+        raise ScbfError(
+            f"There are too few rows: {rows} transitions, and {basis} "
+            f"needs at least {needed}. Collect more data, or give a smaller basis."
+        )

@@ -1,0 +1,1 @@
+"""Fit all equations at once, beside sensor noise and pushes, by maximum likelihood."""

@@ -1,0 +1,1 @@
+"""The Kalman filter of recorded transitions, and what its innovations show."""

@@ -1,0 +1,1 @@
+"""Sparse Bayesian linear regression on a basis of formulas."""

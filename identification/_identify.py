@@ -1,0 +1,53 @@
+"""Learn a model, with its posterior, from transitions."""
+
+from collections.abc import Iterable, Mapping
+
+from scbf.core import Model, ScbfError
+from scbf.core._internal import quote
+from ._fit.declared import Declared
+from ._fit.formulas import fit_formulas
+from ._transitions import Transitions
+
+
+def identify(
+    data: Transitions,
+    *,
+    basis: Iterable[str] | None = None,
+    known: Mapping[str, str] | None = None,
+    sparse: bool = True,
+    delay: int | None = None,
+    sensor: Mapping[str, float] | None = None,
+    tails: float | None = None,
+    memory: Mapping[str, tuple[float, float]] | None = None,
+    unlogged: Mapping[str, str] | None = None,
+) -> Model:
+    """Learn ``f``, ``g`` and sigma by Bayesian linear regression. ``print`` the result to read it.
+
+    A delay, sensor noise, heavy tails, pushes that persist, angles, and noise that is correlated or depends on the
+    state are noticed and handled. The model prints what was found, and as concerns what it cannot cover.
+
+    Args:
+        data: From ``collect`` or ``read_log``.
+        basis: Formulas in the states. Each may enter ``f``, and ``g`` times each input. A list that names an input
+            is taken as it stands. The default is the polynomials up to degree 3, and local bumps where those
+            plainly miss.
+        known: ``{state: formula}`` for drifts that need no learning, such as ``{"position": "velocity"}``.
+        sparse: Keep only the terms that the data demand. Doubtful ones stay in the posterior.
+        delay, sensor, tails, memory: As in ``Model.from_equations``. One that is given is taken as exact, and not
+            looked for. To say that there is none, give ``0``, ``{}``, ``math.inf`` and ``{}``.
+        unlogged: ``{disturbance: state}`` for those that the data lack. Each adds to that state's rate, and comes
+            after the logged ones. If the state is ``known``, all that its equation leaves out is the disturbance.
+            If not, its noise is learned with the disturbance in it, which errs on the safe side.
+
+    Example:
+        >>> rng = np.random.default_rng(0)
+        >>> x, u = rng.uniform(-1, 1, (2, 5000, 1))
+        >>> x_next = x + 0.1 * (2 * u - x**3) + 0.01 * rng.standard_normal(x.shape)
+        >>> model = identify(Transitions(x, u, x_next, dt=0.1, states=["x"], inputs=["u"]))
+        >>> {term: round(value, 1) for term, (value, _) in model.coefficients["x"].items() if value}
+        {'x**3': -1.0, 'u': 2.0}
+    """
+    if not isinstance(data, Transitions):
+        raise ScbfError(f"identify takes Transitions, got {quote(data)}. Get them from collect or read_log.")
+    declared = Declared.of(data.states, delay, sensor, tails, memory)
+    return fit_formulas(data, declared, basis=basis, known=known, sparse=sparse, unlogged=unlogged)
