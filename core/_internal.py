@@ -29,6 +29,8 @@ from scbf.core._support import statistics as binomial
 from scbf.core._support import storage
 from scbf.core._gym import layers
 from scbf.core._gym import infos
+from scbf.core._gym.physics import DivergenceCheck
+from scbf.core._gym.states import StateFunction, StateReader
 from scbf.core._support.checks import Array, Flags, Indices
 from scbf.core._errors import quote, require, unknown
 from scbf.core._plane import FAILED, FILTERED, PATH, UNSAFE, Plane, own_style, planes

@@ -12,7 +12,17 @@ import gymnasium as gym
 import numpy as np
 
 from scbf.core import Problem, ScbfError, ScbfWarning
-from scbf.core._internal import Array, Environment, Policy, compile_tape, domain, layers, require, spaces, survives
+from scbf.core._internal import (
+    Array,
+    DivergenceCheck,
+    Environment,
+    Policy,
+    compile_tape,
+    domain,
+    require,
+    spaces,
+    survives,
+)
 from scbf.envs import _registry
 from scbf.envs._observer import Observer
 from scbf.envs._plant import Outcome, spaces_of
@@ -110,6 +120,7 @@ class ExternalEnv(gym.Env[Array, Any]):
             "render_modes": ["rgb_array"],
             "resets_to_state": bool(same_states and self._env.metadata.get("resets_to_state")),
         }
+        self._check_physics = DivergenceCheck(self._env)
         self._x, self._steps = np.zeros(len(self.problem.states)), 0
         self._intervened = False  # a safety wrapper sets it before each step, for the picture
 
@@ -122,7 +133,7 @@ class ExternalEnv(gym.Env[Array, Any]):
         low, high = domain(self.problem).input_box
         u = np.minimum(np.maximum(action, low), high)
         observation, reward, terminated, truncated, theirs = self._env.step(_fitted(u, self._space))
-        layers.check_physics(self._env)
+        self._check_physics()
         self._x = x = self.plant.observer(observation)
         self._steps += 1
         if self.plant.formula is not None:

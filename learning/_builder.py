@@ -18,18 +18,31 @@ from ._review import agree, is_sharper
 
 _ROWS_A_VARIABLE, _VAGUE, _FIRST_EPISODES = 200, 0.25, 8
 """A first filter is tried with these rows, if error bars are under this share of the rates, or after these episodes."""
-_GROWING, _GROWN, _RETRY = 3.0, 5.0, 1.3
-"""The rows grow by these factors until the next attempt: while the region grows, once it does not, after a refusal."""
-_ATTEMPTS, _PATIENT_ATTEMPTS = 6, 9
+_LEAST_OF_ENOUGH, _LEAST_OF_BELIEVED = 1 / 4, 1 / 10
+"""An attempt that episodes bring forward needs new rows: these shares of a first fit's, and of those there are."""
+_GROWING, _GROWN = 3.0, 5.0
+"""The rows grow by these factors until the next attempt: while the region grows, and once it does not."""
+_WHILE_VAGUE, _RETRY, _RETRY_IN_FORCE = 2.0, 1.3, 1.5
+"""And by these while error bars are too wide, after a refusal, and after one that leaves a filter in force."""
+_ROUND = 3
+"""Refusals come in rounds of so many. Each gives noise more room, and the last of each round is thorough."""
+_ROOM_A_REFUSAL = 0.5
+_ATTEMPTS, _PATIENT_ATTEMPTS = 2 * _ROUND, 3 * _ROUND
 """Refusals before it gives up, and before it does if more data would help."""
-_PROBES = 6
-"""The most episodes between two builds that are taken from the agent."""
-_SHORT_LIVED, _MOST_RETREATS = 20, 4
+_PROBES, _EPISODES_A_PROBE = 6, 1.5
+"""The most episodes between two builds that are taken from the agent, and the episodes of data that earn one."""
+_PROBING_SPAN = 3
+"""Probes are spread over the last episodes before a build: one for every so many that the data hold."""
+_SHORT_LIVED, _MOST_WITHDRAWALS = 20, 4
 """It gives up after so many certificates in a row that each lasted fewer episodes than that."""
-_SURPRISES = 10
-"""So many withdrawals on new ground are taken for part of learning."""
-_ODDS = 1e4
-"""A run of failures refutes a certificate if a higher risk makes it so many times as likely."""
+_EXPECTED_FAILURES = 10
+"""A certificate that failures refute was short-lived if its risk allowed fewer than so many by then."""
+_DISTRUSTED = 2
+"""After more withdrawals in a row than this, the earlier data are forgotten even if the new agree with them."""
+_SURPRISES, _ROWS_OF_A_SURPRISE = 10, 1 / 3
+"""So many withdrawals on new ground are taken for part of learning. Each costs this share of a first fit's rows."""
+_ODDS, _SLIGHTLY_HIGHER = 1e4, 3
+"""Failures refute a certificate if this many times its risk, or a far higher one, makes them so much more likely."""
 
 
 @dataclasses.dataclass
@@ -39,9 +52,9 @@ class Progress:
     due: int
     """The rows at which to try next."""
     began: int = 0
-    """The episodes at the last retreat."""
+    """The episodes at the last withdrawal."""
     tried: int = 0
-    """The rows at the last refusal or retreat."""
+    """The rows at the last refusal or withdrawal."""
     refusals: int = 0
     lacks_data: bool = False
     """Whether more data would have cured the last refusal."""
@@ -53,10 +66,11 @@ class Progress:
     built: int = 0
     """The episodes when it was built."""
     suspect: int | None = None
-    """After a retreat, the rows before this one may be of a plant that is no more."""
+    """After a withdrawal, the rows before this one may be of a plant that is no more."""
     retreats: int = 0
+    """Short-lived certificates in a row."""
     surprises: int = 0
-    """Retreats that came where the model had seen no data."""
+    """Withdrawals that came where the model had seen no data."""
     fitted: int = 0
     """The rows when the last filter was built."""
     distrust: tuple[float, ...] = (0.0, 0.0)
@@ -93,9 +107,10 @@ class Builder:
     def _has_waited(self) -> bool:
         """Until there is a filter, short episodes do not put an attempt off."""
         now = self.progress
-        episodes = int(max(_FIRST_EPISODES, self.count) * _RETRY ** min(now.refusals, 50))
-        rows = self.record.rows - now.tried >= max(self.enough / 4 * (not now.refusals), self._believed() / 10, 1)
-        return not now.valid and rows and len(self.record.episodes) - now.began >= episodes
+        episodes = int(max(_FIRST_EPISODES, self.count) * _RETRY ** min(now.refusals, _PATIENT_ATTEMPTS))
+        rows = max(0 if now.refusals else _LEAST_OF_ENOUGH * self.enough, _LEAST_OF_BELIEVED * self._believed(), 1)
+        waited = self.record.rows - now.tried >= rows and len(self.record.episodes) - now.began >= episodes
+        return waited and not now.valid
 
     def _believed(self) -> int:
         return self.record.rows - max(self.record.since, self.progress.suspect or 0)
@@ -103,32 +118,34 @@ class Builder:
     def takes_probe(self) -> bool:
         """Whether the next episode should go to probing. Those come late, so that the agent has had its turn."""
         now, horizon = self.progress, self.problem.horizon
-        left, gap = (now.due - self.record.rows) / horizon, max(self._believed() / horizon / (3 * _PROBES), 1)
+        left = (now.due - self.record.rows) / horizon
+        gap = max(self._believed() / horizon / (_PROBING_SPAN * _PROBES), 1)
         if not (now.valid and now.probes and left < gap * now.probes + 2 * (self.count - 1)):
             return False
         now.probes -= 1
         return True
 
     def is_refuted(self, failed: bool) -> bool:
-        """Take in the outcome of a certified episode."""
+        """Take in the outcome of a certified episode, by two CUSUM tests of the likelihood ratio."""
         now, risk = self.progress, self.risk
-        rivals = (1 + risk) / 2, min(3 * risk, (1 + risk) / 2)
+        far_higher = (1 + risk) / 2
+        rivals = far_higher, min(_SLIGHTLY_HIGHER * risk, far_higher)
         steps = (binomial.log_odds(int(failed), 1, rival, risk) for rival in rivals)
         now.distrust = tuple(max(total + step, 0.0) for total, step in zip(now.distrust, steps, strict=True))
         return now.valid and max(now.distrust) > math.log(_ODDS)
 
-    def retreat(self, finding: str, points: Array | None) -> str:
+    def withdraw(self, finding: str, points: Array | None) -> str:
         """Withdraw the filter, and say what seems to be the matter. ``points`` are where the watch flagged it."""
         now, record, episodes = self.progress, self.record, len(self.record.episodes)
         surprised = points is not None and now.surprises < _SURPRISES and record.is_new(points, now.fitted)
         if surprised:
             now.surprises += 1
         else:
-            brief = max(_SHORT_LIVED * self.count, 10 / self.risk if points is None else 0)
+            brief = max(_SHORT_LIVED * self.count, _EXPECTED_FAILURES / self.risk if points is None else 0)
             now.retreats = 1 + now.retreats * (episodes - now.built < brief)
-        now.valid, now.suspect, now.refusals, now.began, now.distrust = False, record.rows, 0, episodes, (0.0, 0.0)
-        now.tried, now.due = record.rows, record.rows + (self.enough // 3 if surprised else self.enough * now.retreats)
-        if now.retreats > _MOST_RETREATS:
+        now.valid, now.suspect, now.distrust = False, record.rows, (0.0, 0.0)
+        self._wait(int(self.enough * (_ROWS_OF_A_SURPRISE if surprised else now.retreats)))
+        if now.retreats > _MOST_WITHDRAWALS:
             self.stop(
                 f"The plant cannot be learned: {now.retreats} models in a row were soon found wrong, the last because "
                 f"{finding}. It may need other terms, as in basis=['1', 'x', 'cos(3*x)'], or have a state that is not "
@@ -139,60 +156,80 @@ class Builder:
     def stop(self, reason: str) -> None:
         self.progress.stopped, self.progress.valid = reason, False
 
-    def attempt(self, seed: int) -> None:
+    def restart(self) -> None:
+        """Go on after having stopped."""
+        now = self.progress
+        now.stopped, now.retreats, now.suspect = "", 0, self.record.rows if self.last else None
+        self._wait(self.enough)
+
+    def _wait(self, rows: int) -> None:
+        """Begin a new series of attempts, after so many more rows."""
         now, record = self.progress, self.record
+        now.refusals, now.began, now.tried, now.due = 0, len(record.episodes), record.rows, record.rows + rows
+
+    def attempt(self, seed: int) -> None:
         try:
             factor = self._build(seed)
         except ScbfError as error:
             factor = self._refused(error)
-        now.due = record.rows + math.ceil((factor - 1) * self._believed()) + 1
+        self.progress.due = self.record.rows + math.ceil((factor - 1) * self._believed()) + 1
 
     def _build(self, seed: int) -> float:
-        """Returns the factor by which the rows should grow before the next attempt."""
-        now, record, old = self.progress, self.record, self.shield
-        if now.suspect is not None and self.last:
-            model = fit_locally(data := record.transitions(now.suspect), self.problem, self.basis)
-            if now.retreats > 2 or not agree(self.last.model, model, data):
-                record.since = now.suspect
-            now.suspect = None
-        coverage = Coverage(self.problem, data := subsample(record.transitions(record.since)))
+        """Fit, choose a region, and certify a filter if it would be a better one.
+
+        Returns the factor by which the rows should grow before the next attempt.
+        """
+        now, old = self.progress, self.shield
+        self._settle_suspect_rows()
+        data = subsample(self.record.transitions(self.record.since))
+        coverage = Coverage(self.problem, data)
         model = fit_locally(data, self.problem, self.basis, refuted=now.surprises + now.retreats > 0)
         model = with_extrapolation_error(model, coverage, 1 + now.surprises)
-        region = coverage.region(model, 1 + min(now.refusals, 3) / 2)
+        region = coverage.region(model, 1 + _ROOM_A_REFUSAL * min(now.refusals, _ROUND))
         if old is None and coverage.roughness(model) > _VAGUE and not (now.refusals or self._has_waited()):
-            return 2.0
+            return _WHILE_VAGUE
         grows = old is None or has_grown(old.problem, region)
         if old is None or grows or is_sharper(old.model, model, coverage):
-            thorough = old is None and now.refusals % 3 == 2 and not now.lacks_data
-            self.last = successor(self.last, model, region, self.risk, seed, thorough)
-            now.valid, now.builds, now.built, now.refusals = True, now.builds + 1, len(record.episodes), 0
-            now.fitted = record.rows
-            self._warn(model)
+            self._certify(model, region, seed)
         growing = grows and share(region, self.problem) < 1
-        probes = min(_PROBES, math.ceil(len(data) / self.problem.horizon / 1.5))
+        probes = min(_PROBES, math.ceil(len(data) / self.problem.horizon / _EPISODES_A_PROBE))
         now.probes = probes if (growing or old is None) and is_short(coverage) else 0
         return _GROWING if growing else _GROWN
+
+    def _settle_suspect_rows(self) -> None:
+        """After a withdrawal, forget the earlier rows unless a model of the later ones agrees with theirs."""
+        now, record = self.progress, self.record
+        if now.suspect is not None and self.last:
+            model = fit_locally(data := record.transitions(now.suspect), self.problem, self.basis)
+            if now.retreats > _DISTRUSTED or not agree(self.last.model, model, data):
+                record.since = now.suspect
+            now.suspect = None
+
+    def _certify(self, model: Model, region: Problem, seed: int) -> None:
+        now = self.progress
+        thorough = not now.valid and (now.refusals + 1) % _ROUND == 0 and not now.lacks_data
+        self.last = successor(self.last, model, region, self.risk, seed, thorough)
+        now.valid, now.builds, now.refusals = True, now.builds + 1, 0
+        now.built, now.fitted = len(self.record.episodes), self.record.rows
+        if (concerns := _concerns(model)) and not self.warned:
+            self.warned = True
+            warnings.warn(f"The certificate is weakened by its model. {' '.join(concerns)}", ScbfWarning, stacklevel=2)
 
     def _refused(self, error: ScbfError) -> float:
         """A filter that is in force stays so."""
         now = self.progress
         now.refusals, now.tried = now.refusals + 1, self.record.rows
-        now.probes = _PROBES // 2 if now.valid and now.refusals < 3 else 0
+        now.probes = _PROBES // 2 if now.valid and now.refusals < _ROUND else 0
         now.lacks_data = isinstance(error, RiskUnreachable) and error.cause == "data"
-        if (
-            not now.valid
-            and now.refusals % 3 == 0
-            and now.refusals >= (_PATIENT_ATTEMPTS if now.lacks_data else _ATTEMPTS)
-        ):
+        exhausted = now.refusals >= (_PATIENT_ATTEMPTS if now.lacks_data else _ATTEMPTS)
+        if not now.valid and exhausted and now.refusals % _ROUND == 0:
             self.stop(f"The plant cannot be learned: {now.refusals} attempts gave no certificate. {error}")
-        if now.valid and now.refusals == 3:
-            message = f"The filter stays in force, but three attempts at a better one were refused. {error}"
+        if now.valid and now.refusals == _ROUND:
+            message = f"The filter stays in force, but {_ROUND} attempts at a better one were refused. {error}"
             warnings.warn(message, ScbfWarning, stacklevel=2)
-        return _GROWING / 2 if now.valid else _RETRY
+        return _RETRY_IN_FORCE if now.valid else _RETRY
 
-    def _warn(self, model: Model) -> None:
-        posterior = sde(model).posterior
-        if posterior and posterior.concerns and not self.warned:
-            self.warned = True
-            message = f"The certificate is weakened by its model. {' '.join(posterior.concerns)}"
-            warnings.warn(message, ScbfWarning, stacklevel=2)
+
+def _concerns(model: Model) -> tuple[str, ...]:
+    posterior = sde(model).posterior
+    return tuple(posterior.concerns) if posterior else ()

@@ -11,16 +11,30 @@ import numpy as np
 from scbf.core import ScbfError, ScbfWarning
 from scbf.core._internal import Array, Flags, check, domain, infos, storage
 from scbf.filters import Decision
-from scbf.filters._internal import Adapter, Step
+from scbf.filters._internal import Adapter, Step, outside_start
+from scbf.identification._internal import REPLAYED, replays_noise
 from ._builder import Builder, Progress
 from ._deployment import Deployment
 from ._exploration.explorer import Explorer
 from ._folder import Folder
 from ._options import Options
-from ._record import Episode, Record
+from ._record import OpenEpisodes, Record
+from ._seeds import Seeds
 
-_PATIENCE = 10
-"""Failures in close succession after which it gives up. Each further environment adds two."""
+_PATIENCE, _PATIENCE_A_COPY = 9, 2
+"""It gives up once a CUSUM of failures passes the first, and the second more for each further environment."""
+_FORGIVEN = 0.1
+"""An episode that does not fail takes this off the CUSUM, and twice the odds that the risk allows."""
+_WASTED = 10
+"""It gives up if this many times the steps of a first fit have not given the rows for one."""
+_ENDLESS = 20
+"""An episode of this many horizons is taken to have no end."""
+_FAR_OUTSIDE = 0.75
+"""A first state this many widths from the middle of its range is no state of the problem."""
+_SENSOR_SLACK = 0.1
+"""Until the sensors' noise is known, a start may be seen this share of a range's width from where it is."""
+_REPLAY_CHECKS = 4, 8, 16, 32, 64
+"""The episodes of a run after which their noise is compared."""
 
 
 class Learner:
@@ -28,32 +42,41 @@ class Learner:
 
     Attributes:
         certified: Whether a filter that is in force has control. Its certificate may yet not cover the episode.
+        probing: Whether the explorer proposes the actions to that filter.
         running: Whether an episode has begun and not ended.
+        deployments: The filters under which the open episodes began, the newest last.
     """
 
-    def __init__(self, adapter: Adapter, count: int, options: Options) -> None:
+    def __init__(self, adapter: Adapter, seeds: Seeds, options: Options) -> None:
         self.adapter, self.options, self.problem = adapter, options, (problem := adapter.problem)
-        self.record, self.explorer = Record(problem, count), Explorer(problem, options.fallback, count, options.model)
+        count = adapter.reader.count
+        self.record, self.open = Record(problem, count, seeds), OpenEpisodes(count)
+        self.explorer = Explorer(problem, options.fallback, count, options.model)
         self.builder = Builder(problem, options.risk, options.basis, self.record)
         self.folder = None if options.folder is None else Folder(options.folder, problem, options.risk)
         self.deployments: list[Deployment] = []
         self.certified, self.probing, self.exploring, self.mismatch = np.zeros((4, count), dtype=bool)
         self.running, self.everyone = np.zeros(count, dtype=bool), np.ones(count, dtype=bool)
         self.d = np.zeros((count, len(problem.disturbances)))
-        self.tallies, self.regions = np.zeros((6, count)), np.zeros(count)
-        """Of each open episode: its steps, its reward, and its steps that were unsafe, uncovered, changed and broken.
-
-        A broken one was covered, and left the region.
-        """
-        self.counts, self.strikes, self.reminded = np.ones((6, count)), 0.0, False
+        self.strikes, self.reminded, self.replayed, self.seeded = 0.0, False, False, False
         self.seed = int(check.generator(options.seed).integers(2**62))
         if not self._resume():
             self._take_head_start()
+        self.first_row, self.first_episode = self.record.rows, len(self.record.episodes)
         self.rng = self.draw("steps")
 
     def draw(self, purpose: str) -> np.random.Generator:
         """The same numbers for the same purpose after the same episodes."""
         return np.random.default_rng([self.seed, len(self.record.episodes), *purpose.encode()])
+
+    def environment_seed(self, seed: Any, fresh: Flags) -> Any:
+        """For a reset that asks for ``seed``. The learner's own fixes the environment, unless the first brings one."""
+        self.finish(fresh)
+        first, self.seeded = not self.seeded, True
+        if seed is None and not (first and self.options.seed is not None):
+            return None
+        rng = self.draw("environment")
+        return self.record.seeds.choose(int(rng.integers(2**31)) if seed is None else seed, fresh, rng, quietly=first)
 
     def prepare(self, fresh: Flags) -> None:
         """Do what takes time before these plants start again."""
@@ -66,18 +89,9 @@ class Learner:
     def begin(self, x: Array, fresh: Flags) -> None:
         self._check_start(x[fresh])
         self.prepare(fresh)
-        for deployed in self.deployments:
-            deployed.rows[fresh] = False
-        shield, self.running = self.builder.shield, self.running | fresh
-        self.deployments = [
-            deployed for deployed in self.deployments if deployed.rows.any() or deployed.shield is shield
-        ]
-        if shield:
-            if not self.deployments or self.deployments[-1].shield is not shield:
-                self.deployments.append(Deployment(shield, self.adapter, len(x)))
-            self.deployments[-1].begin(x, fresh)
-        self.certified[fresh], self.regions[fresh] = bool(shield), self.deployments[-1].region if shield else 0.0
-        self.mismatch[fresh] &= not shield
+        deployed, self.running = self._deploy(x, fresh), self.running | fresh
+        self.certified[fresh], self.open.region[fresh] = bool(deployed), deployed.region if deployed else 0.0
+        self.mismatch[fresh] &= not deployed
         self.probing[fresh] = [self.builder.takes_probe() for _ in range(fresh.sum())]
         self.exploring = ~self.certified | self.probing
         self.explorer.begin(fresh)
@@ -94,37 +108,25 @@ class Learner:
             u[~self.certified] = self.explorer.hold(states, ~self.certified, self.rng)
         if self.probing.any():
             u[self.probing] = self.explorer.probe(states, self.probing, self.deployments[-1].shield.problem, self.rng)
-        for (
-            deployed
-        ) in self.deployments:  # one that is withdrawn still stands behind the explorer until the episode ends
+        for deployed in self.deployments:  # a withdrawn one still stands behind the explorer until the episode ends
             action, _, met = deployed.filter.decide(states, u)
             u[deployed.rows], feasible[deployed.rows] = action[deployed.rows], (met & self.certified)[deployed.rows]
         changed = (u != asked).any(axis=1)
         return Decision(u, changed, feasible) if x.ndim == 2 else Decision(u[0], bool(changed[0]), bool(feasible[0]))
 
     def review(self, step: Step) -> Mapping[str, Flags]:
-        real, step = step.real & self.running, step._replace(u=infos.applied(step.info, step.u))
-        if self.d.size and real.any():
-            self.d = infos.disturbances(step.info, self.d)
-        self.record.add(np.concatenate([step.x, step.u, self.d, step.x_next], axis=1), real)
-        self.explorer.remember(step.u)
-        if not self.certified.all():
-            usable = real & ~self.certified & self.record.usable(step.x, step.x_next)
-            self.explorer.learn(step.x, self.d, step.x_next, usable)
-            self._remind()
+        real = step.real & self.running
+        self._learn(step, real)
         covered, broken, alarm = np.zeros_like(real), np.zeros_like(real), None
         for deployed in self.deployments:
             rows, finding = deployed.follow(step, deployed.rows & real & self.certified)
             covered, broken = covered | rows, broken | (rows & deployed.strayed)
             if finding and deployed.filter.watch:
                 alarm = finding, np.hstack([step.x, step.u])[deployed.filter.watch.flagged & deployed.rows & real]
-        counts = self.counts
-        counts[1], counts[2], counts[3] = step.rewards, np.logical_not(step.safe), ~covered & ~self._has_broken()
-        counts[4], counts[5] = step.intervened, broken
-        np.add(self.tallies, counts, out=self.tallies, where=real)
+        self.open.add(step, real, covered, broken)
         report = {"certified": np.where(step.real, covered, self.certified), "exploring": self.exploring}
         if alarm:
-            self._draw_back(*alarm)
+            self._withdraw(*alarm)
         if np.any(step.ended):
             self.finish(real & step.ended)
         return {**report, "model_mismatch": self.mismatch}
@@ -132,38 +134,57 @@ class Learner:
     def finish(self, ended: Flags) -> None:
         """Close the episodes of some plants. One that has taken no step leaves no trace."""
         self.running = self.running & ~ended
-        for plant in np.flatnonzero(ended & (self.tallies[0] > 0)).tolist():
-            steps, reward, unsafe, uncovered, changed, broken = self.tallies[:, plant].tolist()
-            region = float(self.regions[plant])
-            self.record.set_aside(plant)
-            self.record.episodes.append(Episode(int(steps), reward, unsafe > 0, not uncovered, changed / steps, region))
-            self.tallies[:, plant] = 0
-            if uncovered < steps and self.builder.is_refuted(broken > 0):
-                self._draw_back("more certified episodes have failed than the risk allows", None)
-            self._judge(unsafe > 0, not self.certified[plant])
+        for plant in np.flatnonzero(ended & self.open.begun).tolist():
+            episode, was_covered, was_broken = self.open.close(plant)
+            self.record.close(plant, episode)
+            if was_covered and self.builder.is_refuted(was_broken):
+                self._withdraw("more certified episodes have failed than the risk allows", None)
+            self._judge(episode.failed, explored=not self.certified[plant])
             self._save()
+            self._check_noise()
 
-    def _has_broken(self) -> Flags:
-        """An episode that fails under a certificate was certified, whatever steps follow."""
-        broken: Flags = self.tallies[5] > 0
-        return broken
+    def _deploy(self, x: Array, fresh: Flags) -> Deployment | None:
+        """Put plants that start again under the filter in force, if there is one."""
+        shield = self.builder.shield
+        for deployed in self.deployments:
+            deployed.rows[fresh] = False
+        self.deployments = [one for one in self.deployments if one.rows.any() or one.shield is shield]
+        if shield is None:
+            return None
+        if not self.deployments or self.deployments[-1].shield is not shield:
+            self.deployments.append(Deployment(shield, self.adapter, len(x)))
+        self.deployments[-1].begin(x, fresh)
+        return self.deployments[-1]
 
-    def _judge(self, failed: bool, exploring: bool) -> None:
+    def _learn(self, step: Step, real: Flags) -> None:
+        if self.d.size and real.any():
+            self.d = infos.disturbances(step.info, self.d.shape)
+        rows = np.concatenate([step.x, step.u, self.d, step.x_next], axis=1)
+        self.record.add(rows, real)
+        self.explorer.remember(step.u)
+        if not self.certified.all():
+            self.explorer.learn(step.x, self.d, step.x_next, real & ~self.certified & self.record.usable(rows))
+            self._check_length()
+
+    def _judge(self, failed: bool, explored: bool) -> None:
         """Failures that keep coming end the run, as do episodes that give no data."""
-        episodes, risk = self.record.episodes, self.options.risk
-        self.strikes = max(self.strikes + (1 if failed else -0.1 - 2 * risk / (1 - risk)), 0.0)
-        if failed and exploring:
+        episodes, risk, enough = self.record.episodes, self.options.risk, self.builder.enough
+        self.strikes = max(self.strikes + (1 if failed else -_FORGIVEN - 2 * risk / (1 - risk)), 0.0)
+        if failed and explored:
             self.explorer.failed()
-        if self.strikes > _PATIENCE + 2 * len(self.certified) - 3:
+        if self.strikes > _PATIENCE + _PATIENCE_A_COPY * (len(self.certified) - 1):
             cure = "Check that the fallback is safe near the start" if self.options.fallback else "Give a fallback"
             self.builder.stop(
                 f"The plant cannot be held: {sum(one.failed for one in episodes)} of {len(episodes)} episodes have "
                 f"failed. {cure}, give a rough model, start farther from the edge, or widen the limits of the inputs."
             )
-        elif self.record.rows < self.builder.enough and sum(one.steps for one in episodes) > 10 * self.builder.enough:
-            self.builder.stop("The plant cannot be learned: it is nearly always outside the ranges of its states.")
+        elif self.record.rows < enough and sum(one.steps for one in episodes) > _WASTED * enough:
+            unknown = ", or its info['disturbance'] is nearly always NaN" if self.d.size else ""
+            self.builder.stop(
+                f"The plant cannot be learned: it is nearly always outside the ranges of its states{unknown}."
+            )
 
-    def _draw_back(self, finding: str, points: Array | None) -> None:
+    def _withdraw(self, finding: str, points: Array | None) -> None:
         """``points`` are the states and inputs at which the watch flagged a plant, if it did."""
         if not (shield := self.builder.shield):
             return
@@ -171,33 +192,46 @@ class Learner:
         self.exploring = self.everyone.copy()
         for plant in range(len(self.everyone)):
             self.record.set_aside(plant)
-        cause = self.builder.retreat(finding, points)
+        cause = self.builder.withdraw(finding, points)
         self.explorer.start_again(shield.model)
         self._save()
         warnings.warn(
             f"{cause}: {finding}. The wrapper withdraws its certificate, holds the plant near its start, and learns "
             "it again.",
             ScbfWarning,
-            stacklevel=5,
+            stacklevel=6,
         )
 
     def _check_start(self, x: Array) -> None:
+        """Before there are data, a start that the problem does not expect is the only sign of a misread observation."""
+        if self.record.rows:
+            return
         where = domain(self.problem)
-        far = np.abs(where.wrap(x) - where.box.mean(axis=0)) > 0.75 * np.ptp(where.box, axis=0)
-        if not self.record.rows and far.any():
+        cure = "List the states in the order of the observation, and in its units, or give state=."
+        far = np.abs(where.wrap(x) - where.box.mean(axis=0)) > _FAR_OUTSIDE * np.ptp(where.box, axis=0)
+        if far.any():
             raise ScbfError(
                 f"An episode starts at ({where.describe(x[far.any(axis=1)][0])}), far outside the range of "
-                f"{where.names[far.any(axis=0).argmax()]}. List the states in the order of the observation, and in its "
-                "units, or give state=."
+                f"{where.names[far.any(axis=0).argmax()]}. {cure}"
             )
+        if (outside := outside_start(self.problem, x, _SENSOR_SLACK * np.ptp(where.box, axis=0))).any():
+            message = f"An episode starts at ({where.describe(x[outside][0])}), outside the problem's start."
+            warnings.warn(f"{message} {cure} If it does start there, widen start.", ScbfWarning, stacklevel=5)
 
-    def _remind(self) -> None:
-        if not self.reminded and self.record.filled.max() > 20 * self.problem.horizon:
+    def _check_length(self) -> None:
+        if not self.reminded and self.record.filled.max() > _ENDLESS * self.problem.horizon:
             self.reminded = True
             message = (
                 "Filters are built between episodes, and this one goes on and on. Give the environment a TimeLimit."
             )
-            warnings.warn(message, ScbfWarning, stacklevel=4)
+            warnings.warn(message, ScbfWarning, stacklevel=6)
+
+    def _check_noise(self) -> None:
+        """An environment may seed itself, where ``Seeds`` cannot see it. Earlier runs' first episodes count too."""
+        if not self.replayed and len(self.record.episodes) - self.first_episode in _REPLAY_CHECKS:
+            self.replayed = replays_noise(self.record.transitions(0), self.first_row)
+            if self.replayed:
+                warnings.warn(REPLAYED, ScbfWarning, stacklevel=6)
 
     def _check_running(self) -> None:
         if stopped := self.builder.progress.stopped:
@@ -208,9 +242,8 @@ class Learner:
 
     def _take_head_start(self) -> None:
         if (data := self.options.data) is not None:
-            self.record.extend(
-                np.hstack([data.x, data.u, data.d, data.x_next])[self.record.usable(data.x, data.x_next)]
-            )
+            rows = np.hstack([data.x, data.u, data.d, data.x_next])
+            self.record.extend(rows[self.record.usable(rows)])
             self.explorer.study(self.record.transitions(0))
         self._save()
 
@@ -226,26 +259,17 @@ class Learner:
         """A run that had given up gets a new chance, since its fallback, basis or plant may have been mended."""
         if self.folder is None or (found := self.folder.load(self.record)) is None:
             return False
-        state: dict[str, Any]
         state, self.builder.last = found
         with storage.decoding(self.folder.path, "learning"):
             self.builder.progress = now = Progress.restored(state["progress"])
             self.record.since = check.count(state["since"], "since", least=0, most=self.record.rows)
-            self.seed = abs(operator.index(state["seed"]))
-            self.strikes = check.number(state["strikes"], "strikes")
+            self.seed, self.strikes = abs(operator.index(state["seed"])), check.number(state["strikes"], "strikes")
             if now.stopped:
-                now.stopped, now.refusals, now.retreats, self.strikes = "", 0, 0, 0.0
-                now.began, now.tried, now.due = (
-                    len(self.record.episodes),
-                    self.record.rows,
-                    self.record.rows + self.builder.enough,
-                )
-                now.suspect = self.record.rows if self.builder.last else None
+                self.builder.restart()
+                self.strikes = 0.0
             self.mismatch[:] = now.builds > 0 and not now.valid
             self.explorer.start_again(self.builder.last.model if self.builder.last else self.options.model)
             self.explorer.study(self.record.transitions(self.record.since if now.suspect is None else now.suspect))
-            self.explorer.boldness, self.explorer.relieves = (
-                check.positive(state["boldness"], "boldness"),
-                bool(state["relieves"]),
-            )
+            self.explorer.boldness = check.positive(state["boldness"], "boldness")
+            self.explorer.relieves = bool(state["relieves"])
         return True

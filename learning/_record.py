@@ -6,12 +6,19 @@ import numpy as np
 
 from scbf.core import Problem
 from scbf.core._internal import Array, Flags, domain
+from scbf.filters._internal import Step
 from scbf.identification import Transitions
 from scbf.identification._internal import ages, take
+from ._seeds import Seeds
 
 _FITTED_NUMBERS, _LEAST_FITTED = 240_000, 30_000
+"""A fit takes the rows that hold this many numbers, and at least this many rows."""
 _BLOCK = 50
 """Rows are left out in stretches of this many, since delays and sensors show only in unbroken ones."""
+_NEIGHBOUR, _NEIGHBOURS_AMONG = 10, 5000
+"""How rarely a place is visited is measured by the distance to this neighbour, among about this many stretches."""
+_USUAL = 0.99
+"""A point is new if its Mahalanobis distance is beyond this quantile of the data's."""
 
 
 class Episode(NamedTuple):
@@ -34,6 +41,33 @@ class Episode(NamedTuple):
     region: float
 
 
+class OpenEpisodes:
+    """The running totals of each plant's episode. ``region`` is as in ``Episode``."""
+
+    def __init__(self, count: int) -> None:
+        self.totals, self.latest, self.region = np.zeros((6, count)), np.ones((6, count)), np.zeros(count)
+
+    @property
+    def begun(self) -> Flags:
+        begun: Flags = self.totals[0] > 0
+        return begun
+
+    def add(self, step: Step, real: Flags, covered: Flags, broken: Flags) -> None:
+        """A ``broken`` step was covered, and left the region. Its episode was certified, whatever steps follow."""
+        uncovered = ~covered & (self.totals[5] == 0)
+        latest = self.latest
+        latest[1], latest[2], latest[3] = step.rewards, np.logical_not(step.safe), uncovered
+        latest[4], latest[5] = step.intervened, broken
+        np.add(self.totals, latest, out=self.totals, where=real)
+
+    def close(self, plant: int) -> tuple[Episode, bool, bool]:
+        """The episode, whether a certificate covered any of it, and whether it then left the region."""
+        steps, reward, unsafe, uncovered, changed, broken = self.totals[:, plant].tolist()
+        self.totals[:, plant] = 0
+        episode = Episode(int(steps), reward, unsafe > 0, not uncovered, changed / steps, float(self.region[plant]))
+        return episode, uncovered < steps, broken > 0
+
+
 class Record:
     """A row is ``[x, u, d, x_next]``. Those of an episode join the rest when it ends.
 
@@ -42,17 +76,19 @@ class Record:
         since: The first row that is still believed.
     """
 
-    def __init__(self, problem: Problem, count: int) -> None:
-        self.problem, where = problem, domain(problem)
+    def __init__(self, problem: Problem, count: int, seeds: Seeds) -> None:
+        self.problem, self.seeds, where = problem, seeds, domain(problem)
         self.box = np.where(where.wraps, [[-np.inf], [np.inf]], where.box)
         self.cuts = np.cumsum([len(problem.states), len(problem.inputs), len(problem.disturbances)])
-        self.blocks, self.rows, self.since = [np.zeros((0, self.cuts[-1] + self.cuts[0]))], 0, 0
-        self.open, self.filled = np.zeros((count, 64, self.blocks[0].shape[1])), np.zeros(count, dtype=np.int64)
+        self.width = int(self.cuts[-1] + self.cuts[0])
+        self.blocks, self.rows, self.since = [np.zeros((0, self.width))], 0, 0
+        self.open, self.filled = np.zeros((count, 1, self.width)), np.zeros(count, dtype=np.int64)
         self.episodes: list[Episode] = []
 
-    def usable(self, x: Array, x_next: Array) -> Flags:
+    def usable(self, rows: Array) -> Flags:
         """Judged by where a step starts, since leaving steps out by where they end would bias the noise."""
-        usable: Flags = ((x >= self.box[0]) & (x <= self.box[1]) & np.isfinite(x_next)).all(axis=1)
+        x = rows[:, : self.cuts[0]]
+        usable: Flags = ((x >= self.box[0]) & (x <= self.box[1])).all(axis=1) & np.isfinite(rows).all(axis=1)
         return usable
 
     def add(self, steps: Array, real: Flags) -> None:
@@ -65,7 +101,12 @@ class Record:
     def set_aside(self, plant: int) -> None:
         """Have the rows so far of an open episode join the rest."""
         rows, self.filled[plant] = self.open[plant, : self.filled[plant]], 0
-        self.extend(rows[self.usable(rows[:, : self.cuts[0]], rows[:, self.cuts[-1] :])])
+        self.extend(rows[self.usable(rows)])
+
+    def close(self, plant: int, episode: Episode) -> None:
+        self.set_aside(plant)
+        self.seeds.spend(plant)
+        self.episodes.append(episode)
 
     def extend(self, rows: Array) -> None:
         self.blocks.append(rows)
@@ -75,6 +116,10 @@ class Record:
         self.blocks = [np.concatenate(self.blocks)]
         return self.blocks[0]
 
+    def rows_from(self, first: int) -> Array:
+        """Those of the last episode are at hand without joining all the others."""
+        return self.blocks[-1] if self.rows - first == len(self.blocks[-1]) else self.table()[first:]
+
     def is_new(self, points: Array, rows: int) -> bool:
         """Whether any of these states and inputs lies beyond those of the believed rows up to ``rows``."""
         seen = self.table()[self.since : rows, : self.cuts[1]]
@@ -83,7 +128,7 @@ class Record:
         metric = np.linalg.pinv(seen.T @ seen / len(seen), hermitian=True)
         usual, distances = (((part @ metric) * part).sum(axis=1) for part in (seen, points))
         beyond = ((points < seen.min(axis=0)) | (points > seen.max(axis=0)))[:, : self.cuts[0]]
-        return bool(beyond.any() or (distances > np.quantile(usual, 0.99)).any())
+        return bool(beyond.any() or (distances > np.quantile(usual, _USUAL)).any())
 
     def transitions(self, first: int) -> Transitions:
         problem, (x, u, d, x_next) = self.problem, np.split(self.table()[first:], self.cuts, axis=1)
@@ -103,8 +148,8 @@ def subsample(data: Transitions) -> Transitions:
         return data
     heads = ages(data) % _BLOCK == 0
     x = data.x[heads] / np.maximum(data.x.std(axis=0), 1e-300)
-    others = x[:: 1 + len(x) // 5000]
-    loneliness = KDTree(others).query(x, k=[10], eps=0.5)[0][:, 0] + 1e-9
-    order = np.argsort(np.random.default_rng(0).exponential(size=len(x)) / loneliness**3)
+    others = x[:: 1 + len(x) // _NEIGHBOURS_AMONG]
+    sparsity = KDTree(others).query(x, k=[_NEIGHBOUR], eps=0.5)[0][:, 0] + 1e-9
+    order = np.argsort(np.random.default_rng(0).exponential(size=len(x)) / sparsity**3)
     block = np.cumsum(heads) - 1
     return take(data, np.isin(block, order[np.cumsum(np.bincount(block)[order]) <= most]))

@@ -4,10 +4,11 @@ from collections.abc import Iterable
 from typing import Any
 
 import gymnasium as gym
-from gymnasium.vector import VectorEnv
+import numpy as np
+from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv
 
 from scbf.core import Model, Problem, ScbfError
-from scbf.core._internal import quote, spaces, storage
+from scbf.core._internal import StateFunction, quote, storage
 from scbf.filters import RiskFilter
 from scbf.filters._internal import Adapter, Supervised, VectorSupervised
 from scbf.identification import Transitions
@@ -15,13 +16,13 @@ from ._exploration.explorer import Fallback
 from ._learner import Learner
 from ._options import Options
 from ._record import Episode
+from ._seeds import Seeds
 
 
 class _Learning:
     """What both wrappers show of their learner."""
 
     _learner: Learner
-    _seeded = False
 
     @property
     def shield(self) -> RiskFilter | None:
@@ -37,13 +38,6 @@ class _Learning:
     def history(self) -> tuple[Episode, ...]:
         """Each finished episode's ``steps``, ``reward``, ``failed``, ``certified``, ``changed`` and ``region``."""
         return tuple(self._learner.record.episodes)
-
-    def _seed(self, seed: Any) -> Any:
-        """The wrapper's own seed also fixes the environment, unless the first reset brings one."""
-        first, self._seeded = not self._seeded, True
-        if first and seed is None and self._learner.options.seed is not None:
-            return int(self._learner.draw("environment").integers(2**31))
-        return seed
 
 
 class LearningWrapper(Supervised, _Learning, gym.utils.RecordConstructorArgs):
@@ -86,7 +80,7 @@ class LearningWrapper(Supervised, _Learning, gym.utils.RecordConstructorArgs):
         problem: Problem,
         risk: float = 0.01,
         fallback: Fallback | None = None,
-        state: spaces.StateFunction | None = None,
+        state: StateFunction | None = None,
         basis: Iterable[str] | None = None,
         seed: int | None = None,
         *,
@@ -98,16 +92,16 @@ class LearningWrapper(Supervised, _Learning, gym.utils.RecordConstructorArgs):
         if isinstance(env, VectorEnv):
             raise ScbfError("This is a vector environment. Wrap it in VectorLearningWrapper.")
         options = Options(problem, risk, fallback, basis, seed, data, model, folder)
-        adapter = Adapter(env, problem, state, penalty)
+        adapter = Adapter.checked(env, problem, state, penalty)
         gym.utils.RecordConstructorArgs.__init__(
             self, **vars(options), state=state, penalty=penalty, _disable_deepcopy=True
         )
-        self._learner = Learner(adapter, 1, options)
+        self._learner = Learner(adapter, Seeds(1, separate=True), options)
         Supervised.__init__(self, env, adapter, self._learner)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         self._learner.prepare(self._learner.everyone)  # so that the plant does not stand started during a build
-        return super().reset(seed=self._seed(seed), options=options)
+        return super().reset(seed=self._learner.environment_seed(seed, self._learner.everyone), options=options)
 
     def close(self) -> None:
         try:
@@ -129,7 +123,7 @@ class VectorLearningWrapper(VectorSupervised, _Learning):
         problem: Problem,
         risk: float = 0.01,
         fallback: Fallback | None = None,
-        state: spaces.StateFunction | None = None,
+        state: StateFunction | None = None,
         basis: Iterable[str] | None = None,
         seed: int | None = None,
         *,
@@ -144,12 +138,14 @@ class VectorLearningWrapper(VectorSupervised, _Learning):
                 "or use LearningWrapper."
             )
         options = Options(problem, risk, fallback, basis, seed, data, model, folder)
-        adapter = Adapter(envs, problem, state, penalty)
-        self._learner = Learner(adapter, envs.num_envs, options)
+        adapter = Adapter.checked(envs, problem, state, penalty)
+        seeds = Seeds(envs.num_envs, separate=isinstance(envs.unwrapped, SyncVectorEnv | AsyncVectorEnv))
+        self._learner = Learner(adapter, seeds, options)
         super().__init__(envs, adapter, self._learner)
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
-        return super().reset(seed=self._seed(seed), options=options)
+        fresh = np.full(self.num_envs, (options or {}).get("reset_mask", True), dtype=bool)
+        return super().reset(seed=self._learner.environment_seed(seed, fresh), options=options)
 
     def close(self, **kwargs: Any) -> None:
         try:

@@ -6,7 +6,6 @@ a worker is asked only what cannot fail.
 
 import contextlib
 import re
-import sys
 import weakref
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -14,15 +13,32 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv, VectorWrapper
 
-from scbf.core._errors import ScbfError
 from scbf.core._support.checks import Flags
+
+SUPERVISED = {"Supervised", "VectorSupervised"}
+"""The bases of this library's wrappers."""
+REPEATING = {"RepeatAction", "MaxAndSkipObservation"}
 
 
 class Layer(NamedTuple):
-    """One wrapper: the names of its class and that class's bases, and the action space inside it, if known."""
+    """One wrapper.
+
+    Attributes:
+        kinds: The names of its class and of that class's bases.
+        wrapper: Itself, or its like in a copy of a worker's environment. ``None`` if only its name is known.
+    """
 
     kinds: tuple[str, ...]
-    inside: gym.Space[Any] | None = None
+    wrapper: Any = None
+
+    @property
+    def inner_actions(self) -> gym.Space[Any] | None:
+        inner = getattr(self.wrapper, "env", None)
+        return getattr(inner, "single_action_space" if isinstance(inner, VectorEnv) else "action_space", None)
+
+    @property
+    def changes_observations(self) -> bool:
+        return "ObservationWrapper" in self.kinds or "VectorObservationWrapper" in self.kinds
 
 
 _in_workers: weakref.WeakKeyDictionary[Any, list[list[Layer]]] = weakref.WeakKeyDictionary()
@@ -37,11 +53,8 @@ def wrappers(env: Any) -> Iterator[Any]:
 
 def stacks(env: Any) -> list[list[Layer]]:
     """The layers around each environment, outermost first. A natively batched one has one stack for all."""
-    outer, base = [], env
-    for wrapper in wrappers(env):
-        base = wrapper.env
-        inside = base.single_action_space if isinstance(base, VectorEnv) else base.action_space
-        outer.append(Layer(_kinds(type(wrapper)), inside))
+    outer = [Layer(_kinds(type(wrapper)), wrapper) for wrapper in wrappers(env)]
+    base = outer[-1].wrapper.env if outer else env
     if isinstance(base, SyncVectorEnv):
         return [outer + stacks(one)[0] for one in base.envs]
     if isinstance(base, AsyncVectorEnv):
@@ -52,21 +65,22 @@ def stacks(env: Any) -> list[list[Layer]]:
 
 
 def _ask_workers(envs: Any) -> list[list[Layer]]:
-    """Workers tell their wrappers' names. Where those do not suffice, one more copy is made here, and closed."""
-    texts, normalising = envs.call("__str__"), envs.call("has_wrapper_attr", "obs_rms")
-    space, known = envs.single_action_space, vars(gym.wrappers)
+    """Workers give their wrappers' names. Where those do not suffice, one more copy is made here, and closed."""
+    texts, space, known = envs.call("__str__"), envs.single_action_space, vars(gym.wrappers)
+    observing, supervised = (envs.call("has_wrapper_attr", name) for name in ("observation", "_supervisor"))
     unbounded = isinstance(space, gym.spaces.Box) and not space.is_bounded()
     found: dict[str, list[Layer]] = {}
-    for text, normalises, make in zip(texts, normalising, envs.env_fns, strict=True):
+    for i, text in enumerate(texts):
         if text in found:
             continue
         names = [name for name in re.findall(r"<(\w+)(?=<)", text) if name != "SDEEnv"]
-        if names and (unbounded or (envs.metadata.get("resets_to_state") and not set(names) <= set(known))):
-            with contextlib.closing(make()) as copy:
+        ours_in_others = envs.metadata.get("resets_to_state") and not set(names) <= set(known)
+        if names and (unbounded or observing[i] or REPEATING.intersection(names) or ours_in_others):
+            with contextlib.closing(envs.env_fns[i]()) as copy:
                 found[text] = stacks(copy)[0]
         else:
             found[text] = [Layer(_kinds(known[name]) if name in known else (name,)) for name in names]
-            found[text] += [Layer(("NormalizeObservation",))] * normalises  # under whatever name
+            found[text] += [Layer(("Supervised",))] * supervised[i]  # under whatever name
     return [found[text] for text in texts]
 
 
@@ -74,12 +88,12 @@ def _kinds(kind: type) -> tuple[str, ...]:
     return tuple(base.__name__ for base in kind.__mro__)
 
 
-def attribute(env: Any, name: str) -> Any:
-    """An environment's attribute, or that of the first in a vector. ``None`` if any lacks it."""
+def attributes(env: Any, name: str) -> list[Any]:
+    """An attribute of each environment, from the outermost layer that has it. Empty if any lacks it."""
     base = env.unwrapped
     if isinstance(base, SyncVectorEnv | AsyncVectorEnv):
-        return base.call("get_wrapper_attr", name)[0] if all(base.call("has_wrapper_attr", name)) else None
-    return getattr(base, name, None)
+        return list(base.call("get_wrapper_attr", name)) if all(base.call("has_wrapper_attr", name)) else []
+    return [getattr(layer, name) for layer in (*wrappers(env), base) if hasattr(layer, name)][:1]
 
 
 def autoreset_mode(envs: VectorEnv) -> AutoresetMode:
@@ -116,18 +130,3 @@ class PartialReset(dict[str, Any]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return dict, (dict(self),)
-
-
-def check_physics(env: Any) -> None:
-    """MuJoCo answers a simulation that diverges by putting it back at rest, which would pass for a safe step."""
-    if (mujoco := sys.modules.get("mujoco")) is None:
-        return
-    base, kinds = env.unwrapped, mujoco.mjtWarning
-    for one in base.envs if isinstance(base, SyncVectorEnv) else [base]:
-        if isinstance(data := getattr(one.unwrapped, "data", None), mujoco.MjData):
-            counts = data.warning.number
-            if any(counts[int(kind)] for kind in (kinds.mjWARN_BADQPOS, kinds.mjWARN_BADQVEL, kinds.mjWARN_BADQACC)):
-                raise ScbfError(
-                    "MuJoCo's simulation diverged, and MuJoCo put it back at rest, so its steps are not the plant's. "
-                    "Narrow the inputs, or give its model a smaller timestep."
-                )

@@ -1,27 +1,24 @@
 """How a Gymnasium environment's spaces meet a problem: shared by collection and the wrappers."""
 
 import math
+import numbers
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.vector import VectorEnv
-from gymnasium.vector.utils import iterate
-from numpy.typing import ArrayLike
 
 from scbf.core._errors import ScbfError, ScbfWarning, quote
-from scbf.core._gym import layers
+from scbf.core._gym import layers, observations
+from scbf.core._gym.states import StateFunction
 from scbf.core._problem import Problem, domain
-from scbf.core._support import checks
-from scbf.core._support.checks import Array
 
-StateFunction = Callable[[Any], ArrayLike]
 AnyEnv = gym.Env[Any, Any] | VectorEnv
 _KEEP_VALUES = {"FlattenObservation", "ReshapeObservation", "DtypeObservation", "ClipAction", "RescaleAction"}
-_CHANGE_ACTIONS = {"ActionWrapper", "VectorActionWrapper", "RepeatAction", "MaxAndSkipObservation"}
-_CHANGE_OBSERVATIONS = {"ObservationWrapper", "VectorObservationWrapper"}
+_CHANGE_ACTIONS = {"ActionWrapper", "VectorActionWrapper", *layers.REPEATING}
+_SAME_DT = 1e-3
+"""Sample times within this share of each other are one, written with fewer digits."""
 
 
 def action_box(env: AnyEnv) -> gym.spaces.Box:
@@ -40,8 +37,8 @@ def action_box(env: AnyEnv) -> gym.spaces.Box:
             if "ClipAction" not in layer.kinds:
                 if _CHANGE_ACTIONS.intersection(layer.kinds) and "StickyAction" not in layer.kinds:
                     break  # limits farther in are in other units
-            elif isinstance(layer.inside, gym.spaces.Box) and layer.inside.shape == space.shape:
-                low, high = np.maximum(low, layer.inside.low), np.minimum(high, layer.inside.high)
+            elif isinstance(inner := layer.inner_actions, gym.spaces.Box) and inner.shape == space.shape:
+                low, high = np.maximum(low, inner.low), np.minimum(high, inner.high)
     kind: Any = space.dtype
     return space if low is space.low else gym.spaces.Box(low.astype(kind), high.astype(kind), dtype=kind)
 
@@ -51,93 +48,87 @@ def own_problem(env: AnyEnv) -> Problem | None:
     base: Any = env.unwrapped
     if hasattr(base, "get_attr") and not base.metadata.get("resets_to_state"):
         return None  # someone else's "problem" may be anything, and may not pickle
-    return own if isinstance(own := layers.attribute(env, "problem"), Problem) else None
+    return next((own for own in layers.attributes(env, "problem") if isinstance(own, Problem)), None)
+
+
+def sample_times(env: AnyEnv) -> list[float]:
+    """The seconds that a step takes in each environment, if they say so."""
+    own = own_problem(env)
+    given = [own.dt] if own else [dt for dt in layers.attributes(env, "dt") if isinstance(dt, numbers.Real)]
+    repeats = {math.prod(map(_repeats, stack)) for stack in layers.stacks(env)}
+    return sorted({float(dt) * count for dt in given for count in repeats if 0 < float(dt) < math.inf})
+
+
+def _repeats(layer: layers.Layer) -> int:
+    if not layers.REPEATING.intersection(layer.kinds):
+        return 1
+    return int(getattr(layer.wrapper, "num_repeats", None) or getattr(layer.wrapper, "_skip", 1))
 
 
 def check_environment(env: AnyEnv, problem: Problem, state: StateFunction | None) -> None:
-    """Refuse an environment whose actions or observations are not in the problem's terms."""
-    space, (low, high) = action_box(env), domain(problem).input_box
-    if space.low.size != len(low):
-        raise ScbfError(f"The environment takes {space.low.size} inputs but the problem has {len(low)}. Match them.")
+    """Refuse an environment whose actions or observations are not in the problem's terms. Warn where that is unsure."""
+    space, own, stacks = action_box(env), own_problem(env), layers.stacks(env)
+    if space.low.size != len(problem.inputs):
+        raise ScbfError(
+            f"The environment takes {space.low.size} inputs but the problem has {len(problem.inputs)}. Match them."
+        )
     if not (state is None or callable(state)):
         raise ScbfError(f"state must be a function from one observation to the state, got {quote(state)}.")
-    carried = own_problem(env)
-    own = carried or problem
-    for ours, theirs in ((own.inputs, problem.inputs), (problem.states if state else own.states, problem.states)):
-        if set(ours) == set(theirs) and list(ours) != list(theirs):
-            raise ScbfError(
-                f"The environment orders its variables ({', '.join(ours)}) but the problem ({', '.join(theirs)}). "
-                "Use the same order."
-            )
-    if not math.isclose(own.dt, problem.dt):
-        message = f"The environment steps every {own.dt:g} s but the problem every {problem.dt:g} s. Use the same dt."
+    if own:
+        _check_order(list(own.inputs), list(problem.inputs))
+        _check_order(list(problem.states if state else own.states), list(problem.states))
+    kinds = list(dict.fromkeys(layer.kinds for stack in stacks for layer in stack))
+    _check_limits(space, problem, rescaled=any("RescaleAction" in kind for kind in kinds))
+    findings = [found for stack in stacks if (found := observations.check_stack(stack, state, list(problem.states)))]
+    for finding in findings:
+        if finding.certain:
+            raise ScbfError(finding.message)
+    doubts = [finding.message for finding in findings]
+    doubts += [_doubt_about(kind, reads_state=state is None and not findings, ours=own is not None) for kind in kinds]
+    doubts += [
+        f"The environment steps every {dt:g} s but the problem every {problem.dt:g} s. Use the same dt."
+        for dt in sample_times(env)
+        if not math.isclose(dt, problem.dt, rel_tol=_SAME_DT)
+    ]
+    for message in filter(None, dict.fromkeys(doubts)):
         warnings.warn(message, ScbfWarning, stacklevel=4)
-    slack = 1e-6 * (high - low)
-    same = np.all(abs(space.low.ravel() - low) <= slack) and np.all(abs(space.high.ravel() - high) <= slack)
-    for kinds in dict.fromkeys(layer.kinds for stack in layers.stacks(env) for layer in stack):
-        _check_wrapper(kinds, same_limits=bool(same), reads_state=state is None, ours=carried is not None)
-    if np.any(low < space.low.ravel() - slack) or np.any(high > space.high.ravel() + slack):
+
+
+def _check_order(theirs: list[str], ours: list[str]) -> None:
+    if set(theirs) == set(ours) and theirs != ours:
+        raise ScbfError(
+            f"The environment orders its variables ({', '.join(theirs)}) but the problem ({', '.join(ours)}). "
+            "Use the same order."
+        )
+
+
+def _check_limits(space: gym.spaces.Box, problem: Problem, rescaled: bool) -> None:
+    limits, theirs = domain(problem).input_box, np.array([space.low.ravel(), space.high.ravel()])
+    slack = 1e-6 * np.ptp(limits, axis=0)
+    if rescaled and not np.all(abs(theirs - limits) <= slack):
+        raise ScbfError(
+            "RescaleAction changes the units of the action, which then differ from the problem's. "
+            "Put it outside: RescaleAction(SafetyWrapper(env, shield), ...)."
+        )
+    if np.any(limits[0] < theirs[0] - slack) or np.any(limits[1] > theirs[1] + slack):
         raise ScbfError(
             f"The problem's input limits {dict(problem.inputs)} go beyond the action space {quote(space)}. "
             "Give the limits in the units that env.step takes."
         )
 
 
-def _check_wrapper(kinds: tuple[str, ...], same_limits: bool, reads_state: bool, ours: bool) -> None:
+def _doubt_about(kinds: tuple[str, ...], reads_state: bool, ours: bool) -> str:
     """On someone else's environment, a wrapper may be just what puts it in the problem's terms. Ours need none."""
-    name = kinds[0]
-    if "RescaleAction" in kinds and not same_limits:
-        raise ScbfError(
-            "RescaleAction changes the units of the action, which then differ from the problem's. "
-            "Put it outside: RescaleAction(SafetyWrapper(env, shield), ...)."
-        )
-    if reads_state and {"NormalizeObservation", "RescaleObservation"}.intersection(kinds):
-        raise ScbfError(
-            f"{name} changes the observation, which then is not the state. "
-            f"Put it outside: {name}(SafetyWrapper(env, shield)), or pass state= to undo it."
-        )
     suspect = ours and not _KEEP_VALUES.intersection(kinds)
     if "StickyAction" in kinds or (suspect and _CHANGE_ACTIONS.intersection(kinds)):
-        doubt = "the action on its way to the plant"
-    elif "DelayObservation" in kinds or (suspect and reads_state and _CHANGE_OBSERVATIONS.intersection(kinds)):
-        doubt = "the observation, which is taken for the state"
+        what = "the action on its way to the plant"
+    elif "DelayObservation" in kinds or (suspect and reads_state and layers.Layer(kinds).changes_observations):
+        what = "the observation, which is taken for the state"
     else:
-        return
-    message = (
-        f"{name} changes {doubt}. No certificate applies unless the model has that too. Put it outside the filter."
+        return ""
+    return (
+        f"{kinds[0]} changes {what}. No certificate applies unless the model has that too. Put it outside the filter."
     )
-    warnings.warn(message, ScbfWarning, stacklevel=5)
-
-
-def read_state(observation: Any, state: StateFunction | None, size: int | None) -> Array:
-    """The state, shape (n,), behind one observation."""
-    if state is None and isinstance(observation, dict):
-        raise ScbfError("The observation is a dictionary. Pass state=, a function from observation to state.")
-    x = checks.floats(observation if state is None else state(observation), "The state").ravel()
-    if size is not None and len(x) != size:
-        source = "observation has" if state is None else "state function gives"
-        raise ScbfError(
-            f"The {source} {len(x)} numbers, but the problem has {size} states. "
-            "Pass state=, a function from one observation to those states."
-        )
-    return x
-
-
-def read_states(envs: VectorEnv, observations: Any, state: StateFunction | None, size: int | None) -> Array:
-    """The states, shape (environments, n), behind a batch of observations."""
-    if state is None and isinstance(observations, np.ndarray) and observations.shape == (envs.num_envs, size):
-        return checks.floats(observations, "The state")
-    return np.array([read_state(one, state, size) for one in iterate(envs.observation_space, observations)])
-
-
-def read_ends(x: Array, info: dict[str, Any], state: StateFunction | None) -> Array:
-    """Where a vector step ended: ``x``, except where a same-step reset has already replaced it."""
-    if "final_obs" not in info:
-        return x
-    ends = x.copy()
-    for i in np.flatnonzero(info["_final_obs"]):
-        ends[i] = read_state(info["final_obs"][i], state, x.shape[1])
-    return ends
 
 
 def show_intervention(base: Any, intervened: Any) -> None:

@@ -11,6 +11,7 @@ from scbf.core import Model, Problem, ScbfError
 from scbf.core._internal import (
     Array,
     Expr,
+    StateReader,
     caps,
     check,
     check_pair,
@@ -109,14 +110,14 @@ class _Sample:
         self.x, u = where.draw_safe(rng, points), np.clip(0.0, *where.input_box)
         self.drifted = where.wrap(self.x + model.drift(self.x, u) * problem.dt)
         self.ends = np.empty((points * replicates, len(model.states)))
+        reader, everyone = StateReader(envs, None, len(model.states)), np.ones(envs.num_envs, dtype=bool)
         envs.reset(seed=int(rng.integers(2**31)))
         with progress("Sampling for DDSCBF", len(self.ends)) as report:
             for first in range(0, len(self.ends), envs.num_envs):
                 envs.reset(options={"state": self.x[np.arange(first, first + envs.num_envs) // replicates % points]})
                 observations, *_, info = envs.step(np.tile(u, (envs.num_envs, 1)))
-                self.ends[first : first + envs.num_envs] = spaces.read_ends(observations, info, None)[
-                    : len(self.ends) - first
-                ]
+                ends, _ = reader.after_step(observations, info, everyone)
+                self.ends[first : first + envs.num_envs] = ends[: len(self.ends) - first]
                 report(first)
 
     def learn_chain(self, chain: Chain) -> list["Network"]:

@@ -1,40 +1,56 @@
-"""What the single and the vector wrapper share: fit actions to the space, price corrections, and judge each step."""
+"""How one environment, single or vector, meets a problem: its states, its actions, and the verdict on each step."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from scbf.core import Problem, ScbfError
-from scbf.core._internal import Array, Flags, check, domain, infos, quote, spaces, survives
-from .._filter import Filter
-from .._risk.filter import RiskFilter
-from .scope import warn_if_different
-from .supervisor import ActiveFilter
+from scbf.core import Problem, ScbfError, ScbfWarning
+from scbf.core._internal import (
+    Array,
+    DivergenceCheck,
+    Flags,
+    StateFunction,
+    StateReader,
+    check,
+    domain,
+    infos,
+    spaces,
+    survives,
+)
+
+_OVERRIDDEN = 1e-3
+"""An inner filter that moves an action by less than this share of its range has only rounded it."""
 
 
 class Adapter:
-    """Works on batches: states (count, n) and actions (count, m)."""
+    """Works on batches: states (count, n) and actions (count, m).
 
-    def __init__(
-        self, env: spaces.AnyEnv, problem: Problem, state: spaces.StateFunction | None, penalty: float
-    ) -> None:
-        spaces.check_environment(env, problem, state)
-        self.problem, self.state, self.space = problem, state, spaces.action_box(env)
-        self.own = own = spaces.own_problem(env) if state is None else None
-        self.other = own if own and own.safe != problem.safe and list(own.states) == list(problem.states) else None
-        self.rounding = _rounding(env, domain(problem).box)
+    Attributes:
+        own: The environment's own problem, if it has one and its observation is the state.
+        rounding: How finely each state can be observed.
+    """
+
+    def __init__(self, env: spaces.AnyEnv, problem: Problem, reader: StateReader, penalty: float) -> None:
+        self.problem, self.reader, self.space = problem, reader, spaces.action_box(env)
         self.penalty = check.number(penalty, "penalty")
         if self.penalty < 0:
             raise ScbfError(f"penalty must be 0 or more, got {penalty:g}. It is taken off the reward.")
-        self.costed = False
+        self.own = own = spaces.own_problem(env) if reader.state is None else None
+        self.other = own if own and own.safe != problem.safe and list(own.states) == list(problem.states) else None
+        self.rounding = _rounding(env, domain(problem).box)
+        self.check_physics, self.inner = DivergenceCheck(env), infos.InnerFilter(env)
+        self.costed = self.overridden = False
         self.low, self.high = self.space.low.ravel(), self.space.high.ravel()
         limits = domain(problem).input_box
         self.exact = bool(np.all(limits == np.clip(limits.astype(self.space.dtype), self.low, self.high)))
 
-    def activate(self, shield: Filter, count: int, watch: bool) -> ActiveFilter:
-        different = self.own is not None and warn_if_different(shield, self.own)
-        return ActiveFilter(shield, count, self.rounding, watch, isinstance(shield, RiskFilter) and not different)
+    @classmethod
+    def checked(cls, env: spaces.AnyEnv, problem: Problem, state: StateFunction | None, penalty: float) -> "Adapter":
+        """For a problem that the user wrote, and that the environment may not fit."""
+        spaces.check_environment(env, problem, state)
+        return cls(env, problem, StateReader(env, state, len(problem.states)), penalty)
 
     def fit(self, actions: Array, proposals: Array, intervened: Flags) -> tuple[NDArray[Any], Flags]:
         """Actions that the space contains. Where a limit is not one of its floats, rounding is no intervention."""
@@ -44,6 +60,22 @@ class Adapter:
         applied = np.clip(applied, self.low, self.high)
         return applied, intervened & (applied != proposals).any(axis=-1)
 
+    def effective(self, u: Array, sent: NDArray[Any], info: dict[str, Any]) -> Array:
+        """The inputs that took effect: ``u``, unless a safety wrapper farther in changed them. NaN where unknown."""
+        if not self.inner.present:
+            return u
+        applied = self.inner.applied(info, sent.reshape(u.shape).astype(np.float64))
+        slack = _OVERRIDDEN * np.ptp(domain(self.problem).input_box, axis=0)
+        if not (self.overridden or np.all(np.abs(applied - u) <= slack)):
+            self.overridden = True
+            warnings.warn(
+                "A safety wrapper inside this one has changed the applied_action, so this one's certificate does not "
+                "apply. Give one filter all the constraints.",
+                ScbfWarning,
+                stacklevel=3,
+            )
+        return applied
+
     def price(self, applied: Array, proposals: Array) -> Array:
         """The penalty on each correction. Mere clipping is free, and a NaN costs the most."""
         low, high = domain(self.problem).input_box
@@ -52,27 +84,20 @@ class Adapter:
         return prices
 
     def safe(self, x_next: Array, info: dict[str, Any]) -> Flags:
-        """For the filter and the environment. It goes by the true state, if the environment tells it."""
-        x_next = infos.true_states(info, x_next) if self.own else x_next
+        """For the filter and the environment. It goes by the true state, if one of this library's gives that."""
+        x_next = infos.read(info, "true_state", x_next) if self.own else x_next
         safe = survives(self.problem, domain(self.problem).wrap(x_next))
         return safe & survives(self.other, domain(self.other).wrap(x_next)) if self.other else safe
 
     def has_own_cost(self, info: dict[str, Any], returned: list[Any]) -> bool:
         """Whether the environment has ever given a cost, in ``info`` or as the third of six values."""
-        for part in (info, info.get("final_info", ())):
-            self.costed |= "cost" in part and ("intervened" not in part or "unsafe" in part)  # not an inner wrapper's
-        self.costed |= bool(returned)
+        key = "unsafe" if self.inner.present else "cost"  # an inner wrapper gives a cost of its own otherwise
+        self.costed = self.costed or bool(returned) or key in info or key in info.get("final_info", ())
         return self.costed
 
 
-def problem_of(shield: Filter) -> Problem:
-    if not isinstance(shield, Filter):
-        raise ScbfError(f"shield must be a filter, such as RiskFilter(model, problem), got {quote(shield)}.")
-    return shield.problem
-
-
 def _rounding(env: spaces.AnyEnv, box: Array) -> Array:
-    """How finely each state can be observed. Far from the origin, float32 is coarse."""
+    """Far from the origin, float32 is coarse."""
     precision = 1e-15 if env.observation_space.dtype == np.float64 else 2e-7
     rounding: Array = 1e-5 * np.ptp(box, axis=0) + precision * np.abs(box).max(axis=0)
     return rounding

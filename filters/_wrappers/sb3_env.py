@@ -22,19 +22,18 @@ class BatchedVecEnv(VecEnv):
     like.
 
     Args:
-        envs: A Gymnasium vector environment whose observations are a ``Box``, in any autoreset mode.
+        envs: A Gymnasium vector environment in any autoreset mode. Its observations are arrays, or a dictionary or
+            tuple of them.
     """
 
     def __init__(self, envs: VectorEnv) -> None:
-        if not isinstance(envs, VectorEnv) or not isinstance(envs.single_observation_space, gym.spaces.Box):
-            raise ScbfError(
-                f"Expected a Gymnasium vector environment that observes a Box, got {quote(envs)}. "
-                "Make one with gym.make_vec, and flatten its observations."
-            )
+        if not isinstance(envs, VectorEnv):
+            raise ScbfError(f"Expected a Gymnasium vector environment, got {quote(envs)}. Make one with gym.make_vec.")
+        self._parts = _Parts(envs.single_observation_space)
         self.envs, self._same_step = envs, layers.autoreset_mode(envs) is AutoresetMode.SAME_STEP
         _check(envs, resets_in_part=not self._same_step and envs.num_envs > 1)
         self._members = Members(envs)
-        self._observations: NDArray[Any] | None = None
+        self._observations: list[NDArray[Any]] = []
         self._reset_keys: set[str] = set()
         super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
         self.metadata = {**envs.metadata, **self.metadata}
@@ -43,17 +42,17 @@ class BatchedVecEnv(VecEnv):
         seed, options = self._seeds[0], self._options
         if len(options) != self.num_envs:
             raise ScbfError(f"Got options for {len(options)} environments, but there are {self.num_envs}.")
-        shared, first = all(one is options[0] for one in options) or not any(options), self._observations is None
+        shared, first = all(one is options[0] for one in options) or not any(options), not self._observations
         if shared or first:  # Gymnasium resets a part only once it has reset the whole
             observations, info = self.envs.reset(seed=seed, options=dict(options[0]) if shared and options[0] else None)
-            self._observations = np.array(observations, dtype=self.observation_space.dtype)
+            self._observations = self._parts.split(observations)
             self._keep_reset_infos(info, np.ones(self.num_envs, dtype=bool))
         for i, one in enumerate([] if shared else options):
             if one or not first:
                 self._reset_some(np.arange(self.num_envs) == i, seed, one)
         self._reset_seeds()
         self._reset_options()
-        return np.array(self._observations)
+        return self._parts.join(self._observations)
 
     def step_async(self, actions: np.ndarray[Any, Any]) -> None:
         self._actions = actions
@@ -61,11 +60,11 @@ class BatchedVecEnv(VecEnv):
     def step_wait(self) -> VecEnvStepReturn:
         result: tuple[Any, ...] = self.envs.step(self._actions)
         observations, rewards, *cost, terminated, truncated, info = result
-        self._observations = np.array(observations, dtype=self.observation_space.dtype)
+        self._observations = self._parts.split(observations)
         rewards, dones = np.array(rewards, dtype=np.float32), np.logical_or(terminated, truncated)
         infos = _split(info, self.num_envs)
         for i in np.flatnonzero(dones).tolist():
-            last = np.array(infos[i].pop("final_obs") if self._same_step else self._observations[i])
+            last = self._last_observation(i, infos[i])
             infos[i] = {**(self._part(i, infos[i]) if self._same_step else infos[i]), "terminal_observation": last}
         for i, timed_out in enumerate((dones & np.logical_not(terminated)).tolist()):
             infos[i]["TimeLimit.truncated"] = timed_out
@@ -73,7 +72,7 @@ class BatchedVecEnv(VecEnv):
                 infos[i]["cost"] = cost[0][i]
         if dones.any() and not self._same_step:
             self._reset_some(dones)
-        return self._observations.copy(), rewards, dones, infos
+        return self._parts.join(self._observations), rewards, dones, infos
 
     def close(self) -> None:
         self.envs.close()
@@ -98,21 +97,26 @@ class BatchedVecEnv(VecEnv):
     ) -> list[bool]:
         return self._members.are_wrapped(wrapper_class, list(self._get_indices(indices)))
 
+    def _last_observation(self, i: int, info: dict[str, Any]) -> VecEnvObs:
+        if self._same_step:
+            return self._parts.join(self._parts.split(info.pop("final_obs")))
+        return self._parts.join([part[i] for part in self._observations])
+
     def _reset_some(self, mask: Flags, seed: int | None = None, options: dict[str, Any] | None = None) -> None:
-        assert self._observations is not None
         observations, info = self.envs.reset(seed=seed, options=layers.PartialReset(mask, options))
-        observations, members = np.asarray(observations, dtype=self._observations.dtype), self._members
+        pairs, members = list(zip(self._observations, self._parts.split(observations), strict=True)), self._members
         if not (
             members.local
             or members.remote
-            or np.array_equal(observations[~mask], self._observations[~mask], equal_nan=True)
+            or all(np.array_equal(old[~mask], new[~mask], equal_nan=True) for old, new in pairs)
             or any(isinstance(layer, VectorObservationWrapper) for layer in members.layers)
         ):
             raise ScbfError(
                 f"{type(members.base).__name__} ignores reset_mask among its options, and so restarts every episode "
                 "with any one. Make it with gym.make_vec(..., vectorization_mode='sync')."
             )
-        self._observations[mask] = observations[mask]
+        for old, new in pairs:
+            old[mask] = new[mask]
         self._keep_reset_infos(info, mask)
 
     def _keep_reset_infos(self, info: dict[str, Any], mask: Flags) -> None:
@@ -127,6 +131,33 @@ class BatchedVecEnv(VecEnv):
         added = {key: info.pop(key) for key in list(info) if wrapped and key not in self._reset_keys}
         self.reset_infos[i] = info
         return {**final, **added}
+
+
+class _Parts:
+    """Takes an observation, or a batch of them, apart into arrays, and puts it together again. Both make copies."""
+
+    def __init__(self, space: gym.Space[Any]) -> None:
+        self.space = space
+        self.spaces: dict[Any, gym.Space[Any]] = {None: space}
+        if isinstance(space, gym.spaces.Dict | gym.spaces.Tuple):
+            self.spaces = dict(space.spaces if isinstance(space, gym.spaces.Dict) else enumerate(space.spaces))
+        if any(part.shape is None or part.dtype is None for part in self.spaces.values()):
+            raise ScbfError(
+                f"Stable-Baselines3 takes arrays, or one dictionary or tuple of them, but not {quote(space)}. "
+                "Put a wrapper that flattens the observations around the safety wrapper."
+            )
+
+    def split(self, observation: Any) -> list[NDArray[Any]]:
+        return [
+            np.array(observation if key is None else observation[key], dtype=part.dtype)
+            for key, part in self.spaces.items()
+        ]
+
+    def join(self, parts: list[NDArray[Any]]) -> VecEnvObs:
+        copies = [np.array(part) for part in parts]
+        if isinstance(self.space, gym.spaces.Dict):
+            return dict(zip(self.spaces, copies, strict=True))
+        return tuple(copies) if isinstance(self.space, gym.spaces.Tuple) else copies[0]
 
 
 def _check(envs: VectorEnv, resets_in_part: bool) -> None:

@@ -37,13 +37,32 @@ def warn_if_different(shield: Filter, actual: Problem) -> bool:
     return bool(found)
 
 
+def outside_start(problem: Problem, x: Array, slack: Array) -> Flags:
+    """Which of the states (count, n) are farther than ``slack`` from the problem's start."""
+    where = domain(problem)
+    past = x - (where.start_box[0] - slack)
+    past = np.where(where.wraps, past % np.ptp(where.box, axis=0), past) if where.periodic else past
+    outside: Flags = ~((past >= 0) & (past <= np.ptp(where.start_box, axis=0) + 2 * slack)).all(axis=1)
+    return outside
+
+
+def warn_if_outside_box(problem: Problem, x: Array) -> None:
+    """For a filter with no certificate, and so no start. The watch sees nothing beyond the box."""
+    where = domain(problem)
+    if len(outside := x[~where.trusted(x)]):
+        warnings.warn(
+            f"The first episode starts at ({where.describe(outside[0])}), outside the ranges of the problem's states. "
+            "Check the order and the units of the observation, any wrapper that changes it, and state=.",
+            ScbfWarning,
+            stacklevel=5,
+        )
+
+
 class Scope:
     """Follows ``count`` environments, and warns once of a start and once of a length that no certificate covers."""
 
     def __init__(self, problem: Problem, count: int, slack: Array) -> None:
-        self.problem, self.where = problem, domain(problem)
-        self.low, self.width = self.where.start_box[0] - slack, np.ptp(self.where.start_box, axis=0) + 2 * slack
-        self.periods = np.where(self.where.wraps, np.ptp(self.where.box, axis=0), np.inf)
+        self.problem, self.where, self.slack = problem, domain(problem), slack
         self.clock, self.began, self.deadline = 0, np.zeros(count, dtype=np.int64), float(problem.horizon)
         self.start_is_new, self.began_inside = True, np.zeros(count, dtype=bool)
 
@@ -52,11 +71,15 @@ class Scope:
         self.began[fresh] = self.clock
         if self.deadline < np.inf:
             self.deadline = float(self.began.min() + self.problem.horizon)
-        outside = fresh & ~((x - self.low) % self.periods <= self.width).all(axis=1)
+        outside = fresh & outside_start(self.problem, x, self.slack)
         self.began_inside[fresh] = ~outside[fresh]
         if self.start_is_new and outside.any():
             self.start_is_new = False
-            _warn(f"starts at ({self.where.describe(x[outside][0])})", "a start range that holds the environment's")
+            _warn(
+                f"starts at ({self.where.describe(x[outside][0])})",
+                "a start range that holds the environment's, if that is its state. If not, check the order and the "
+                "units of the observation, any wrapper that changes it, and state=",
+            )
 
     def step(self, real: Flags) -> None:
         """Each environment for which ``real`` holds takes a step."""

@@ -6,12 +6,13 @@ import gymnasium as gym
 import numpy as np
 
 from scbf.core import ScbfError
-from scbf.core._internal import Array, check, domain, layers, spaces
+from scbf.core._internal import Array, StateFunction, check, domain, layers, spaces
 from .._filter import Filter
-from .adapter import Adapter, problem_of
-from .supervisor import Step, Supervisor
+from .adapter import Adapter
+from .supervisor import ActiveFilter, Step, Supervisor, problem_of
+from .tally import Tally
 
-_REAL, _RESET = np.ones(1, dtype=bool), np.zeros(1, dtype=bool)
+_YES, _NO = np.ones(1, dtype=bool), np.zeros(1, dtype=bool)
 
 
 class Supervised(gym.Wrapper[Any, Any, Any, Any]):
@@ -19,57 +20,69 @@ class Supervised(gym.Wrapper[Any, Any, Any, Any]):
 
     def __init__(self, env: gym.Env[Any, Any], adapter: Adapter, supervisor: Supervisor) -> None:
         super().__init__(env)
-        self._adapter, self._supervisor = adapter, supervisor
-        self._x: Array | None = None
+        self._adapter, self._supervisor, self._tally = adapter, supervisor, Tally(_NO.copy())
+        self._x: Array | None = None  # shape (1, n)
         self._autoresets = [layer for layer in layers.wrappers(env) if isinstance(layer, gym.wrappers.Autoreset)]
         self._drawn: Any = env.unwrapped if env.render_mode and hasattr(env.unwrapped, "_intervened") else None
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(seed=seed, options=options)
-        self._x = spaces.read_state(observation, self._adapter.state, len(self._adapter.problem.states))
-        self._supervisor.begin(self._x[None], _REAL)
+        self._begin(self._adapter.reader.after_reset(observation, info, _YES))
         return observation, info
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
-        x, adapter, shape = self._x, self._adapter, self._adapter.space.shape
+        x, adapter = self._x, self._adapter
         if x is None:
             raise gym.error.ResetNeeded("Call reset before step.")
         proposal = check.floats(action, "The action").ravel()
         restarts = bool(self._autoresets) and any(layer.autoreset for layer in self._autoresets)
-        # An episode may have ended in NaN.
-        u, intervened, feasible = self._supervisor.decide(
-            domain(adapter.problem).start_box[0] if restarts else x, proposal
-        )
+        if restarts:  # the episode may have ended in NaN
+            x = domain(adapter.problem).start_box[:1]
+        u, intervened, feasible = self._supervisor.decide(x[0], proposal)
         applied, intervened = adapter.fit(u, proposal, intervened & (not restarts))
-        if self._drawn is not None:
-            spaces.show_intervention(self._drawn, intervened)
-        result: Any = self.env.step(applied.reshape(shape).copy())
-        layers.check_physics(self.env)
-        observation, reward, *cost, terminated, truncated, info = result
-        self._x = spaces.read_state(observation, adapter.state, len(x))
-        ends, real, ended = self._x[None], _RESET if restarts else _REAL, terminated or truncated
+
+        observation, reward, *cost, terminated, truncated, info = self._apply(applied, intervened)
+        real, ended = _NO if restarts else _YES, terminated or truncated
+        ends, self._x = adapter.reader.after_step(observation, info, real)
         safe = restarts or adapter.safe(ends, info)[0]
-        report = self._supervisor.review(Step(x[None], u[None], ends, real, safe, ended, reward, intervened, info))
+        step = Step(x, adapter.effective(u[None], applied, info), ends, real, safe, ended, reward, intervened, info)
+        info = {**info, **self._report(step, proposal, applied, restarts or feasible, cost)}
         if restarts:
-            self._x = None  # a supervisor that is interrupted here needs a reset
-            self._supervisor.begin(ends, _REAL)
-            self._x = ends[0]
+            self._begin(ends)
         if intervened and adapter.penalty:
             reward = float(reward) - float(adapter.price(u, proposal))
-        costs = {"cost": 0.0 if safe else 1.0}
-        if adapter.has_own_cost(info, cost):
-            costs = {"cost": cost[0] if cost else info.get("cost", 0.0), "unsafe": not safe}
-        info = {
-            **info,
+        return observation, reward, *cost, terminated, truncated, info  # type: ignore[return-value]
+
+    def _begin(self, x: Array) -> None:
+        self._x, self._tally.failed[0] = None, False  # a supervisor that is interrupted here needs a reset
+        self._supervisor.begin(x, _YES)
+        self._x = x
+
+    def _apply(self, applied: Any, intervened: Any) -> Any:
+        if self._drawn is not None:
+            spaces.show_intervention(self._drawn, intervened)
+        result = self.env.step(applied.reshape(self._adapter.space.shape).copy())
+        self._adapter.check_physics()
+        return result
+
+    def _report(self, step: Step, proposal: Array, applied: Any, feasible: bool, cost: list[Any]) -> dict[str, Any]:
+        """Count the step, have the supervisor review it, and give what is added to ``info``."""
+        shape, intervened = self._adapter.space.shape, bool(step.intervened)
+        self._tally.add(step.real is _YES, intervened, not feasible)
+        if not step.safe:
+            self._tally.fail(_YES)
+        added = {
             "proposed_action": proposal.reshape(shape),
             "applied_action": applied.reshape(shape),
-            "intervened": bool(intervened),
-            "feasible": restarts or feasible,
-            **costs,
+            "intervened": intervened,
+            "feasible": feasible,
+            "cost": 0.0 if step.safe else 1.0,
         }
-        for key, flags in report.items():
-            info[key] = bool(flags[0])
-        return observation, reward, *cost, terminated, truncated, info  # type: ignore[return-value]
+        if self._adapter.has_own_cost(step.info, cost):
+            added |= {"cost": cost[0] if cost else step.info.get("cost", 0.0), "unsafe": not step.safe}
+        for key, flags in self._supervisor.review(step).items():
+            added[key] = bool(flags[0])
+        return added
 
 
 class SafetyWrapper(Supervised, gym.utils.RecordConstructorArgs):
@@ -105,16 +118,16 @@ class SafetyWrapper(Supervised, gym.utils.RecordConstructorArgs):
         self,
         env: gym.Env[Any, Any],
         shield: Filter,
-        state: spaces.StateFunction | None = None,
+        state: StateFunction | None = None,
         *,
         penalty: float = 0.0,
         watch: bool = True,
     ) -> None:
         if isinstance(env, gym.vector.VectorEnv):
             raise ScbfError("This is a vector environment. Wrap it in VectorSafetyWrapper.")
-        adapter = Adapter(env, problem_of(shield), state, penalty)
+        adapter = Adapter.checked(env, problem_of(shield), state, penalty)
         gym.utils.RecordConstructorArgs.__init__(
             self, shield=shield, state=state, penalty=penalty, watch=watch, _disable_deepcopy=True
         )
-        Supervised.__init__(self, env, adapter, adapter.activate(shield, 1, watch))
+        Supervised.__init__(self, env, adapter, ActiveFilter.checked(shield, adapter, watch))
         self.shield = shield

@@ -6,10 +6,12 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from scbf.core import ScbfWarning
-from scbf.core._internal import Array, Flags, sde
+from scbf.core import Problem, ScbfError, ScbfWarning
+from scbf.core._internal import Array, Flags, quote, sde
 from .._filter import Decision, Filter, knows_noise
-from .scope import Scope
+from .._risk.filter import RiskFilter
+from .adapter import Adapter
+from .scope import Scope, warn_if_different, warn_if_outside_box
 from .watch import Watch
 
 
@@ -18,6 +20,7 @@ class Step(NamedTuple):
 
     x: Array
     u: Array
+    """The inputs that took effect. NaN where a safety wrapper farther in has hidden them."""
     x_next: Array
     real: Flags
     """False where the step was only a reset."""
@@ -49,8 +52,19 @@ class ActiveFilter:
         self.watch = Watch(model, problem, count, rounding) if watch and knows_noise(shield) else None
         self.report = {"model_mismatch": self.watch.flagged if self.watch else np.zeros(count, dtype=bool)}
         self.warned = False
+        self.unchecked = None if isinstance(shield, RiskFilter) else problem
+
+    @classmethod
+    def checked(cls, shield: Filter, adapter: Adapter, watch: bool) -> "ActiveFilter":
+        """It warns if the environment's own problem asks more than the filter's."""
+        different = adapter.own is not None and warn_if_different(shield, adapter.own)
+        certified = isinstance(shield, RiskFilter) and not different
+        return cls(shield, adapter.reader.count, adapter.rounding, watch, certified)
 
     def begin(self, x: Array, fresh: Flags) -> None:
+        if self.unchecked:
+            problem, self.unchecked = self.unchecked, None
+            warn_if_outside_box(problem, x)
         self.loop.reset(fresh)
         if self.watch:
             self.watch.begin(x, fresh)
@@ -79,3 +93,9 @@ class ActiveFilter:
         if self.watch and (plant := self.watch(step.x, step.u, step.x_next, rows)) >= 0:
             return self.watch.finding(plant)
         return ""
+
+
+def problem_of(shield: Filter) -> Problem:
+    if not isinstance(shield, Filter):
+        raise ScbfError(f"shield must be a filter, such as RiskFilter(model, problem), got {quote(shield)}.")
+    return shield.problem

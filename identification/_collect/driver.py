@@ -6,7 +6,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 
 from scbf.core import Problem
-from scbf.core._internal import Array, Flags, infos, layers, spaces
+from scbf.core._internal import Array, DivergenceCheck, Flags, StateFunction, StateReader, infos, layers, spaces
 
 
 class Driver:
@@ -16,15 +16,16 @@ class Driver:
         x: The current states, shape (count, n).
         waiting: Which environments have ended an episode and not yet begun the next.
         ended, terminated: Which of them ended an episode on the last step, and which did so before its time was up.
-        d: The disturbances of the last step, shape (count, k).
+        d: The disturbances of the last step, shape (count, k). NaN where they are not known.
     """
 
-    def __init__(self, env: spaces.AnyEnv, problem: Problem | None, state: spaces.StateFunction | None) -> None:
+    def __init__(self, env: spaces.AnyEnv, problem: Problem | None, state: StateFunction | None) -> None:
         self.env: Any = env
-        self.state, self.space = state, spaces.action_box(env)
-        self.size = len(problem.states) if problem else None
+        self.space = spaces.action_box(env)
+        self.reader = StateReader(env, state, len(problem.states) if problem else None)
+        self.inner, self.check_physics = infos.InnerFilter(env), DivergenceCheck(env)
         self.mode = layers.autoreset_mode(env) if isinstance(env, VectorEnv) else None
-        self.count = env.num_envs if isinstance(env, VectorEnv) else 1
+        self.count = self.reader.count
         self.d = np.zeros((self.count, len(problem.disturbances) if problem else 0))
         own = spaces.own_problem(env)
         self.places = bool(
@@ -42,29 +43,24 @@ class Driver:
     def reset(self, seed: int | None, starts: Array | None = None) -> None:
         """``starts`` has shape (distinct, n)."""
         options = None if starts is None else {"state": starts if self.distinct > 1 else starts[0]}
-        self.x = self._read(self.env.reset(seed=seed, options=options)[0])
+        observation, info = self.env.reset(seed=seed, options=options)
+        self.x = self.reader.after_reset(observation, info, np.ones(self.count, dtype=bool))
         self.waiting = self.waiting & self.stubborn
 
     def step(self, u: Array) -> tuple[Array, Array, Flags]:
-        """The inputs applied, the states in which they ended, and which of those are real transitions."""
+        """The inputs applied, or NaN if unknown, the states in which they ended, and which are real transitions."""
         actions = u.astype(self.space.dtype).reshape(self.count, *self.space.shape)
-        applied, real = actions.reshape(u.shape).astype(np.float64), ~self.waiting
+        sent, real = actions.reshape(u.shape).astype(np.float64), ~self.waiting
         observation, *_, terminated, truncated, info = self.env.step(actions if self.mode else actions[0])
-        layers.check_physics(self.env)
-        ends = self.x = self._read(observation)
+        self.check_physics()
+        ends, self.x = self.reader.after_step(observation, info, real)
         self.terminated = np.array(terminated, dtype=bool, ndmin=1)
         self.ended = self.waiting = self.terminated | truncated
         if self.d.size and real.any():
-            self.d = infos.disturbances(info, self.d)
-        applied = infos.applied(info, applied)
-        if self.mode is AutoresetMode.SAME_STEP:
-            ends, self.waiting = spaces.read_ends(ends, info, self.state), np.zeros(self.count, dtype=bool)
-        elif self.mode is AutoresetMode.DISABLED and self.waiting.any():
-            self.x = self._read(self.env.reset(options=layers.PartialReset(self.waiting))[0])
+            self.d = infos.disturbances(info, self.d.shape)
+        if self.mode is AutoresetMode.DISABLED and self.ended.any():
+            observation, first = self.env.reset(options=layers.PartialReset(self.ended))
+            self.x = self.reader.after_reset(observation, first, self.ended)
+        if self.mode in (AutoresetMode.SAME_STEP, AutoresetMode.DISABLED):
             self.waiting = np.zeros(self.count, dtype=bool)
-        return applied, ends, real
-
-    def _read(self, observation: Any) -> Array:
-        if self.mode:
-            return spaces.read_states(self.env, observation, self.state, self.size)
-        return spaces.read_state(observation, self.state, self.size)[None]
+        return self.inner.applied(info, sent), ends, real

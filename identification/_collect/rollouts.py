@@ -1,12 +1,16 @@
 """Collect transitions from ordinary rollouts."""
 
+import dataclasses
+import warnings
+
 import numpy as np
 
-from scbf.core import Problem, ScbfError
-from scbf.core._internal import Array, caps, check, domain, layers, progress, quote, spaces
+from scbf.core import Problem, ScbfError, ScbfWarning
+from scbf.core._internal import Array, StateFunction, caps, check, domain, progress, quote, spaces
 from .._transitions import Transitions
 from .driver import Driver
 from .explorer import Explorer
+from .replay import REPLAYED, replays_noise
 
 
 def collect(
@@ -15,14 +19,14 @@ def collect(
     *,
     steps: int,
     seed: int | None = None,
-    state: spaces.StateFunction | None = None,
+    state: StateFunction | None = None,
 ) -> Transitions:
     """Excite an environment and record what it does. **Nothing keeps it safe meanwhile**, unless you wrap it.
 
     This library's environments are started all over the safe set and just beyond it. Any other is reset in its own
     way and driven outward. If it soon falls, a regulator learned on the way keeps it up and leads it about the safe
     set. Behind a safety wrapper, the action that was applied is the one recorded. The problem's disturbances are read
-    from each step's ``info["disturbance"]``.
+    from each step's ``info["disturbance"]``. A step whose action or disturbance is not known is left out.
 
     Args:
         env: A Gymnasium environment, single or vector, whose actions are a ``Box``.
@@ -47,7 +51,15 @@ def collect(
     )
     driver = Driver(env, problem, state)
     explorer = Explorer(limits, driver.count, not driver.places, problem, rng)
-    x, u, d, x_next = _run(driver, explorer, problem, steps, rng)
+    data = _transitions(_run(driver, explorer, problem, steps, rng), problem, dt)
+    if not replays_noise(data):
+        return data
+    warnings.warn(REPLAYED, ScbfWarning, stacklevel=2)
+    return dataclasses.replace(data, notes=(REPLAYED,))
+
+
+def _transitions(columns: list[Array], problem: Problem | None, dt: float) -> Transitions:
+    x, u, d, x_next = columns
     if problem is None:
         inputs = ["u"] if u.shape[1] == 1 else [f"u{j + 1}" for j in range(u.shape[1])]
         return Transitions(x, u, x_next, dt=dt, states=[f"x{i + 1}" for i in range(x.shape[1])], inputs=inputs)
@@ -66,9 +78,11 @@ def collect(
 
 
 def _sample_time(env: spaces.AnyEnv) -> float:
-    if (dt := layers.attribute(env, "dt")) is None:
+    if not (times := spaces.sample_times(env)):
         raise ScbfError("The environment does not say how long a step takes. Pass a Problem, which gives dt.")
-    return check.positive(dt, "The environment's dt")
+    if len(times) > 1:
+        raise ScbfError(f"The environments differ in dt, from {times[0]:g} to {times[-1]:g} s. Give all the same.")
+    return times[0]
 
 
 def _run(
@@ -91,10 +105,21 @@ def _run(
             episodes.append(_episode(driver, explorer, problem, min(length, -(-(steps - kept) // driver.count))))
             kept, tried = kept + len(episodes[-1]), tried + 1
             if tried > 200 + 20 * kept:
-                raise ScbfError("The environment's states lie outside the problem's box. Widen it, or check state=.")
+                raise _no_data(driver)
             report(kept)
     n = driver.x.shape[1]
     return np.split(np.concatenate(episodes)[:steps], [n, -n - driver.d.shape[1], -n], axis=1)
+
+
+def _no_data(driver: Driver) -> ScbfError:
+    if not np.isfinite(driver.d).all():
+        return ScbfError("The environment's info['disturbance'] is NaN or missing on nearly every step. Check it.")
+    if driver.inner.present:
+        return ScbfError(
+            "The environment's states lie outside the problem's box, or a safety wrapper corrects nearly every step, "
+            "with an applied_action in other units. Check the box, and put no wrapper that changes actions around it."
+        )
+    return ScbfError("The environment's states lie outside the problem's box. Widen it, or check state=.")
 
 
 def _draw_starts(problem: Problem, rng: np.random.Generator, count: int) -> Array:
@@ -120,7 +145,8 @@ def _episode(driver: Driver, explorer: Explorer, problem: Problem | None, length
         inside = ((x >= low) & (x <= high)).all(axis=1)
         applied, ends, real = driver.step(explorer(x))
         rows.append(np.concatenate([x, applied, driver.d, ends], axis=1))
-        keep.append(real & inside & (np.isfinite(ends).all(axis=1) | (not driver.places)))
+        known = np.isfinite(applied).all(axis=1) & np.isfinite(driver.d).all(axis=1)
+        keep.append(real & inside & known & (np.isfinite(ends).all(axis=1) | (not driver.places)))
         if not driver.places:
             fell = keep[-1] & (driver.terminated | ((ends < low) | (ends > high)).any(axis=1))
             explorer.observe(x, applied, ends, keep[-1], fell, driver.ended)

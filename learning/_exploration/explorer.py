@@ -62,8 +62,9 @@ class Explorer:
         self.sent[fresh], self.left[fresh], self.peak[fresh] = self.point.directions(np.zeros(1)), 0, np.nan
 
     def remember(self, u: Array) -> None:
-        """Every step's inputs, whoever chose them."""
-        self.sent[:, 1:], self.sent[:, 0] = self.sent[:, :-1], self.point.directions(u)
+        """Every step's inputs, whoever chose them. One that is not known counts as the one before."""
+        self.sent[:, 1:] = self.sent[:, :-1]
+        np.copyto(self.sent[:, 0], self.point.directions(u), where=u == u)
 
     def learn(self, x: Array, d: Array, x_next: Array, rows: Flags) -> None:
         self.local.learn(x[rows], self.sent[rows], d[rows], x_next[rows])

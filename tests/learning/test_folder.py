@@ -1,6 +1,9 @@
+import os
 import shutil
 import subprocess
 import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -72,7 +75,7 @@ def test_files_are_merged_and_a_merge_that_is_cut_short_loses_nothing(tmp_path, 
     monkeypatch.setattr(_folder, "_MOST_FILES", 3)
     env = opened(tmp_path / "a")
     play(env, 5)
-    assert len(list((tmp_path / "a").iterdir())) <= 3
+    assert len(list((tmp_path / "a").glob("*.npz"))) <= 3
     monkeypatch.setattr("pathlib.Path.unlink", lambda *_, **__: None)
     play(opened(tmp_path / "b"), 5)
     for name in "ab":
@@ -117,3 +120,52 @@ def test_a_file_in_place_of_the_folder_is_named_at_once(tmp_path):
     (tmp_path / "run").write_text("mine")
     with pytest.raises(ScbfError, match="run"):
         opened(tmp_path / "run")
+
+
+def test_a_second_learner_is_refused_after_a_merge_and_in_a_race(tmp_path, monkeypatch):
+    monkeypatch.setattr(_folder, "_MOST_FILES", 3)
+    play(first := opened(tmp_path / "merged"), 1)
+    second = opened(tmp_path / "merged")
+    play(first, 4)
+    with pytest.raises(ScbfError, match="Another learner"):
+        play(second, 1)
+    assert opened(tmp_path / "merged").history == first.history
+
+    rivals, write = [opened(tmp_path / "raced") for _ in range(2)], _folder.storage.write_npz
+    monkeypatch.setattr(_folder.storage, "write_npz", lambda *parts: (time.sleep(0.3), write(*parts)))
+    for env in rivals:
+        env.reset(), env.step([0.0])
+    with ThreadPoolExecutor(2) as pool:
+        errors = [future.exception() for future in [pool.submit(env.close) for env in rivals]]
+    assert sorted(type(error).__name__ for error in errors) == ["NoneType", "ScbfError"]
+    assert opened(tmp_path / "raced").history == rivals[errors.index(None)].history
+
+
+def test_a_relative_folder_does_not_follow_the_process(tmp_path, monkeypatch):
+    (tmp_path / "elsewhere").mkdir()
+    monkeypatch.chdir(tmp_path)
+    env = opened("run")
+    monkeypatch.chdir(tmp_path / "elsewhere")
+    play(env, 1)
+    assert opened(tmp_path / "run").history == env.history and not any((tmp_path / "elsewhere").iterdir())
+
+
+@pytest.mark.parametrize("held", ["steps-000000000.npz", "steps-000000001.npz"])
+def test_a_file_that_windows_holds_open_loses_nothing_and_is_tidied_later(held, tmp_path, monkeypatch):
+    def refusing(act):
+        def refuse(*paths, **options):
+            if str(paths[-1]).endswith(held) and os.path.lexists(paths[-1]):
+                raise PermissionError(13, "It is being used by another process")
+            return act(*paths, **options)
+
+        return refuse
+
+    monkeypatch.setattr(_folder, "_MOST_FILES", 3)
+    env = opened(tmp_path)
+    with monkeypatch.context() as windows:
+        for name in ("unlink", "replace"):
+            windows.setattr(os, name, refusing(getattr(os, name)))
+        play(env, 4)
+    assert opened(tmp_path).history == env.history
+    play(env, 1)
+    assert opened(tmp_path).history == env.history and len(list(tmp_path.glob("steps-*"))) <= 3

@@ -110,3 +110,21 @@ def test_what_cannot_restart_one_episode_alone_is_refused():
     with pytest.raises(ScbfError, match="ignores reset_mask"):
         for step in range(30):
             env.step(np.array([1, step % 2]))
+
+
+@pytest.mark.parametrize("mode", AutoresetMode)
+@pytest.mark.parametrize("kind", [SyncVectorEnv, AsyncVectorEnv])
+@pytest.mark.parametrize("container", [dict, tuple])
+def test_dictionaries_and_tuples_of_observations_step_like_dummyvecenv(container, kind, mode):
+    def pack(x, sign):
+        return {"x": x, "sign": sign} if container is dict else (x, sign)
+
+    space = (gym.spaces.Dict if container is dict else gym.spaces.Tuple)(
+        pack(Walk.observation_space, gym.spaces.Discrete(2))
+    )
+    makers = [
+        lambda make=make: gym.wrappers.TransformObservation(make(), lambda x: pack(x, int(x[0] > 0)), space)
+        for make in MAKERS
+    ]
+    with contextlib.closing(BatchedVecEnv(kind(makers, copy=False, autoreset_mode=mode))) as ours:
+        assert_alike(ours, DummyVecEnv(makers))

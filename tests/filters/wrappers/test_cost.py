@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -81,12 +83,13 @@ def test_the_callback_counts_failures_and_not_costs(mode, shield):
 
     env = BatchedVecEnv(VectorSafetyWrapper(SyncVectorEnv([Costly] * 2, autoreset_mode=mode), shield))
     callback, seen = SafetyCallback(), []
-    callback._failed = np.zeros(2, dtype=bool)
+    callback.init_callback(SimpleNamespace(get_env=lambda: env, num_timesteps=0))
     env.reset()
+    callback.on_training_start({}, {})
     for _ in range(4):
         *_, dones, infos = env.step(np.zeros((2, 1)))
-        callback.locals = {"infos": infos, "dones": dones}
-        callback._on_step()
+        callback.update_locals({"infos": infos, "dones": dones})
+        callback.on_step()
         seen.append((infos[0].get("cost", 0), callback.failures))
     assert seen == [(0.375, 0), (0, 0), (0, 2), (0.5, 2)]
 
@@ -94,3 +97,45 @@ def test_the_callback_counts_failures_and_not_costs(mode, shield):
 def test_collect_takes_six_values():
     data = collect(Costly(six=True), PROBLEM, steps=40, seed=0)
     assert len(data) == 40 and np.all(data.x_next - data.x == 1)
+
+
+def test_an_environment_that_has_a_key_of_ours_keeps_its_cost(shield):
+    class Chatty(Costly):
+        def step(self, action):
+            return *super().step(action)[:4], {"cost": 7.0, "intervened": True}
+
+    env = SafetyWrapper(Chatty(), shield)
+    env.reset()
+    info = env.step([0.0])[-1]
+    assert (info["cost"], info["unsafe"], info["intervened"]) == (7, False, False)
+
+
+class Leaping(Costly):
+    """It is unsafe on the second of its 12 steps alone."""
+
+    def step(self, action):
+        self.x += 1
+        return np.array([4.9 * (self.x == 2)]), 1.0, False, self.x == 12, {}
+
+
+@pytest.mark.parametrize("repeat", [1, 4])
+@pytest.mark.parametrize("batched", [False, True])
+def test_the_callback_counts_the_plants_steps_across_calls_and_repeats(repeat, batched, shield):
+    sb3 = pytest.importorskip("stable_baselines3")
+    from scbf.filters.sb3 import BatchedVecEnv, SafetyCallback
+
+    changed = []
+
+    class Repeated(gym.Wrapper):
+        def step(self, action):
+            steps = [self.env.step(action) for _ in range(repeat)]
+            changed.extend(step[-1]["intervened"] for step in steps)
+            return steps[-1]
+
+    env = Repeated(SafetyWrapper(Leaping(), shield, watch=False))
+    agent = sb3.PPO("MlpPolicy", BatchedVecEnv(SyncVectorEnv([lambda: env])) if batched else env, 1e-3, 2, 2, 1)
+    safety = SafetyCallback()
+    for _ in range(12 // repeat):
+        agent.learn(2, callback=safety, reset_num_timesteps=False)
+    assert (safety.steps, safety.episodes) == (24, 2)
+    assert safety.failures == safety.infeasible_steps == 2 and safety.interventions == sum(changed)

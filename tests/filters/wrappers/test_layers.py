@@ -111,3 +111,19 @@ def test_without_shared_memory_no_reset_is_taken_for_a_step(shield):
         assert np.allclose(data.x_next - data.x, 1 + data.u, atol=5e-3)  # five standard deviations
         probed = collect_replicates(envs, points=20, replicates=2, seed=0)
         assert np.allclose(probed.rates, 1 + probed.probes[:, None], atol=5e-3)
+
+
+@pytest.mark.parametrize("kind", [SyncVectorEnv, AsyncVectorEnv])
+def test_mujoco_that_diverges_is_named(kind, tmp_path, monkeypatch):
+    pytest.importorskip("mujoco")
+    monkeypatch.chdir(tmp_path)  # MuJoCo writes a log
+    problem = Problem({"x": (-1, 1), "v": (-5, 5)}, {"u": (-3, 3)}, ["abs(x) <= 0.9"], {"x": 0, "v": 0}, 0.04, 100)
+    shield = ZeroingFilter(Model.from_equations({"x": "v", "v": "8*u"}, ["u"], 0.1), problem)
+    with contextlib.closing(kind([lambda: gym.make("InvertedPendulum-v5")] * 2)) as plants:
+        envs = VectorSafetyWrapper(plants, shield, lambda seen: seen[::2], watch=False)
+        for _ in range(2):
+            envs.reset(seed=0)
+            envs.step(np.zeros((2, 1)))
+            plants.call("set_state", np.zeros(2), np.array([1e12, 0.0]))
+            with pytest.raises(ScbfError, match="diverged"):
+                envs.step(np.zeros((2, 1)))
