@@ -5,7 +5,7 @@ from ._risk.certificate import percent
 from ._risk.filter import rule_of, successor
 from ._risk.margin.calibration import LARGEST_MARGIN, natural_gains
 from ._risk.margin.rule import Conditions, MarginRule
-from ._wrappers.scope import Scope, differences, outside_start, warn_if_different
+from ._wrappers.scope import SENSOR_RADIUS, Scope, differences, outside_start, warn_if_different
 from ._risk.table.grid import Grid, action_lattice, safe_bounds
 from ._risk.table.iteration import Bellman, solve
 from ._risk.table.rule import TableRule

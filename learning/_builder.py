@@ -182,8 +182,9 @@ class Builder:
         now, old = self.progress, self.shield
         self._settle_suspect_rows()
         data = subsample(self.record.transitions(self.record.since))
-        coverage = Coverage(self.problem, data)
-        model = fit_locally(data, self.problem, self.basis, refuted=now.surprises + now.retreats > 0)
+        problem = self.record.inferred.around(self.problem, data.x)
+        coverage = Coverage(problem, data)
+        model = fit_locally(data, problem, self.basis, refuted=now.surprises + now.retreats > 0)
         model = with_extrapolation_error(model, coverage, 1 + now.surprises)
         region = coverage.region(model, 1 + _ROOM_A_REFUSAL * min(now.refusals, _ROUND))
         if old is None and coverage.roughness(model) > _VAGUE and not (now.refusals or self._has_waited()):
@@ -191,7 +192,7 @@ class Builder:
         grows = old is None or has_grown(old.problem, region)
         if old is None or grows or is_sharper(old.model, model, coverage):
             self._certify(model, region, seed)
-        growing = grows and share(region, self.problem) < 1
+        growing = grows and share(region, problem) < 1
         probes = min(_PROBES, math.ceil(len(data) / self.problem.horizon / _EPISODES_A_PROBE))
         now.probes = probes if (growing or old is None) and is_short(coverage) else 0
         return _GROWING if growing else _GROWN

@@ -4,8 +4,11 @@ import numpy as np
 
 from scbf.core._internal import Array, Flags, domain, sde
 from scbf.filters import RiskFilter
-from scbf.filters._internal import ActiveFilter, Adapter, Scope, Step, warn_if_different
+from scbf.filters._internal import SENSOR_RADIUS, ActiveFilter, Adapter, Scope, Step, warn_if_different
 from ._region import share
+
+_HIDDEN_SENSOR = 2
+"""In standard deviations of a step's own noise."""
 
 
 class Deployment:
@@ -43,5 +46,7 @@ class Deployment:
 def _blur(shield: RiskFilter) -> Array:
     """How far from the start one may be seen. A sensor whose noise is under a step's may not have been found."""
     levels = np.linalg.norm(shield.model.noise(domain(shield.problem).start_points), axis=-1).max(axis=0)
-    blur: Array = np.maximum(6 * sde(shield.model).flaws.sensor, 2 * levels * shield.problem.dt**0.5)
+    blur: Array = np.maximum(
+        SENSOR_RADIUS * sde(shield.model).flaws.sensor, _HIDDEN_SENSOR * levels * shield.problem.dt**0.5
+    )
     return blur

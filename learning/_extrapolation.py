@@ -15,6 +15,8 @@ _LEAST = 0.005, 0.01
 """Of a rate and of a gain. With no noise to hide in, the least error would otherwise refute a model."""
 _NEGLIGIBLE = 0.25
 """A bend under this share of the linear error is left out, which keeps the model quick."""
+_NEARLY_ALL = 0.99
+"""The quantile of the rows at which a bend is measured."""
 _NARROWEST = 0.1
 """A state that barely moved is taken to span this share of what it spans together with the start."""
 
@@ -44,5 +46,7 @@ def _bends(model: Model, coverage: Coverage) -> Array:
     offsets, turns = ((x - x.mean(axis=0)) / coverage.half)[:, ~wraps], (coverage.turns * x)[:, wraps]
     terms = np.hstack([np.ones((len(x), 1)), offsets, np.sin(turns), np.cos(turns)])
     drift = np.nan_to_num(model.drift(x, u.mean(axis=0), d.mean(axis=0)))
-    bends: Array = np.quantile(np.abs(drift - terms @ np.linalg.lstsq(terms, drift, rcond=1e-8)[0]), 0.99, axis=0)
+    bends: Array = np.quantile(
+        np.abs(drift - terms @ np.linalg.lstsq(terms, drift, rcond=1e-8)[0]), _NEARLY_ALL, axis=0
+    )
     return bends

@@ -50,7 +50,7 @@ class Learner:
     def __init__(self, adapter: Adapter, seeds: Seeds, options: Options) -> None:
         self.adapter, self.options, self.problem = adapter, options, (problem := adapter.problem)
         count = adapter.reader.count
-        self.record, self.open = Record(problem, count, seeds), OpenEpisodes(count)
+        self.record, self.open = Record(problem, count, seeds, options.inferred), OpenEpisodes(count)
         self.explorer = Explorer(problem, options.fallback, count, options.model)
         self.builder = Builder(problem, options.risk, options.basis, self.record)
         self.folder = None if options.folder is None else Folder(options.folder, problem, options.risk)

@@ -10,6 +10,10 @@ from scbf.core._internal import check, check_pair, domain, quote, storage
 from scbf.identification import Transitions
 from scbf.identification._internal import drift_basis
 from ._exploration.explorer import Fallback
+from ._inferred import Inferred
+
+_JITTER, _BIAS = 0.05, 0.002
+"""The shares by which any step of earlier data, and their mean, may differ from the problem's dt."""
 
 
 @dataclasses.dataclass
@@ -24,33 +28,39 @@ class Options:
     data: Transitions | None
     model: Model | None
     folder: storage.PathLike | None
+    inferred: Inferred = dataclasses.field(init=False)
 
     def __post_init__(self) -> None:
         if not isinstance(problem := self.problem, Problem):
             raise ScbfError(f"problem must be a Problem, which says what is safe, got {quote(problem)}.")
-        where, names = domain(problem), (tuple(problem.states), tuple(problem.inputs), tuple(problem.disturbances))
+        where = domain(problem)
         where.check_open_edges()
+        self.inferred = Inferred.nothing(len(problem.states))
         self.risk = check.probability(self.risk, "risk")
         if not (self.fallback is None or callable(self.fallback)):
             raise ScbfError(f"fallback must be a function from a state to an action, got {quote(self.fallback)}.")
         if self.basis is not None:
             self.basis = self.basis if isinstance(self.basis, str) else check.listed(self.basis, "basis")
-            reach = [where.box, where.input_box, where.disturbance_box]
-            drift_basis(self.basis, *names[:2], {}, np.hstack(reach), names[2])
+            reach = np.hstack([where.box, where.input_box, where.disturbance_box])
+            drift_basis(self.basis, where.names, tuple(problem.inputs), {}, reach, tuple(problem.disturbances))
         if self.model is not None:
             check_pair(self.model, problem)
-        if (data := self.data) is not None:
-            if not isinstance(data, Transitions):
-                raise ScbfError(f"data must be Transitions, got {quote(data)}. Get them from read_log or collect.")
-            if (theirs := (data.states, data.inputs, data.disturbances)) != names:
-                raise ScbfError(
-                    f"The data are of ({', '.join(sum(theirs, ()))}) but the problem of ({', '.join(sum(names, ()))}). "
-                    "Use the same names in the same order."
-                )
-            if np.abs(errors := data.dt / problem.dt - 1).max(initial=0) > 0.05 or abs(errors.sum()) > 0.002 * len(
-                data
-            ):
-                raise ScbfError(
-                    f"The data's steps last {data.dt.min():g} to {data.dt.max():g} s, but the problem's "
-                    f"{problem.dt:g} s. Pass model=identify(data) in their place."
-                )
+        if self.data is not None:
+            _check_data(self.data, problem)
+
+
+def _check_data(data: Transitions, problem: Problem) -> None:
+    if not isinstance(data, Transitions):
+        raise ScbfError(f"data must be Transitions, got {quote(data)}. Get them from read_log or collect.")
+    ours = tuple(problem.states), tuple(problem.inputs), tuple(problem.disturbances)
+    if (theirs := (data.states, data.inputs, data.disturbances)) != ours:
+        raise ScbfError(
+            f"The data are of ({', '.join(sum(theirs, ()))}) but the problem of ({', '.join(sum(ours, ()))}). "
+            "Use the same names in the same order."
+        )
+    errors = data.dt / problem.dt - 1
+    if np.abs(errors).max(initial=0) > _JITTER or abs(errors.sum()) > _BIAS * len(data):
+        raise ScbfError(
+            f"The data's steps last {data.dt.min():g} to {data.dt.max():g} s, but the problem's "
+            f"{problem.dt:g} s. Pass model=identify(data) in their place."
+        )

@@ -9,6 +9,7 @@ from scbf.core._internal import Array, Flags, domain
 from scbf.filters._internal import Step
 from scbf.identification import Transitions
 from scbf.identification._internal import ages, take
+from ._inferred import Inferred
 from ._seeds import Seeds
 
 _FITTED_NUMBERS, _LEAST_FITTED = 240_000, 30_000
@@ -76,9 +77,10 @@ class Record:
         since: The first row that is still believed.
     """
 
-    def __init__(self, problem: Problem, count: int, seeds: Seeds) -> None:
+    def __init__(self, problem: Problem, count: int, seeds: Seeds, inferred: Inferred) -> None:
         self.problem, self.seeds, where = problem, seeds, domain(problem)
-        self.box = np.where(where.wraps, [[-np.inf], [np.inf]], where.box)
+        self.box = np.where(where.wraps | inferred.free_edges(problem), [[-np.inf], [np.inf]], where.box)
+        self.inferred = inferred
         self.cuts = np.cumsum([len(problem.states), len(problem.inputs), len(problem.disturbances)])
         self.width = int(self.cuts[-1] + self.cuts[0])
         self.blocks, self.rows, self.since = [np.zeros((0, self.width))], 0, 0

@@ -93,9 +93,8 @@ class LearningWrapper(Supervised, _Learning, gym.utils.RecordConstructorArgs):
             raise ScbfError("This is a vector environment. Wrap it in VectorLearningWrapper.")
         options = Options(problem, risk, fallback, basis, seed, data, model, folder)
         adapter = Adapter.checked(env, problem, state, penalty)
-        gym.utils.RecordConstructorArgs.__init__(
-            self, **vars(options), state=state, penalty=penalty, _disable_deepcopy=True
-        )
+        given = {name: value for name, value in vars(options).items() if name != "inferred"}
+        gym.utils.RecordConstructorArgs.__init__(self, **given, state=state, penalty=penalty, _disable_deepcopy=True)
         self._learner = Learner(adapter, Seeds(1, separate=True), options)
         Supervised.__init__(self, env, adapter, self._learner)
 

@@ -31,9 +31,9 @@ def cartpole(
     pole, half = check.positive(pole_mass, "pole_mass"), check.positive(pole_length, "pole_length") / 2
     total, force = check.positive(cart_mass, "cart_mass") + pole, check.positive(force, "force")
     goal = check.number(goal, "goal")
-    push = f"({force}*u + {pole * half}*w**2*sin(a))/{total}"
-    swing = f"(9.8*sin(a) - cos(a)*{push})/({half}*(4/3 - {pole}*cos(a)**2/{total}))"
-    drift = {"x": "v", "v": f"{push} - {pole * half}*cos(a)*{swing}/{total}", "a": "w", "w": swing}
+    thrust = f"({force}*u + {pole * half}*w**2*sin(a))/{total}"
+    swing = f"(9.8*sin(a) - cos(a)*{thrust})/({half}*(4/3 - {pole}*cos(a)**2/{total}))"
+    drift = {"x": "v", "v": f"{thrust} - {pole * half}*cos(a)*{swing}/{total}", "a": "w", "w": swing}
     model = Model.from_equations(drift, ["u"], noise)
     problem = Problem(
         states={"x": (-2.2, 2.2), "v": (-4, 4), "a": (-0.45, 0.45), "w": (-4, 4)},

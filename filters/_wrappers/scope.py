@@ -9,6 +9,11 @@ from scbf.core._internal import Array, Flags, domain
 from .._filter import Filter
 from .._risk.filter import RiskFilter
 
+SENSOR_RADIUS = 6
+"""A start may be seen this many standard deviations of a sensor's noise from where it is."""
+_SAMPLES = 4000
+"""So many points stand for a safe set."""
+
 
 def differences(shield: Filter, actual: Problem) -> list[str]:
     """In what ways ``actual`` asks more of the filter than its own problem did."""
@@ -16,7 +21,8 @@ def differences(shield: Filter, actual: Problem) -> list[str]:
     if list(built.states) != list(actual.states):
         return [f"its states are ({', '.join(actual.states)}), not ({', '.join(built.states)})"]
     found = []
-    if built.safe != actual.safe and not actual.is_safe(domain(built).draw_safe(np.random.default_rng(0), 4000)).all():
+    rng = np.random.default_rng(0)
+    if built.safe != actual.safe and not actual.is_safe(domain(built).draw_safe(rng, _SAMPLES)).all():
         found.append(f"its safe set ({'; '.join(actual.safe)}) is tighter")
     if isinstance(shield, RiskFilter):
         if actual.horizon > built.horizon:

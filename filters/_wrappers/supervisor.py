@@ -11,7 +11,7 @@ from scbf.core._internal import Array, Flags, quote, sde
 from .._filter import Decision, Filter, knows_noise
 from .._risk.filter import RiskFilter
 from .adapter import Adapter
-from .scope import Scope, warn_if_different, warn_if_outside_box
+from .scope import SENSOR_RADIUS, Scope, warn_if_different, warn_if_outside_box
 from .watch import Watch
 
 
@@ -48,7 +48,7 @@ class ActiveFilter:
     def __init__(self, shield: Filter, count: int, rounding: Array, watch: bool, certified: bool) -> None:
         model, problem = shield.model, shield.problem
         self.loop = shield.loop()
-        self.scope = Scope(problem, count, rounding + 6 * sde(model).flaws.sensor) if certified else None
+        self.scope = Scope(problem, count, rounding + SENSOR_RADIUS * sde(model).flaws.sensor) if certified else None
         self.watch = Watch(model, problem, count, rounding) if watch and knows_noise(shield) else None
         self.report = {"model_mismatch": self.watch.flagged if self.watch else np.zeros(count, dtype=bool)}
         self.warned = False
@@ -82,7 +82,7 @@ class ActiveFilter:
                 "longer applies, and info['model_mismatch'] is set. Build the filter again, from new data or "
                 "with a richer basis.",
                 ScbfWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
         return self.report
 

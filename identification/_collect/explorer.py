@@ -7,7 +7,7 @@ from scbf.core._internal import Array, Flags, domain
 from .regulator import Regulator
 
 _BRIEF = 50
-"""Where pushes bring a fall within this many steps on average, they cannot carry a plant far from its start."""
+"""Where random inputs bring a fall within this many steps on average, they cannot carry a plant far from its start."""
 _REGULATED = 0.8
 """The share of episodes that are then left to the regulator."""
 
@@ -16,8 +16,8 @@ class Explorer:
     """Random inputs, mostly at their limits, where they say the most about ``g``.
 
     They are held for anything from one step to many, so that both fast and slow motion show. Where episodes
-    cannot start just anywhere, some instead push along a state's sign, which pumps an oscillator out to its rim.
-    If pushes soon make the plant fall, most episodes go to a regulator that keeps it up and leads it about.
+    cannot start just anywhere, some instead drive along a state's sign, which pumps an oscillator out to its rim.
+    If random inputs soon make the plant fall, most episodes go to a regulator that keeps it up and leads it about.
     All keep a random part, so that no input is ever a function of the state.
     """
 
@@ -28,7 +28,7 @@ class Explorer:
         self.shape = count, limits.shape[1]
         self.regulator: Regulator | None = None
         self.regulated = np.zeros(count, dtype=bool)
-        self.pushes = self.falls = 0
+        self.random_steps = self.falls = 0
 
     def begin(self, x: Array) -> None:
         """Draw a new behaviour for each environment, whose states are ``x``."""
@@ -59,7 +59,7 @@ class Explorer:
         if self.regulator is None:
             return
         low, high = self.limits
-        self.pushes += int(np.count_nonzero(kept & ~self.regulated))
+        self.random_steps += int(np.count_nonzero(kept & ~self.regulated))
         if self.falls or fell.any():
             known = kept & np.isfinite(x_next).all(axis=1)
             self.regulator.learn(x[known], (2 * u[known] - low - high) / np.maximum(high - low, 1e-300), x_next[known])
@@ -70,7 +70,7 @@ class Explorer:
             self._assign(self.regulator, ended)
 
     def _assign(self, regulator: Regulator, which: Flags) -> None:
-        needed = regulator.gain is not None and self.pushes < _BRIEF * self.falls
+        needed = regulator.gain is not None and self.random_steps < _BRIEF * self.falls
         self.regulated[which] = needed and self.rng.random(np.count_nonzero(which)) < _REGULATED
 
     def _draw(self) -> Array:

@@ -25,7 +25,13 @@ _CHANCE, _PATIENT = 3.0, 150
 _NEARBY = 0.5
 """A step this share of the room away from the operating point counts half."""
 _DELAY_PRICE = 6.0
+"""The log odds by which another delay must beat the present one."""
+_FIRST_DELAY_SEARCH, _DELAY_SEARCHES = 12.0, 1.25
+"""The delay is first sought with so many rows, and again whenever they have grown by this factor."""
 _MOST_ROWS = 5000
+"""Later steps add little to a local fit, and are not taken in."""
+_POINTS_A_TERM = 20
+"""With so many a rough model is sampled."""
 
 
 class LocalModel:
@@ -50,7 +56,7 @@ class LocalModel:
         self.prior = np.zeros((len(self.left), n)) if rough is None else self._resembling(rough, dt)
         self.delay = min(rough.delay, LONGEST_DELAY) if rough else 0
         self.steps: list[tuple[Array, Array, Array, Array]] = []
-        self.rows, self.due, self.gram = 0, 12.0, np.zeros((len(self.left) + n,) * 2)
+        self.rows, self.due, self.gram = 0, _FIRST_DELAY_SEARCH, np.zeros((len(self.left) + n,) * 2)
         self._solve()
 
     def learn(self, x: Array, sent: Array, d: Array, x_next: Array) -> None:
@@ -64,18 +70,7 @@ class LocalModel:
         if self.rows < self.due:
             self.gram += self._gram(*step, self.delay)
         else:
-            offsets, sent, disturbances, changes = (np.concatenate(part) for part in zip(*self.steps, strict=True))
-            grams = [self._gram(offsets, sent, disturbances, changes, delay) for delay in range(LONGEST_DELAY + 1)]
-            # A state that the inputs do not move would favour whichever delay gives the dullest terms.
-            idle = self._gram(offsets, 0 * sent, disturbances, changes, 0)
-            unmoved, *moved = (self._evidence(gram)[0].max(axis=0) for gram in (idle, *grams))
-            odds = np.logaddexp(moved, unmoved).sum(axis=1)
-            self.delay = int(np.argmax(odds - _DELAY_PRICE * (np.arange(len(odds)) != self.delay)))
-            self.steps, self.gram, self.due = (
-                [(offsets, sent, disturbances, changes)],
-                grams[self.delay],
-                1.25 * self.rows,
-            )
+            self._find_delay()
         self._solve()
 
     def step(self, offsets: Array, directions: Array) -> Array:
@@ -106,6 +101,21 @@ class LocalModel:
         slopes *= slopes**4 / (slopes**4 + (_CHANCE * min(self.rows / _PATIENT, 1) * doubts) ** 2 + 1e-300)
         slopes, doubts = slopes[0] + slopes[1:], doubts[0] + doubts[1:]
         return slopes[..., 1 : 1 + n], slopes[..., self.inputs], doubts[..., self.inputs]
+
+    def _find_delay(self) -> None:
+        """By the evidence for each, on all the steps so far."""
+        offsets, sent, disturbances, changes = (np.concatenate(part) for part in zip(*self.steps, strict=True))
+        grams = [self._gram(offsets, sent, disturbances, changes, delay) for delay in range(LONGEST_DELAY + 1)]
+        # A state that the inputs do not move would favour whichever delay gives the dullest terms.
+        idle = self._gram(offsets, 0 * sent, disturbances, changes, 0)
+        unmoved, *moved = (self._evidence(gram)[0].max(axis=0) for gram in (idle, *grams))
+        odds = np.logaddexp(moved, unmoved).sum(axis=1)
+        self.delay = int(np.argmax(odds - _DELAY_PRICE * (np.arange(len(odds)) != self.delay)))
+        self.steps, self.gram, self.due = (
+            [(offsets, sent, disturbances, changes)],
+            grams[self.delay],
+            _DELAY_SEARCHES * self.rows,
+        )
 
     def _factors(self, offsets: Array, directions: Array, disturbances: Array | None = None) -> Array:
         factors, turns = np.zeros((len(offsets), self.size)), math.pi * offsets[:, self.angles]
@@ -146,7 +156,7 @@ class LocalModel:
     def _resembling(self, model: Model, dt: float) -> Array:
         """The coefficients that mimic a model near the operating point."""
         rng, point, size = np.random.default_rng(0), self.point, len(self.left)
-        offsets = np.minimum(point.room, 1) * rng.uniform(-0.5, 0.5, (20 * size, len(point.half)))
+        offsets = np.minimum(point.room, 1) * rng.uniform(-_NEARBY, _NEARBY, (_POINTS_A_TERM * size, len(point.half)))
         directions = rng.uniform(-1, 1, (len(offsets), point.limits.shape[1]))
         x, d = point.x + offsets * point.half, self.calm
         steps = np.nan_to_num(model.drift(x, point.inputs(directions), d), posinf=0, neginf=0) * dt / point.half

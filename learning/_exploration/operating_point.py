@@ -8,6 +8,8 @@ from scbf.filters._internal import Ways
 
 _CLEAR, _NEAR = 0.85, 0.6
 """In half-widths of the box: the clearance that is enough, and how far from the start one may go for it."""
+_STEP, _DIRECTIONS, _LEAST_GAIN = 0.02, 60, 0.004
+"""The search moves in such steps, tries so many random directions, and stops when none gains this much."""
 _FREE = 10.0
 """The room of an angle that may start anywhere, and so need not be brought back."""
 
@@ -27,10 +29,10 @@ class OperatingPoint:
         self.half, self.ways, self.limits = np.ptp(where.box, axis=0) / 2, Ways(problem).tape, where.input_box
         self.x = self._climb(where.start_box.mean(axis=0))
         self.clear = np.maximum(self.clearances(self.x), 1e-9)
-        reaches = np.linspace(0.02, 1, 50)
+        reaches = np.linspace(_STEP, 1, round(1 / _STEP))
         axes = reaches[:, None, None] * np.diag(self.half)
         allowed = np.logical_and.accumulate(where.allowed(self.x + axes) & where.allowed(self.x - axes), axis=0)
-        self.room = np.maximum(reaches @ (allowed & ~np.r_[allowed[1:], 0 * allowed[:1]].astype(bool)), 0.02)
+        self.room = np.maximum(reaches @ (allowed & ~np.r_[allowed[1:], 0 * allowed[:1]].astype(bool)), _STEP)
         free = where.wraps & allowed[-1] & (np.ptp(where.start_box, axis=0) > self.half)
         self.room[free], self.roams = _FREE, bool(free.any())
 
@@ -59,12 +61,12 @@ class OperatingPoint:
         rng, x = np.random.default_rng(0), start
         if not self.where.allowed(x):  # the start surrounds an obstacle
             x = self.where.start_points[0]
-        for _ in range(round(_NEAR / 0.02)):
-            moves = np.vstack([np.eye(len(x)), -np.eye(len(x)), rng.standard_normal((60, len(x)))])
-            moves *= 0.02 * self.half / np.linalg.norm(moves, axis=1, keepdims=True)
+        for _ in range(round(_NEAR / _STEP)):
+            moves = np.vstack([np.eye(len(x)), -np.eye(len(x)), rng.standard_normal((_DIRECTIONS, len(x)))])
+            moves *= _STEP * self.half / np.linalg.norm(moves, axis=1, keepdims=True)
             near = np.where(self.where.wraps, x + moves, np.clip(x + moves, *self.where.box))
             here, there = self.clearances(x).min(), self.clearances(near).min(axis=1)
-            if here >= _CLEAR or there.max() < here + 0.004:
+            if here >= _CLEAR or there.max() < here + _LEAST_GAIN:
                 break
             x = near[there.argmax()]
         return self.where.wrap(x)

@@ -7,6 +7,8 @@ import numpy as np
 from scbf.core._internal import Array, cost_to_go, feedback
 from .local_model import LocalModel
 
+FARTHEST_OFFSET = 3
+"""In half-widths of the box. A plant that is farther out is steered as if it were there."""
 _EFFORT = 0.3
 """The cost of an input at its limit, where that of a state at the end of its room is 1."""
 _GENTLE = 6.0
@@ -16,6 +18,7 @@ _CAUTION = 0.1
 _PRESSING = 0.85
 """A state weighs more as it uses up its room, as far as this share."""
 _DISCOUNT = 0.997
+"""So that a regulator exists although some state cannot be steered."""
 _DOUBLINGS = 4, 8
 """The regulator looks 16 to 256 steps ahead. A finite horizon gives an answer even where the fit cannot be steered."""
 _HOPELESS = 1e6
@@ -35,7 +38,8 @@ class Steering(NamedTuple):
 def steer(local: LocalModel, offsets: Array, sent: Array, goals: Array, horizon: int) -> Steering:
     """``sent`` has the directions of the last steps, the latest first."""
     for age in reversed(range(local.delay)):
-        offsets = np.clip(local.point.shortest(offsets + local.step(offsets, sent[:, age])), -3, 3)
+        offsets = local.point.shortest(offsets + local.step(offsets, sent[:, age]))
+        offsets = np.clip(offsets, -FARTHEST_OFFSET, FARTHEST_OFFSET)
     (count, n), rest, room = offsets.shape, sent.mean(axis=1), local.point.room
     slopes, gains, doubts = local.slopes(offsets, rest)
     # Two more states stay at 1. One carries what is constant in a step, and the other the goal.
@@ -54,5 +58,5 @@ def steer(local: LocalModel, offsets: Array, sent: Array, goals: Array, horizon:
     cost = cost_to_go(_DISCOUNT * a, b, misses.swapaxes(1, 2) @ misses, price, doublings, ceiling)[0]
     unsure = np.einsum("bii,bij->bj", cost[:, :n, :n], doubts)
     gain, weight = feedback(a, b, cost, price + _CAUTION * unsure[:, None] * np.eye(b.shape[2]))
-    homeward = -(gain[..., :n] @ offsets[..., None])[..., 0] - gain[..., n]
-    return Steering(homeward, -gain[..., n + 1], np.einsum("bjj->bj", weight) ** -0.5)
+    regulation = -(gain[..., :n] @ offsets[..., None])[..., 0] - gain[..., n]
+    return Steering(regulation, -gain[..., n + 1], np.einsum("bjj->bj", weight) ** -0.5)
