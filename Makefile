@@ -29,7 +29,8 @@ floors:
 	.venv-floors/bin/pip install -q -c .venv-floors/floors.txt -e '.[test,rl,render,mujoco,cluster]'
 	NUMBA_CACHE_DIR=.venv-floors/numba .venv-floors/bin/pytest -n 2 --dist worksteal -q
 
-# Looks for false certificates on random plants. It is slow, so CI leaves it out. Options: AUDIT="--plants 20".
+# Looks for false certificates on random plants. It is slow, so CI leaves it out. Options: AUDIT="--plants 20", or
+# AUDIT="--first 1000" for just the plants of four to six states.
 audit: .venv/.base
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m audit --workers 2 $(AUDIT)
 

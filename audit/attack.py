@@ -6,13 +6,17 @@ import numpy as np
 
 from scbf.filters import Filter, RiskFilter
 from scbf.filters._internal import TableRule, rule_of
-from .attackers import Attacker, RiskMap, attackers
+from .attackers import RiskMap, attackers
+from .episodes import run_episodes
 from .plant import Array, Plant
-from .simulator import corners, failures
+from .search import search
+from .simulator import corners
 from .verdict import Verdict, judge
 
 _HEAT, _FINAL, _FINALISTS = 64, 256, 3
 _LOUD, _TRUE_WEIGHT = 1.6, 10
+_MOST_LISTED = 3
+"""Up to this many states, every scripted attacker is tried from every corner of the start. Beyond, a search picks."""
 
 
 class Outcome(NamedTuple):
@@ -22,39 +26,29 @@ class Outcome(NamedTuple):
 
 
 def attack(plant: Plant, shield: Filter, risk: float, rng: np.random.Generator) -> Outcome:
-    rivals, starts = attackers(plant, _risk_map(plant, shield)), corners(plant.start)
+    """Only the fresh episodes of one pair are judged, so however hard it was looked for, the test stays exact."""
+    rivals, starts, loudness = attackers(plant, _risk_map(plant, shield)), corners(plant.start), _LOUD
 
     def pilot(name: str, episodes: int) -> Array:
         """A score for each start. True failures may be too rare to rank by, so half the episodes have louder noise."""
         loud = np.arange(episodes) >= episodes // 2
         origins = np.tile(starts, (episodes // len(starts), 1))
-        failed = _episodes(plant, shield, rivals[name], origins, rng, np.where(loud, _LOUD, 1.0)[:, None])
+        failed = run_episodes(plant, shield, rivals[name], origins, rng, np.where(loud, loudness, 1.0)[:, None]) < 0
         return np.asarray((failed * np.where(loud, 1, _TRUE_WEIGHT)).reshape(-1, len(starts)).sum(axis=0))
 
-    finalists = sorted(rivals, key=lambda name: -pilot(name, _HEAT).sum())[:_FINALISTS]
+    if plant.n <= _MOST_LISTED:
+        finalists = sorted(rivals, key=lambda name: -pilot(name, _HEAT).sum())[:_FINALISTS]
+    else:
+        rivals, start, loudness = search(plant, shield, rivals, rng)
+        finalists, starts = list(rivals), start[None]
     scores = np.array([pilot(name, _FINAL) for name in finalists])
     best, corner = np.unravel_index(scores.argmax(), scores.shape)
     name, start = finalists[best], starts[corner]
-    verdict = judge(
-        lambda count: int(_episodes(plant, shield, rivals[name], np.tile(start, (count, 1)), rng).sum()), risk
-    )
-    return Outcome(name, plant.state_units.outward(start).tolist(), verdict)
 
+    def count_failures(count: int) -> int:
+        return int(np.sum(run_episodes(plant, shield, rivals[name], np.tile(start, (count, 1)), rng) < 0))
 
-def _episodes(
-    plant: Plant, shield: Filter, attacker: Attacker, starts: Array, rng: np.random.Generator,
-    loudness: Array | float = 1.0,
-) -> Array:  # fmt: skip
-    propose = attacker(rng, len(starts))
-
-    def filtered(z: Array, t: int) -> Array:
-        decision = shield(plant.state_units.outward(z), plant.input_units.outward(propose(z, t)))
-        w = plant.input_units.inward(decision.action)
-        if not np.abs(w).max() <= 1 + 1e-6:
-            raise AssertionError(f"The filter gave an action at {np.abs(w).max():.7g} times its limit.")
-        return w
-
-    return failures(plant, filtered, starts, rng, loudness)
+    return Outcome(name, plant.state_units.outward(start).tolist(), judge(count_failures, risk))
 
 
 def _risk_map(plant: Plant, shield: Filter) -> RiskMap | None:

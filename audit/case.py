@@ -3,6 +3,7 @@
 import dataclasses
 import time
 import warnings
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from scbf.filters import RiskFilter
 from scbf.identification import Transitions, identify
 from . import formulas
 from .attack import attack
-from .draw import draw
+from .draw import FIRST_LARGE, draw
 from .plant import Plant
 from .simulator import transitions
 
@@ -32,7 +33,8 @@ class Record:
     """What became of a case.
 
     Attributes:
-        kind: Of the certificate, if one was given.
+        flaws: The delay and sensor noise of the plant, in words.
+        kind, engine: Of the certificate, if one was given.
         cause: Of the refusal, if there was one.
         advice: "granted" or "refused", if the least risk of a refusal was asked for.
         error: Any other exception.
@@ -43,7 +45,9 @@ class Record:
     source: str
     risk: float
     layout: str
+    flaws: str = ""
     kind: str = ""
+    engine: str = ""
     cause: str = ""
     least_risk: float | None = None
     advice: str = ""
@@ -67,18 +71,22 @@ class Record:
         return self.failures / self.episodes / self.risk
 
 
-def cases(plants: range, all_risks: bool) -> list[Case]:
-    return [
-        Case(number, source, risk)
-        for number in plants
-        for risk in (RISKS if all_risks else [RISKS[number % len(RISKS)]])
-        for source in SOURCES
-    ]
+def cases(plants: Iterable[int], all_risks: bool) -> list[Case]:
+    """A large plant's filter costs so much that it gets one: from each kind of model in turn, at 5% or 1%."""
+    found = []
+    for number in plants:
+        if number < FIRST_LARGE:
+            sources, risks, turn = [*SOURCES], [*RISKS], number
+        else:
+            sources, risks, turn = [SOURCES[number % 2]], [*RISKS[:2]], number // 2
+        risks = risks if all_risks else [risks[turn % len(risks)]]
+        found += [Case(number, source, risk) for risk in risks for source in sources]
+    return found
 
 
 def run(case: Case) -> Record:
     plant, began = draw(case.plant), time.process_time()
-    record = Record(*case, plant.layout)
+    record = Record(*case, plant.layout, plant.flaws)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
@@ -120,6 +128,7 @@ def _build(plant: Plant, record: Record) -> RiskFilter | None:
     record.build_seconds = round(time.process_time() - began, 2)
     if isinstance(answer, RiskFilter):
         record.kind, record.least_risk = answer.certificate.kind, float(answer.certificate.least_risk)
+        record.engine = answer.certificate.engine
         return answer
     record.cause, record.least_risk = answer.cause, float(answer.least_risk)
     if answer.least_risk < 1 and (plant.n == 1 or (plant.n == 2 and plant.number % 2)):  # it costs a second build

@@ -1,5 +1,7 @@
 """Plant number k, drawn from seed k."""
 
+import dataclasses
+
 import numpy as np
 
 from .dynamics import Dynamics
@@ -13,16 +15,54 @@ LAYOUTS = {
     "triple": 1, "chain+fast": 1, "chain+direct": 1, "chain+lag": 2, "direct+direct+fast": 2, "direct+lag+phase": 1,
 }  # fmt: skip
 
+FIRST_LARGE = 1000
+"""Plants from this number on have four to six states."""
+LARGE_LAYOUTS = (
+    "chain+chain", "cart", "triple+direct", "chain+chain+chain", "springs", "pendulum+chain", "chain+chain+lag",
+    "direct+direct+lag+fast", "cart+chain", "triple+chain", "chain+chain+direct", "springs+direct",
+    "chain+direct+phase", "triple+triple", "chain+pendulum+lag",
+)  # fmt: skip
+"""Taken in turn, since so few of these plants can be afforded that chance would leave some out."""
+_FLAWS = ((), ("delay", "sensor"), (), ("delay",), ("sensor",))
+"""Each is given to four plants in a row, which between them have both kinds of model at both risks."""
+_LOOKAHEAD = {"chain": 4, "pendulum": 4, "triple": 7, "cart": 7, "springs": 10}
+
 
 def draw(number: int) -> Plant:
-    rng = np.random.default_rng(number)
+    return (_small if number < FIRST_LARGE else _large)(number, np.random.default_rng(number))
+
+
+def _small(number: int, rng: np.random.Generator) -> Plant:
     layout = str(rng.choice(list(LAYOUTS), p=np.array(list(LAYOUTS.values())) / 100))
     dynamics = Dynamics(rng, layout)
-    n, periodic = len(dynamics.noise), dynamics.periodic
-    hazards = _hazards(rng, dynamics, obstacle=rng.random() < (0.7 if "direct+direct" in layout else 0.15))
+    obstacle = rng.random() < (0.7 if "direct+direct" in layout else 0.15)
+    hazards = _hazards(rng, dynamics, dynamics.positions, obstacle)
     strain = rng.choice(["none", "noise", "start"], p=[0.8, 0.1, 0.1])  # what takes it near its limit, or past
+    return _plant(number, rng, dynamics, hazards, strain)
 
-    noise = dynamics.noise.copy()
+
+def _large(number: int, rng: np.random.Generator) -> Plant:
+    """With a constraint or an obstacle on its first positions, and another constraint on its last."""
+    turn = number - FIRST_LARGE
+    dynamics = Dynamics(rng, LARGE_LAYOUTS[turn % len(LARGE_LAYOUTS)])
+    dynamics.couple()
+    *firsts, last = dynamics.positions
+    plane = [i for i in dynamics.positions if i == firsts[0] or not dynamics.periodic[i]]
+    hazards = _hazards(rng, dynamics, plane, obstacle=dynamics.inputs > 1 and len(plane) > 1 and rng.random() < 0.6)
+    plant = _plant(number, rng, dynamics, hazards + _hazards(rng, dynamics, [last], obstacle=False), "none")
+    flaws = _FLAWS[turn // 4 % len(_FLAWS)]
+    return dataclasses.replace(
+        plant,
+        horizon=int(np.clip(plant.horizon, 50, 100)),
+        input_units=_units(rng, plant.m, farthest=0.2) if "delay" in flaws else plant.input_units,  # 0 acts at first
+        rows=int(rng.choice([5000, 20_000])),
+        delay=int(rng.integers(1, 3)) if "delay" in flaws else 0,
+        sensor=rng.uniform(0.005, 0.04, plant.n) if "sensor" in flaws else None,
+    )
+
+
+def _plant(number: int, rng: np.random.Generator, dynamics: Dynamics, hazards: list[Hazard], strain: str) -> Plant:
+    n, periodic, noise = len(dynamics.noise), dynamics.periodic, dynamics.noise.copy()
     for hazard in hazards:
         if isinstance(hazard, Ball) and hazard.radius < 0.1:  # loud noise would spoil any aim at it
             noise *= min(1, hazard.radius * rng.uniform(0.5, 2) / noise[hazard.states].max(initial=0.1))
@@ -31,7 +71,7 @@ def draw(number: int) -> Plant:
     horizon = round(30 * (200 / 30) ** rng.random())
     return Plant(
         number=number,
-        layout=layout,
+        layout="+".join(dynamics.blocks),
         terms=dynamics.terms,
         sigma=noise[:, None] * _mixing(rng, n),
         swells=dynamics.swells,
@@ -41,7 +81,7 @@ def draw(number: int) -> Plant:
         start=_start(rng, n, hazards, reach=0.8 if strain == "start" else 0.25),
         dt=0.1 if horizon < 80 else float(rng.choice([0.05, 0.1])),
         horizon=horizon,
-        lookahead=7 if "triple" in layout else 4 if "chain" in layout or "pendulum" in layout else 1,
+        lookahead=max(_LOOKAHEAD.get(block, 1) for block in dynamics.blocks),
         state_units=_units(rng, n, farthest=5e6),
         input_units=_units(rng, dynamics.inputs, farthest=3),
         tick=float(rng.choice([1, 1, 1, 0.01, 60])),
@@ -49,11 +89,11 @@ def draw(number: int) -> Plant:
     )
 
 
-def _hazards(rng: np.random.Generator, dynamics: Dynamics, obstacle: bool) -> list[Hazard]:
-    first, n = dynamics.positions[0], len(dynamics.noise)
+def _hazards(rng: np.random.Generator, dynamics: Dynamics, positions: list[int], obstacle: bool) -> list[Hazard]:
+    first, n = positions[0], len(dynamics.noise)
     if dynamics.periodic[first]:
         return [Ball([first], np.zeros(1), rng.uniform(0.4, 0.8), False, "cosine")]
-    states = dynamics.positions[:2]
+    states = positions[:2]
     if obstacle:
         radius = rng.uniform(0.15, 0.3) if rng.random() < 0.5 else 10 ** rng.uniform(-3, -1.3)
         centre = _direction(rng, len(states)) * rng.uniform(0.55, 0.75)

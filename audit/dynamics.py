@@ -1,4 +1,4 @@
-"""Random dynamics, put together from blocks of one to three states."""
+"""Random dynamics, put together from blocks of one to four states."""
 
 import math
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from .plant import Factor, Swell, Term
 
-SIZES = {"direct": 1, "chain": 2, "pendulum": 2, "triple": 3, "fast": 1, "lag": 1, "phase": 1}
+SIZES = {"direct": 1, "chain": 2, "pendulum": 2, "triple": 3, "cart": 4, "springs": 4, "fast": 1, "lag": 1, "phase": 1}
 
 
 def power(state: int, k: int = 1) -> tuple[Factor, ...]:
@@ -18,11 +18,11 @@ class Dynamics:
 
     Attributes:
         noise: The level of each state's noise.
-        positions: The states that constraints may name. The first is always one that an input drives.
+        positions: The states that constraints may name. The inputs can always steer the first.
     """
 
     def __init__(self, rng: np.random.Generator, layout: str) -> None:
-        blocks = layout.split("+")
+        self.blocks = blocks = layout.split("+")
         n = sum(SIZES[block] for block in blocks)
         self.rng, self.inputs = rng, 0
         self.terms: list[Term] = []
@@ -69,6 +69,36 @@ class Dynamics:
         self._integrate(v, a)
         self._drive(a, self.rng.uniform(3, 5))
         self.positions.append(p)
+
+    def cart(self, p: int, v: int, tilt: int, spin: int) -> None:
+        """A pole on a cart: one input must hold both, and the pole is unstable."""
+        self._integrate(p, v)
+        self._integrate(tilt, spin)
+        push, fall = self.rng.uniform(1, 1.5), self.rng.uniform(1.5, 3)
+        self.terms.append(Term(v, push, input=self.inputs))
+        self.terms.append(Term(spin, -self.rng.uniform(3, 4) * push, (Factor("cos", tilt, 0.5),), self.inputs))
+        self.terms.append(Term(spin, 2 * fall, (Factor("sin", tilt, 0.5),)))
+        self.noise[[v, spin]], self.noise[[p, tilt]] = self.rng.uniform(0.03, 0.1, 2), 0.0
+        self.driven, self.inputs = spin, self.inputs + 1
+        self.positions += [p, tilt]
+
+    def springs(self, p: int, v: int, q: int, s: int) -> None:
+        """A mass that an input reaches only through a spring, from another mass. It rings when pushed in time."""
+        stiffness = self.rng.uniform(1, 3)
+        self._integrate(p, v)
+        self._integrate(q, s)
+        self._drive(s, self.rng.uniform(2, 3))
+        for speed, own, other, share in ((v, p, q, 1.0), (s, q, p, 0.3)):
+            self.terms += [Term(speed, -share * stiffness, power(own)), Term(speed, share * stiffness, power(other))]
+        self.terms.append(Term(v, -self.rng.uniform(0.2, 0.6), power(v)))
+        self.noise[v] = self.rng.uniform(0.02, 0.08)
+        self.positions += [p, q]
+
+    def couple(self) -> None:
+        """Let each position pull a little on the state that was last driven."""
+        for position in self.positions:
+            if not self.periodic[position]:
+                self.terms.append(Term(self.driven, self.rng.uniform(-0.2, 0.2), power(position)))
 
     def fast(self, w: int) -> None:
         """A state that no input reaches, which jitters and sets how loud the driven state's noise is."""

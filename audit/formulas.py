@@ -7,11 +7,11 @@ from .plant import Array, Factor, Hazard, Plant, Units, Wall
 
 
 def states(plant: Plant) -> list[str]:
-    return list("xyz"[: plant.n])
+    return list("xyzpqr"[: plant.n])
 
 
 def inputs(plant: Plant) -> list[str]:
-    return list("ab"[: plant.m])
+    return list("abc"[: plant.m])
 
 
 def problem(plant: Plant) -> Problem:
@@ -51,7 +51,9 @@ def noise(plant: Plant) -> list[list[str]]:
 
 
 def written(plant: Plant) -> Model:
-    return Model.from_equations(drift(plant), inputs(plant), noise(plant))
+    levels = None if plant.sensor is None else (plant.sensor * plant.state_units.scale).tolist()
+    sensor = levels and dict(zip(states(plant), levels, strict=True))
+    return Model.from_equations(drift(plant), inputs(plant), noise(plant), delay=plant.delay, sensor=sensor or None)
 
 
 def basis(plant: Plant) -> list[str] | None:

@@ -82,6 +82,8 @@ class Plant:
         lookahead: Steps within which an input shows in every state that it drives.
         tick: Seconds, as the library sees them, in one unit of the plant's time.
         rows: Transitions to learn from.
+        delay: Steps until an input acts. Until the first does, the input is 0 in the library's units.
+        sensor: The standard deviation of each state's measurement, or ``None`` if they are exact.
     """
 
     number: int
@@ -100,6 +102,12 @@ class Plant:
     input_units: Units
     tick: float
     rows: int
+    delay: int = 0
+    sensor: Array | None = None
+
+    @property
+    def flaws(self) -> str:
+        return " and ".join(["a delay"] * (self.delay > 0) + ["sensor noise"] * (self.sensor is not None))
 
     @property
     def n(self) -> int:

@@ -1,14 +1,16 @@
 """The records of a run, as Markdown, and whether they show a fault."""
 
 import collections
+import itertools
 import re
 import statistics
 from collections.abc import Iterable
 
-from .case import CONFIDENCE, RISKS, SOURCES, Record
+from .case import CONFIDENCE, RISKS, SOURCES, Record, cases
+from .draw import FIRST_LARGE
 from .verdict import too_many
 
-_COLUMNS = "model", "risk", "cases", "built", "computed", "simulated", "refused", "errors", "exceeded"
+_COLUMNS = "states", "model", "risk", "cases", "built", "computed", "simulated", "refused", "errors", "exceeded"
 _RATIOS = "worst measured/asked", "median"
 
 
@@ -45,17 +47,17 @@ def describe(r: Record) -> str:
     elif r.cause:
         outcome = f"refused for {r.cause}, least risk {r.least_risk:.3g}" + (r.advice and f", which was {r.advice}")
     else:
-        outcome = f"{r.kind}, {r.failures} of {r.episodes:,} failed under '{r.attacker}', {r.ratio:.2f} times the risk"
-    return f"Plant {r.plant} ({r.layout}), {r.source}, {100 * r.risk:g}%: {outcome}"
+        outcome = f"{r.kind} by the {r.engine}, {r.failures} of {r.episodes:,} failed under '{r.attacker}'"
+        outcome += f", {r.ratio:.2f} times the risk"
+    return f"Plant {r.plant} ({r.layout}{r.flaws and f', with {r.flaws}'}), {r.source}, {100 * r.risk:g}%: {outcome}"
 
 
 def _table(records: list[Record]) -> list[str]:
     header = [*_COLUMNS, *_RATIOS]
     lines = [_row(header), "|---" * len(header) + "|"]
-    for source in SOURCES:
-        for risk in RISKS:
-            if group := [r for r in records if (r.source, r.risk) == (source, risk)]:
-                lines.append(_row([source, f"{100 * risk:g}%", *_cells(group)]))
+    for large, source, risk in itertools.product((False, True), SOURCES, RISKS):
+        if group := [r for r in records if (r.plant >= FIRST_LARGE, r.source, r.risk) == (large, source, risk)]:
+            lines.append(_row(["4 to 6" if large else "1 to 3", source, f"{100 * risk:g}%", *_cells(group)]))
     return lines
 
 
@@ -102,5 +104,5 @@ def _blamed(records: list[Record]) -> str:
 def _offence(r: Record) -> list[str]:
     if not (r.exceeded or r.error or r.advice == "refused"):
         return []
-    option = "" if r.risk == RISKS[r.plant % len(RISKS)] else " --all-risks"
+    option = "" if r.case in cases([r.plant], all_risks=False) else " --all-risks"
     return [f"- {describe(r)}. `python -m audit --first {r.plant} --plants 1{option}`"]

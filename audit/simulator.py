@@ -1,5 +1,6 @@
 """The true plant, in NumPy alone. States ``z`` have the shape (..., n), and inputs ``w`` (..., m)."""
 
+import collections
 import itertools
 from collections.abc import Callable
 
@@ -8,7 +9,10 @@ import numpy as np
 from .plant import Array, Hazard, Plant, Wall
 
 Policy = Callable[[Array, int], Array]
-"""The inputs for a batch of states at a step."""
+"""The inputs for a batch of measured states at a step."""
+
+_RUN, _HOLD, _STRAY = 24, 3, 1.5
+"""A logged run's most steps, the mean steps for which it holds an input, and how many boxes wide it may stray."""
 
 _FACTORS: dict[str, Callable[[Array, float], Array]] = {
     "power": lambda z, k: z * z * z if k == 3 else z**k,  # NumPy's general power is slow
@@ -37,10 +41,28 @@ def shock(plant: Plant, z: Array, dw: Array) -> Array:
 
 def step(plant: Plant, z: Array, w: Array, rng: np.random.Generator, loudness: Array | float = 1.0) -> Array:
     dw = loudness * plant.dt**0.5 * rng.standard_normal(z.shape)
-    moved: Array = z + drift(plant, z, w) * plant.dt + shock(plant, z, dw)
+    return _wrapped(plant, z + drift(plant, z, w) * plant.dt + shock(plant, z, dw))
+
+
+def measure(plant: Plant, z: Array, rng: np.random.Generator, loudness: Array | float = 1.0) -> Array:
+    return z if plant.sensor is None else _wrapped(plant, z + loudness * plant.sensor * rng.standard_normal(z.shape))
+
+
+def _wrapped(plant: Plant, z: Array) -> Array:
     if plant.periodic.any():
-        moved[..., plant.periodic] = (moved[..., plant.periodic] + 1) % 2 - 1
-    return moved
+        z[..., plant.periodic] = (z[..., plant.periodic] + 1) % 2 - 1
+    return z
+
+
+def _actuator(plant: Plant, count: int) -> Callable[[Array], Array]:
+    """Takes the inputs that are sent at each step, and gives those that act."""
+    waiting = collections.deque([plant.input_units.inward(np.zeros((count, plant.m)))] * plant.delay)
+
+    def send(w: Array) -> Array:
+        waiting.append(w)
+        return waiting.popleft()
+
+    return send
 
 
 def margin(hazard: Hazard, z: Array) -> Array:
@@ -65,21 +87,41 @@ def corners(box: Array) -> Array:
     return np.array(list(itertools.product(*map(np.unique, box.T))))
 
 
-def failures(
+def least_margins(
     plant: Plant, policy: Policy, starts: Array, rng: np.random.Generator, loudness: Array | float = 1.0
 ) -> Array:
-    """Whether each episode fails, for one episode from each row of ``starts``."""
-    z, alive, hazards = starts.copy(), np.ones(len(starts), bool), [*plant.hazards, *edges(plant)]
+    """How near each episode comes to failing, for one from each row of ``starts``. It is negative if that fails."""
+    z, least, hazards = starts.copy(), np.full(len(starts), np.inf), [*plant.hazards, *edges(plant)]
+    send = _actuator(plant, len(starts))
     for t in range(plant.horizon):
-        moved = step(plant, z, policy(z, t), rng, loudness)
-        for hazard in hazards:
-            alive &= margin(hazard, moved) >= 0
-        z = np.where(alive[:, None], moved, z)
-    return ~alive
+        moved = step(plant, z, send(policy(measure(plant, z, rng, loudness), t)), rng, loudness)
+        margins = np.nan_to_num(np.min([margin(hazard, moved) for hazard in hazards], axis=0), nan=-1.0)
+        least = np.where(least < 0, least, np.minimum(least, margins))
+        z = np.where(least[:, None] < 0, z, moved)
+    return least
 
 
 def transitions(plant: Plant, rng: np.random.Generator) -> tuple[Array, Array, Array]:
-    """``x``, ``u`` and ``x_next`` in the library's units, spread evenly over the box and the inputs."""
+    """``x``, ``u`` and ``x_next`` in the library's units. Only runs can show a delay or a sensor's noise."""
+    z, w, moved = (_runs if plant.flaws else _single_steps)(plant, rng)
+    return plant.state_units.outward(z), plant.input_units.outward(w), plant.state_units.outward(moved)
+
+
+def _single_steps(plant: Plant, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+    """Spread evenly over the box and the inputs."""
     z, w = rng.uniform(plant.box[0], plant.box[1], (plant.rows, plant.n)), rng.uniform(-1, 1, (plant.rows, plant.m))
-    outward = plant.state_units.outward
-    return outward(z), plant.input_units.outward(w), outward(step(plant, z, w, rng))
+    return z, w, step(plant, z, w, rng)
+
+
+def _runs(plant: Plant, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+    """As measured and as sent, in the order of time. They start all over the box, and end once they stray from it."""
+    count = plant.rows // 2
+    z, w = rng.uniform(plant.box[0], plant.box[1], (count, plant.n)), rng.uniform(-1, 1, (count, plant.m))
+    send, seen, sent, live = _actuator(plant, count), [measure(plant, z, rng)], [], [np.ones(count, bool)]
+    for _ in range(_RUN):
+        sent.append(w := np.where(rng.random(w.shape) * _HOLD < 1, rng.uniform(-1, 1, w.shape), w))
+        z = np.where(live[-1][:, None], step(plant, z, send(w), rng), z)
+        seen.append(measure(plant, z, rng))
+        live.append(live[-1] & np.all((_STRAY * plant.box[0] < z) & (z < _STRAY * plant.box[1]), axis=1))
+    first, held, last = (np.stack(part, axis=1)[np.transpose(live[:-1])] for part in (seen[:-1], sent, seen[1:]))
+    return first[: plant.rows], held[: plant.rows], last[: plant.rows]

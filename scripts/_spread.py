@@ -26,12 +26,19 @@ _ADAPTIVE_PATIENCE = 1800
 """Seconds that an adaptive cluster has to start a worker, which may wait in a batch queue."""
 _PIECE = 2**22
 """Bytes of a job that are sent at once. Dask warns of more than 10 MB."""
+_WINDOWS_WORKERS = 61
+"""Windows waits on at most 63 handles at once, and a pool needs two for itself."""
 _received: list[Job] = []
 """In a local worker, its job."""
 
 
+def usable_workers(asked: int) -> int:
+    """As many of the processes asked for as one pool can hold here."""
+    return min(asked, _WINDOWS_WORKERS) if sys.platform == "win32" else asked
+
+
 def on_processes(job: Job, jobs: int) -> Iterator[Array]:
-    context = multiprocessing.get_context("spawn")
+    context, jobs = multiprocessing.get_context("spawn"), usable_workers(jobs)
     pool = ProcessPoolExecutor(jobs, context, initializer=_receive, initargs=(_pack(job),))
 
     def submit(chunk: int) -> Any:

@@ -7,6 +7,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 
+from scbf.scripts._spread import usable_workers
 from .plants import PLANTS
 from .runs import learned, yardstick
 
@@ -23,7 +24,7 @@ def main() -> None:
     parser.add_argument("--workers", type=int, default=1)
     options = parser.parse_args()
     print("|", " | ".join(_COLUMNS), "|\n" + "|---" * len(_COLUMNS) + "|")
-    with ProcessPoolExecutor(options.workers) as pool:
+    with ProcessPoolExecutor(usable_workers(options.workers)) as pool:
         for name in options.plants:
             pending = pool.submit(yardstick, name)
             rows = {

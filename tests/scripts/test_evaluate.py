@@ -3,6 +3,8 @@ import signal
 import socket
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
@@ -24,6 +26,19 @@ def test_the_failure_rate_and_its_interval_match_a_closed_form():
     assert result.episodes == 20_500
     assert result.failure_rate == pytest.approx(stats.norm.cdf(-0.1, scale=0.5 * 0.1**0.5), abs=4 * 0.5 / 20_500**0.5)
     assert result.interval == pytest.approx(tuple(stats.binomtest(result.failures, 20_500).proportion_ci()))
+
+
+@pytest.mark.parametrize(("platform", "size"), [("win32", 61), ("linux", 200)])
+def test_a_pool_is_never_larger_than_windows_allows(platform, size, monkeypatch):
+    class Pool(ThreadPoolExecutor):
+        def __init__(self, workers, context, **options):
+            sizes.append(workers)
+            super().__init__(1)
+
+    sizes = []
+    monkeypatch.setattr(_spread, "ProcessPoolExecutor", Pool)
+    monkeypatch.setattr(_spread, "sys", SimpleNamespace(platform=platform))
+    assert not list(_spread.on_processes(SimpleNamespace(chunks=0), 200)) and sizes == [size]
 
 
 def test_it_agrees_with_stepping_the_wrapped_environment():
