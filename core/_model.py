@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from scbf.core._errors import ScbfError, quote, unknown
-from scbf.core._formulas.expressions import as_text
 from scbf.core._formulas.posterior import Posterior
-from scbf.core._formulas.printing import describe
 from scbf.core._formulas.sde import SDE
+from scbf.core._formulas.syntax import as_text
+from scbf.core._plant.dynamics import Dynamics
 from scbf.core._plant.flaws import Flaws
 from scbf.core._support import checks, limits, storage
 from scbf.core._support.checks import Array
@@ -31,7 +31,7 @@ class Model:
 
     states: tuple[str, ...]
     inputs: tuple[str, ...]
-    _sde: SDE
+    _dynamics: Dynamics
 
     @classmethod
     def from_equations(
@@ -66,69 +66,63 @@ class Model:
             >>> model.drift([1.0, 0.5], [0.25]).tolist()
             [0.5, -0.5]
         """
-        if not isinstance(drift, Mapping):
-            raise ScbfError(f"drift must be a dictionary of one formula for each state, got {quote(drift)}.")
-        states, inputs = checks.variables(drift, inputs)
-        equations = tuple(as_text(drift[name], f"The drift of {name}") for name in states)
-        flaws, others = (
-            Flaws.written(states, delay, sensor, tails, memory),
-            checks.disturbances(disturbances, states + inputs),
+        written = _written(drift, inputs, noise, disturbances)
+        return model_of(
+            dataclasses.replace(written, flaws=Flaws.written(written.states, delay, sensor, tails, memory)).read()
         )
-        parts = SDE(states, inputs, equations, _noise_matrix(noise, states), flaws, others)
-        parts.sigma, parts.f_and_g  # noqa: B018 (parse now, so that a mistake is reported here)
-        return cls(states, inputs, parts)
 
     @property
     def disturbances(self) -> tuple[str, ...]:
         """Names of what the world chooses, in order."""
-        return self._sde.disturbances
+        return self._dynamics.disturbances
 
     @property
     def delay(self) -> int:
         """Steps until an action acts."""
-        return self._sde.flaws.delay
+        return self._dynamics.flaws.delay
 
     @property
     def sensor(self) -> dict[str, float]:
         """``{state: standard deviation}`` of each measurement that is noisy."""
-        return {name: level for name, level in zip(self.states, self._sde.flaws.sensor.tolist(), strict=True) if level}
+        return {
+            name: level for name, level in zip(self.states, self._dynamics.flaws.sensor.tolist(), strict=True) if level
+        }
 
     @property
     def tails(self) -> float | None:
         """The noise's degrees of freedom, or ``None`` if it is Gaussian."""
-        return self._sde.flaws.tails if math.isfinite(self._sde.flaws.tails) else None
+        return self._dynamics.flaws.tails if math.isfinite(self._dynamics.flaws.tails) else None
 
     @property
     def memory(self) -> dict[str, tuple[float, float]]:
         """``{state: (standard deviation, seconds in which it fades)}`` of each push that persists."""
-        pairs = zip(self._sde.flaws.push.tolist(), self._sde.flaws.fade.tolist(), strict=True)
+        pairs = zip(self._dynamics.flaws.push.tolist(), self._dynamics.flaws.fade.tolist(), strict=True)
         return {name: pair for name, pair in zip(self.states, pairs, strict=True) if pair[0]}
 
     @property
     def dt(self) -> float | None:
         """The usual step, in seconds, of the data that it was learned from. ``None`` if it is written, or unknown."""
-        return self._sde.dt
+        return self._dynamics.dt
 
     def drift(self, x: ArrayLike, u: ArrayLike, d: ArrayLike | None = None) -> Array:
         """``f(x) + g(x) u`` in state units a second, for ``x`` (..., n) and ``u`` (..., m). Shape (..., n).
 
         ``u`` is the input that acts, after any delay. ``d`` (..., k) holds the disturbances, which are otherwise 0.
         """
-        return self._sde.drift_tape(self._sde.join(x, u, d))
+        return self._dynamics.drift_tape(points_of(self, x, u, d))
 
     def noise(self, x: ArrayLike) -> Array:
         """sigma in state units per square root of a second, for ``x`` (..., n). Shape (..., n, d)."""
-        values = self._sde.noise_tape(checks.vectors(x, self.states, "The state"))
-        return values.reshape(*values.shape[:-1], len(self.states), len(self._sde.noise[0]))
+        return self._dynamics.sigma(checks.vectors(x, self.states, "The state"))
 
     def drift_std(self, x: ArrayLike, u: ArrayLike, d: ArrayLike | None = None) -> Array:
         """Posterior standard deviation of :meth:`drift`, in its shape and units. Zero for a written model."""
-        return self._sde.spread(self._sde.join(x, u, d), self._sde.drift_features)
+        return self._dynamics.drift_std(points_of(self, x, u, d))
 
     def noise_std(self, x: ArrayLike) -> Array:
         """Posterior standard deviation of each state's noise level, the norm of its row of sigma. Shape (..., n)."""
         level = np.linalg.norm(self.noise(x), axis=-1)
-        spread = self._sde.variance_std(checks.vectors(x, self.states, "The state"))
+        spread = self._dynamics.variance_std(checks.vectors(x, self.states, "The state"))
         error: Array = np.sqrt(level**2 + spread) - level
         return error
 
@@ -138,7 +132,7 @@ class Model:
 
         A doubtful term has the value 0. A written model or a known equation has no terms.
         """
-        fits = self._sde.posterior.drift if self._sde.posterior else ()
+        fits = found.drift if isinstance(found := self._dynamics.provenance, Posterior) else ()
         return {
             name: {t: (float(v), float(e)) for t, v, e in zip(fit.terms, fit.values, fit.errors, strict=True)}
             for name, fit in zip(self.states, fits, strict=False)
@@ -146,7 +140,7 @@ class Model:
 
     def save(self, path: storage.PathLike) -> None:
         """Write the model, with its posterior, as JSON."""
-        storage.write_json(path, "model", self._sde.to_dict())
+        storage.write_json(path, "model", self._dynamics.to_dict())
 
     @classmethod
     def load(cls, path: storage.PathLike) -> "Model":
@@ -155,46 +149,88 @@ class Model:
             return restore_model(storage.read_json(path, "model"))
 
     def __str__(self) -> str:
-        return describe(self._sde)
+        return self._dynamics.describe()
 
     def __repr__(self) -> str:
-        return f"<{'learned' if self._sde.posterior else 'written'} Model: states {self.states}, inputs {self.inputs}>"
+        origin = "learned" if self._dynamics.provenance else "written"
+        return f"<{origin} Model: states {self.states}, inputs {self.inputs}>"
+
+
+def dynamics(model: Model) -> Dynamics:
+    """The model's numeric seam."""
+    return model._dynamics  # noqa: SLF001
 
 
 def sde(model: Model) -> SDE:
-    """The model as formulas and tapes, with its posterior."""
-    return model._sde  # noqa: SLF001
+    """The model's formulas, for what cannot do without them."""
+    if not isinstance(found := dynamics(model), SDE):
+        raise ScbfError("This needs a model of formulas, and got another kind. Identify one with a basis of terms.")
+    return found
+
+
+def model_of(parts: Dynamics) -> Model:
+    return Model(parts.states, parts.inputs, parts)
 
 
 def revised(model: Model, **changes: Any) -> Model:
-    """A copy with some fields of its :class:`SDE` replaced."""
-    return Model(model.states, model.inputs, dataclasses.replace(sde(model), **changes))
+    """A copy with some fields of its dynamics replaced."""
+    return model_of(dataclasses.replace(dynamics(model), **changes))
 
 
 def as_inputs(model: Model) -> Model:
     """The same model, posterior and flaws, with its disturbances after its inputs. The delay is not meant for those."""
-    if not model.disturbances:
-        return model
-    inputs = model.inputs + model.disturbances
-    return Model(model.states, inputs, dataclasses.replace(sde(model), inputs=inputs, disturbances=()))
+    return revised(model, inputs=model.inputs + model.disturbances, disturbances=()) if model.disturbances else model
 
 
-def restore_model(stored: Mapping[str, Any]) -> Model:
-    """From :meth:`SDE.to_dict`.
+def points_of(model: Model, x: ArrayLike, u: ArrayLike, d: ArrayLike | None = None) -> Array:
+    """A user's states, inputs and any disturbances, side by side."""
+    parts = {
+        "States": checks.vectors(x, model.states, "The state"),
+        "actions": checks.vectors(u, model.inputs, "The action"),
+    }
+    if d is not None:
+        if not model.disturbances and checks.floats(d, "The disturbance").size:
+            raise ScbfError("The model has no disturbances. Leave d out.")
+        parts["disturbances"] = checks.vectors(d, model.disturbances, "The disturbance")
+    if len(batches := {part.shape[:-1] for part in parts.values()}) == 1:
+        return np.concatenate(list(parts.values()), axis=-1)
+    try:
+        batch = np.broadcast_shapes(*batches)
+    except ValueError:
+        shapes = " and ".join(f"{name} of shape {part.shape}" for name, part in parts.items())
+        raise ScbfError(f"{shapes} do not pair up.") from None
+    return np.concatenate([np.broadcast_to(part, (*batch, part.shape[-1])) for part in parts.values()], axis=-1)
+
+
+def restore_model(stored: Mapping[str, Any], arrays: Mapping[str, Any] | None = None) -> Model:
+    """From ``to_dict``, and from ``to_arrays`` if they were kept.
 
     Version 1 has no ``"flaws"``, and keeps the sensor noise in its posterior. A filter that was stored with such a
     model was built for a clean state, whatever ``needs_loop`` says.
     """
     states, inputs = checks.variables(stored["states"], stored["inputs"])
     drift, learned = dict(zip(states, stored["drift"], strict=True)), stored["posterior"]
-    model = Model.from_equations(drift, inputs, stored["noise"], stored.get("disturbances", ()))
-    posterior = None if learned is None else Posterior.from_dict(learned, states, inputs + model.disturbances)
+    written = _written(drift, inputs, stored["noise"], stored.get("disturbances", ()))
+    posterior = None if learned is None else Posterior.from_dict(learned, states, inputs + written.disturbances)
     if "flaws" in stored:
         flaws = Flaws.from_dict(stored["flaws"], states)
     else:
         flaws = Flaws.written(states, sensor=learned and dict(zip(states, learned["sensor"], strict=True)))
     dt = None if stored.get("dt") is None else checks.positive(stored["dt"], "dt")
-    return revised(model, flaws=flaws, posterior=posterior, periods=periods_of(stored["periods"], states), dt=dt)
+    periods = periods_of(stored["periods"], states)
+    return model_of(dataclasses.replace(written, flaws=flaws, posterior=posterior, periods=periods, dt=dt).read(arrays))
+
+
+def _written(drift: Mapping[str, str | float], inputs: Sequence[str], noise: object, disturbances: object) -> SDE:
+    """With no flaws. Its formulas are not yet read."""
+    if not isinstance(drift, Mapping):
+        raise ScbfError(f"drift must be a dictionary of one formula for each state, got {quote(drift)}.")
+    states, inputs = checks.variables(drift, inputs)
+    return SDE(
+        states=states, inputs=inputs, disturbances=checks.disturbances(disturbances, states + inputs),
+        drift=tuple(as_text(drift[name], f"The drift of {name}") for name in states),
+        noise=_noise_matrix(noise, states), flaws=Flaws.written(states),
+    )  # fmt: skip
 
 
 def periods_of(periods: object, states: Sequence[str]) -> dict[str, float]:

@@ -1,6 +1,7 @@
 """The plane in which a problem is drawn: shared by the renderer and the command's figures."""
 
 import contextlib
+import itertools
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -23,7 +24,7 @@ def planes(problem: Problem) -> list["Plane"]:
 
 def _named(problem: Problem) -> list[int]:
     names = list(problem.states)
-    named = (name for _, h in domain(problem).constraints for name in sorted(map(str, h.free_symbols)))
+    named = (name for reads in domain(problem).h.reads(len(names)) for name in sorted(itertools.compress(names, reads)))
     return [names.index(name) for name in dict.fromkeys(named)]
 
 

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from scbf.core._errors import ScbfError, quote, unknown
-from scbf.core._formulas.expressions import as_text
+from scbf.core._formulas.constraints import Constraints
+from scbf.core._formulas.syntax import as_text
 from scbf.core._model import Model
 from scbf.core._plant.domain import EDGES, Domain
 from scbf.core._problem_file import Environment, read_document, read_extras
@@ -95,15 +96,39 @@ class Problem:
         return self._domain.safe(checks.vectors(x, tuple(self.states), "The state"))
 
     @cached_property
+    def _constraints(self) -> Constraints:
+        return Constraints(tuple(self.safe), tuple(self.states), (*self.inputs, *self.disturbances))
+
+    @cached_property
     def _domain(self) -> Domain:
         return Domain(
-            self.states, self.inputs, self.safe, self.start, self.open_edges, self.periodic, self.disturbances
+            self.states, self.inputs, self._constraints, self.start, self.open_edges, self.periodic, self.disturbances
         )
 
 
 def domain(problem: Problem) -> Domain:
     """The problem as arrays and tapes."""
     return problem._domain  # noqa: SLF001
+
+
+def constraints(problem: Problem) -> Constraints:
+    """The safe set as formulas."""
+    return problem._constraints  # noqa: SLF001
+
+
+def restore_problem(fields: Mapping[str, Any], arrays: Mapping[str, Any] | None) -> Problem:
+    """With the ``arrays`` of its constraints, no formula is read."""
+    problem = Problem.__new__(Problem)
+    if arrays is not None:
+        others = (*fields["inputs"], *fields["disturbances"])
+        vars(problem)["_constraints"] = Constraints(tuple(fields["safe"]), tuple(fields["states"]), others, arrays)
+    problem.__init__(**fields)  # type: ignore[misc]
+    return problem
+
+
+def with_ranges(problem: Problem, **changes: Any) -> Problem:
+    """The same constraints, which are not read again, with other boxes or edges."""
+    return restore_problem({**dataclasses.asdict(problem), **changes}, constraints(problem).to_arrays())
 
 
 def check_pair(model: Model, problem: Problem) -> None:

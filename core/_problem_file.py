@@ -6,7 +6,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from scbf.core._errors import ScbfError, quote, unknown
-from scbf.core._formulas.expressions import as_text, entries, parse
+from scbf.core._formulas.lowering import compile_tape
+from scbf.core._formulas.syntax import as_text, entries
 from scbf.core._model import Model
 from scbf.core._support import checks, limits, storage
 
@@ -74,13 +75,12 @@ def read_extras(
     elif "noise" in document:
         raise ScbfError("It has [noise] but no [drift]. Add the equations, or remove the noise.")
     if "reward" in document:
-        parse(reward := as_text(document["reward"], "reward"), states + inputs)
+        compile_tape([reward := as_text(document["reward"], "reward")], states + inputs)
     if "basis" in document:
         basis = tuple(as_text(term, "A term of the basis") for term in checks.listed(document["basis"], "basis"))
     if "policy" in document:
         policy = _table(document["policy"], "policy", "input", inputs)
-        for text in policy.values():
-            parse(text, states)
+        compile_tape(policy.values(), states)
     return {"model": model, "reward": reward, "basis": basis, "policy": policy, "environment": environment}
 
 
@@ -99,7 +99,7 @@ def _environment(table: object, states: tuple[str, ...]) -> Environment:
     for name, text in (formulas or {}).items():
         if not (read := entries(text)):
             raise ScbfError(f'The formula of {name} does not read the observation. Write it as in {name} = "obs[0]".')
-        parse(text, tuple(read))
+        compile_tape([text], read)
     return Environment(table["id"].strip(), keywords, formulas)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from scbf.core._errors import ScbfError
-from scbf.core._model import Model, sde
+from scbf.core._model import Model, dynamics
 from scbf.core._support.checks import Array
 
 _SAME = 0.05
@@ -31,7 +31,7 @@ def check_step(model: Model, dt: float, x: Array, u: Array) -> None:
 
 def _quickest(model: Model, x: Array, u: Array) -> float:
     """The largest eigenvalue of the drift's Jacobian, in size. The differences are wide, so as to pass over a kink."""
-    posterior = sde(model).posterior
+    posterior = dynamics(model).provenance
     nudges = np.maximum(0.25 * np.ptp(posterior.reach[:, : len(x)], axis=0) if posterior else np.zeros(len(x)), 1e-9)
     slopes = (model.drift(x + np.diag(nudges), u) - model.drift(x - np.diag(nudges), u)) / (2 * nudges[:, None])
     return float(np.abs(np.linalg.eigvals(slopes)).max()) if np.isfinite(slopes).all() else 0.0

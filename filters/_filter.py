@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from scbf.core import Model, Problem, ScbfError, ScbfWarning
-from scbf.core._internal import Array, check, check_pair, helper, sde
-from ._loop.estimator import Dynamics
+from scbf.core._internal import Array, check, check_pair, dynamics, helper
+from ._loop.estimator import StateSpace
 from ._loop.loop import Loop
 
 Status = NDArray[np.uint8]
@@ -19,13 +19,18 @@ INTERVENED, INFEASIBLE, BAD_PROPOSAL, BAD_STATE, UNSOLVED = 1, 2, 4, 8, 16
 _FLOAT, _UNREAD = np.dtype(np.float64), np.empty(1, np.uint8)
 
 
+class InputNeverReaches(ScbfError):
+    """No input has any effect on a constraint, at any order."""
+
+
 class Decision(NamedTuple):
     """A filter's answer. For a batch, each field has one entry for each state.
 
     Attributes:
         action: What to apply, within the input limits. Shape (m,) or (batch, m).
         intervened: Whether it differs from the proposal.
-        feasible: Whether the filter's condition could be met. If not, ``action`` is its best effort.
+        feasible: Whether ``action`` meets the filter's condition. If not, it is the filter's best effort. A risk
+            filter's condition includes that the state is in the safe set, and inside each closed edge of the box.
     """
 
     action: Array
@@ -41,18 +46,19 @@ class Filter(abc.ABC):
         problem: The problem that it was built for.
     """
 
-    _knows_noise = True
+    _knows_noise = _checks_pair = True
     _needs_loop = _reminds = False
     _shortcut: Callable[[Array, Array, Status], int] | None = None
     """A kernel that does ``_solve``'s work for one state, or leaves it ``UNSOLVED``. It spares the frames between."""
 
     def __init__(self, model: Model, problem: Problem) -> None:
-        check_pair(model, problem)
+        if self._checks_pair:
+            check_pair(model, problem)
         self.model, self.problem = model, problem
         self._n, self._m = len(model.states), len(model.inputs)
         self._state_shape, self._action_shape = (self._n,), (self._m,)
         self._warned = False
-        self._needs_loop = self._reminds = sde(model).flaws.needs_loop
+        self._needs_loop = self._reminds = dynamics(model).flaws.needs_loop
 
     def __call__(self, x: ArrayLike, proposal: ArrayLike) -> Decision:
         """Filter ``proposal``, (m,) or (batch, m), at ``x``, (n,) or (batch, n). Neither is written to."""
@@ -82,7 +88,7 @@ class Filter(abc.ABC):
             >>> [loop([0.0], [1.0]).action.item() for step in range(3)]  # nothing has moved yet, but it will
             [1.0, 0.75, 0.5625]
         """
-        return Loop(self._read, self._decide, Dynamics(self.model, self.problem) if self._needs_loop else None)
+        return Loop(self._read, self._decide, StateSpace(self.model, self.problem) if self._needs_loop else None)
 
     def __deepcopy__(self, memo: object) -> "Filter":
         """A filter never changes, so the copies that Gymnasium makes of a spec can share it."""
@@ -175,3 +181,10 @@ def store(u: Array, row: int, m: int, action: Array) -> int:
             u[row * m + j] = action[j]
             found = INTERVENED
     return found
+
+
+@helper
+def assign(to: Array, values: Array) -> None:
+    """``to[:] = values[:len(to)]``, which numba would compile slowly."""
+    for j in range(len(to)):
+        to[j] = values[j]

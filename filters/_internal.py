@@ -1,15 +1,14 @@
 """What the other packages may use of ``filters``, beside its public names. None of it is released."""
 
-from ._risk.attackers import riskiest_policy
+from ._risk.attack.attackers import riskiest_policy
 from ._risk.certificate import percent
 from ._risk.filter import rule_of, successor
-from ._risk.margin.calibration import LARGEST_MARGIN, natural_gains
-from ._risk.margin.rule import Conditions, MarginRule
+from ._risk.margin.gains import LARGEST_MARGIN
+from ._risk.margin.rule import MarginRule, derive_conditions
 from ._wrappers.scope import SENSOR_RADIUS, Scope, differences, outside_start, warn_if_different
 from ._risk.table.grid import Grid, action_lattice, safe_bounds
 from ._risk.table.iteration import Bellman, solve
 from ._risk.table.rule import TableRule
-from ._risk.ways import Ways
 from ._wrappers.adapter import Adapter
 from ._wrappers.supervisor import ActiveFilter, Step
 from ._wrappers.single import Supervised

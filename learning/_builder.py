@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from scbf.core import Model, Problem, RiskUnreachable, ScbfError, ScbfWarning
-from scbf.core._internal import Array, binomial, check, sde
+from scbf.core._internal import Array, binomial, check, dynamics
 from scbf.filters import RiskFilter
 from scbf.filters._internal import successor
 from scbf.identification._internal import fit_locally
@@ -232,5 +232,5 @@ class Builder:
 
 
 def _concerns(model: Model) -> tuple[str, ...]:
-    posterior = sde(model).posterior
+    posterior = dynamics(model).provenance
     return tuple(posterior.concerns) if posterior else ()

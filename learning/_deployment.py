@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from scbf.core._internal import Array, Flags, domain, sde
+from scbf.core._internal import Array, Flags, domain, dynamics
 from scbf.filters import RiskFilter
 from scbf.filters._internal import SENSOR_RADIUS, ActiveFilter, Adapter, Scope, Step, warn_if_different
 from ._region import share
@@ -47,6 +47,6 @@ def _blur(shield: RiskFilter) -> Array:
     """How far from the start one may be seen. A sensor whose noise is under a step's may not have been found."""
     levels = np.linalg.norm(shield.model.noise(domain(shield.problem).start_points), axis=-1).max(axis=0)
     blur: Array = np.maximum(
-        SENSOR_RADIUS * sde(shield.model).flaws.sensor, _HIDDEN_SENSOR * levels * shield.problem.dt**0.5
+        SENSOR_RADIUS * dynamics(shield.model).flaws.sensor, _HIDDEN_SENSOR * levels * shield.problem.dt**0.5
     )
     return blur

@@ -3,7 +3,7 @@
 import numpy as np
 
 from scbf.core import Model
-from scbf.core._internal import sde
+from scbf.core._internal import dynamics
 from scbf.identification import Transitions
 from ._region import Coverage
 
@@ -26,7 +26,10 @@ def agree(old: Model, new: Model, data: Transitions) -> bool:
     noises = levels[1] - _TOLERATED_NOISE * levels[0] - _APART * np.hypot(old.noise_std(data.x), new.noise_std(data.x))
     slight = _TOLERATED_DRIFT * np.sqrt(np.mean(new.drift(*points) ** 2, axis=0))
     excess = np.quantile(np.maximum(drifts, noises / data.dt[:, None] ** 0.5), _MOSTLY, axis=0)
-    sensors = sde(new).flaws.sensor > _TOLERATED_SENSOR * sde(old).flaws.sensor + _APART * sde(new).flaws.sensor_error
+    sensors = (
+        dynamics(new).flaws.sensor
+        > _TOLERATED_SENSOR * dynamics(old).flaws.sensor + _APART * dynamics(new).flaws.sensor_error
+    )
     return old.delay == new.delay and not np.any((excess > slight) | sensors)
 
 

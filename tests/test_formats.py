@@ -13,8 +13,8 @@ from conftest import ROOT
 
 import systems
 from episodes import play
-from scbf.core import Model, Problem, ScbfError, _storage
-from scbf.core._internal import domain
+from scbf.core import Model, Problem, ScbfError
+from scbf.core._internal import domain, storage
 from scbf.envs import SDEEnv
 from scbf.filters import RiskFilter
 from scbf.identification import Transitions
@@ -145,7 +145,7 @@ def test_an_oversized_file_is_refused_unread(tmp_path):
 
 def test_an_interrupted_write_spoils_nothing(tmp_path):
     (path := tmp_path / "result").write_text("earlier")
-    with pytest.raises(KeyboardInterrupt), _storage.writing(path) as file:
+    with pytest.raises(KeyboardInterrupt), storage.writing(path) as file:
         file.write(b"half")
         raise KeyboardInterrupt
     assert list(tmp_path.iterdir()) == [path]

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from scbf.core._errors import ScbfError
-from scbf.core._formulas.expressions import as_text, parse
+from scbf.core._formulas.lowering import compile_tape
+from scbf.core._formulas.syntax import as_text
 from scbf.core._support import checks, limits
 from scbf.core._support.checks import Array
-from scbf.core._tape.tape import Tape, compile_tape
+from scbf.core._tape.tape import Tape
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -61,11 +62,9 @@ class Fit:
         return {"terms": self.terms, "values": self.values.tolist(), "factor": self.factor.tolist()}
 
     @classmethod
-    def from_dict(cls, stored: Mapping[str, Any], names: tuple[str, ...]) -> "Fit":
+    def from_dict(cls, stored: Mapping[str, Any]) -> "Fit":
         terms = tuple(as_text(term, "A term") for term in stored["terms"])
         size = checks.count(len(terms), "The number of terms", least=0, most=limits.BASIS_TERMS)
-        for term in terms:
-            parse(term, names)
         return cls(terms, _stored(stored["values"], size), _stored(stored["factor"], size, size))
 
 
@@ -110,8 +109,8 @@ class Posterior:
         if not isinstance(stored["misspecified"], bool):
             raise ScbfError("Its posterior's misspecified must be true or false. Save the model again.")
         return cls(
-            tuple(Fit.from_dict(fit, (*states, *inputs)) for fit in stored["drift"]),
-            tuple(Fit.from_dict(fit, tuple(states)) for fit in stored["variance"]),
+            tuple(Fit.from_dict(fit) for fit in stored["drift"]),
+            tuple(Fit.from_dict(fit) for fit in stored["variance"]),
             _stored(stored["reach"], 2, len(states) + len(inputs)),
             checks.count(stored["rows"], "rows"),
             notes=_texts(stored, "notes"),

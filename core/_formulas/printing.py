@@ -5,23 +5,23 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from scbf.core._formulas.expressions import parse
-from scbf.core._formulas.posterior import Fit
-from scbf.core._formulas.sde import SDE
+from scbf.core._formulas.posterior import Fit, Posterior
+from scbf.core._plant.dynamics import Dynamics
 from scbf.core._plant.flaws import Flaws
 
 _Z95 = 1.96
 
 
-def describe(model: SDE) -> str:
-    states, drift, noise, posterior = model.states, model.drift, model.noise, model.posterior
+def describe(model: Dynamics, drift: Sequence[str], noise: Sequence[Sequence[str]], posterior: Posterior | None) -> str:
+    """An entry of ``noise`` that is 0 is empty."""
+    states = model.states
     width = max(map(len, states))
     lines = []
     for i, name in enumerate(states):
         formula = _sum(posterior.drift[i]) if posterior and posterior.drift[i].terms else drift[i]
         lines.append(f"{f'd{name}/dt':<{width + 4}} = {formula}")
     for i, name in enumerate(states):
-        level = _level(posterior.variance[i]) if posterior else _row(noise[i], states)
+        level = _level(posterior.variance[i]) if posterior else _row(noise[i])
         lines.append(f"{f'sigma({name})':<{width + 7}} = {level}")
     if model.disturbances:
         lines.append(f"Disturbances: {', '.join(model.disturbances)}")
@@ -54,8 +54,8 @@ def describe_flaws(flaws: Flaws, states: Sequence[str]) -> list[str]:
     return lines
 
 
-def _row(row: Sequence[str], states: tuple[str, ...]) -> str:
-    return " + ".join(f"({text}) dW{j + 1}" for j, text in enumerate(row) if parse(text, states) != 0) or "0"
+def _row(row: Sequence[str]) -> str:
+    return " + ".join(f"({text}) dW{j + 1}" for j, text in enumerate(row) if text) or "0"
 
 
 def _level(variance: Fit) -> str:

@@ -2,14 +2,16 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from scbf.core._errors import ScbfError, quote
-from scbf.core._formulas.expressions import parse_constraint, symbols
+from scbf.core._plant.action_set import ActionBox
+from scbf.core._plant.safe_set import Clearances, SafeSet
 from scbf.core._support.checks import Array, Flags
-from scbf.core._tape.tape import compile_tape
+from scbf.core._tape.writer import Writer
 
 EDGES = {"low": (True, False), "high": (False, True), "both": (True, True)}
 
@@ -18,7 +20,7 @@ class Domain:
     """Each box has a row of lows and a row of highs. States have the shape (..., n).
 
     Attributes:
-        constraints: Each function ``h``, after the text that it came from. ``h`` is their tape.
+        h: The tape of the safe set's margins.
         disturbance_box: Shape (2, k), where k may be 0.
         wraps: Which states are periodic.
         closed: Which edges of ``box`` it is a failure to cross.
@@ -26,28 +28,41 @@ class Domain:
     """
 
     def __init__(
-        self, states: Mapping[str, Any], inputs: Mapping[str, Any], safe: Sequence[str],
+        self, states: Mapping[str, Any], inputs: Mapping[str, Any], safe_set: SafeSet,
         start: Mapping[str, Any], open_edges: Mapping[str, str], periodic: Sequence[str],
         disturbances: Mapping[str, Any],
     ) -> None:  # fmt: skip
         self.names, self.periodic = tuple(states), bool(periodic)
-        others = (*inputs, *disturbances)
-        self.constraints = [(text, h) for text in safe for h in parse_constraint(text, (*states, *others))]
-        for text, h in self.constraints:
-            if h.has(*symbols(others)) or not h.free_symbols:
-                raise ScbfError(
-                    f"The constraint {quote(text)} must depend on states, and on states alone. "
-                    "Limits on an input go in inputs, and those on a disturbance in disturbances."
-                )
-        self.h = compile_tape([h for _, h in self.constraints], self.names)
+        self.safe_set, self.h = safe_set, safe_set.margins
         self.box, self.input_box, self.start_box = map(_box, (states, inputs, start))
-        self.disturbance_box = _box(disturbances)
+        self.actions, self.disturbance_box = ActionBox(self.input_box), _box(disturbances)
         self.wraps: Flags = np.array([name in periodic for name in states])
         opened = np.array([EDGES.get(open_edges.get(name, ""), (False, False)) for name in states]).T
         self.closed: Flags = ~opened & ~self.wraps
         corners = list(itertools.islice(itertools.product(*map(np.unique, self.start_box.T)), 1024))
         inside = draw_in(self.start_box, np.random.default_rng(0), 2048 * (len(corners) > 1))
         self.start_points = self.wrap(np.vstack([corners, inside]))
+
+    @cached_property
+    def reachable_edges(self) -> list[tuple[int, int]]:
+        """The side and the state of each closed edge that the safe set touches."""
+        inside, found = self.draw_safe(np.random.default_rng(0), 1000), []
+        for side, i in np.argwhere(self.closed).tolist():
+            beyond = inside.copy()
+            beyond[:, i] = self.box[side, i] + (2 * side - 1) * 1e-9 * np.ptp(self.box[:, i])
+            if self.safe(beyond).any():
+                found.append((side, i))
+        return found
+
+    @cached_property
+    def clearances(self) -> Clearances:
+        """Of the constraints, and then of the reachable edges."""
+        own, writer, half = self.safe_set.clearances(self.box), Writer(len(self.names)), np.ptp(self.box, axis=0) / 2
+        distances, names = writer.inline(own.tape, writer.variables), list(own.names)
+        for side, i in self.reachable_edges:
+            distances.append((writer.variables[i] - self.box[side, i]) * ((1 - 2 * side) / half[i]))
+            names.append(f"the {('low', 'high')[side]} edge of {self.names[i]}, where the box ends")
+        return Clearances(writer.finish(distances), tuple(names), own.curved)
 
     def wrap(self, x: Array) -> Array:
         """States with each periodic one brought into its range."""
@@ -92,7 +107,7 @@ class Domain:
             point, constraint = broken[0]
             raise ScbfError(
                 f"The start ({self.describe(points[point])}) is outside the safe set: it breaks "
-                f"{quote(self.constraints[constraint][0])}. Move the start, or change the constraint."
+                f"{quote(self.safe_set.labels[constraint])}. Move the start, or change the constraint."
             )
         if not (trusted := self.trusted(points)).all():
             raise ScbfError(

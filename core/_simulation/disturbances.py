@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from scbf.core._errors import ScbfError, quote
-from scbf.core._model import Model, sde
+from scbf.core._model import Model, dynamics
 from scbf.core._plant.domain import draw_in
 from scbf.core._problem import Problem, domain
 from scbf.core._support import checks
@@ -51,7 +51,7 @@ class World:
     def _overruns(self, x: Array) -> Flags:
         """Which would carry a state past an open edge, as braking would a leader who has already stopped."""
         where = domain(self.problem)
-        moves = self.problem.dt * sde(self.model).d_gain_tape(x).reshape(*x.shape, -1) * self.held[:, None]
+        moves = self.problem.dt * dynamics(self.model).disturbance_tape(x).reshape(*x.shape, -1) * self.held[:, None]
         after, opened = x + moves.sum(axis=2), ~where.closed & ~where.wraps
         outward = 1.0 * (opened[1] & (after > where.box[1])) - 1.0 * (opened[0] & (after < where.box[0]))
         overruns: Flags = np.asarray((moves * outward[:, :, None] > 0).any(axis=1))

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from scbf.core._model import Model, sde
+from scbf.core._model import Model, dynamics
 from scbf.core._problem import Problem, domain
 from scbf.core._simulation.disturbances import Disturb, World
 from scbf.core._support import student
@@ -16,23 +17,6 @@ from scbf.core._tape.tape import run
 
 Policy = Callable[[Array], Array]
 """States of shape (batch, n) to actions of shape (batch, m)."""
-_NO_PUSH = np.zeros((0, 0))
-
-
-def advance(
-    model: Model, x: Array, u: Array, dt: float, rng: np.random.Generator, substeps: int = 1, push: Array | None = None
-) -> Array:
-    """The states (batch, n) after ``dt`` seconds under the held inputs (batch, m), which disturbances may follow.
-
-    It knows the model's tails, but nothing that needs memory. ``push`` (batch, n) is added to the drift.
-    """
-    parts, x = sde(model), np.array(x, dtype=np.float64, order="C")
-    shocks = rng.standard_normal((len(x), substeps, len(parts.noise[0])))
-    if math.isfinite(tails := parts.flaws.tails):  # substeps share a scale, so that the whole step is Student's t
-        shocks *= student.scales(tails, shocks[:, :1].shape, rng)
-    u, push = np.array(u, np.float64, order="C"), _NO_PUSH if push is None else push
-    _advance(*parts.drift_tape, *parts.noise_tape, x, u, push, shocks, dt / substeps)
-    return x
 
 
 class Simulation:
@@ -50,7 +34,7 @@ class Simulation:
     def __init__(
         self, model: Model, problem: Problem, count: int, substeps: int = 1, disturb: Disturb | None = None
     ) -> None:
-        self.model, self.problem, self.substeps, self.flaws = model, problem, substeps, sde(model).flaws
+        self.model, self.problem, self.substeps, self.flaws = model, problem, substeps, dynamics(model).flaws
         self.world = World(model, problem, count, disturb) if model.disturbances else None
         self.noisy, self.gusty = bool(self.flaws.sensor.any()), bool(self.flaws.push.any())
         self.kept = self.flaws.kept(problem.dt)
@@ -87,7 +71,26 @@ class Simulation:
         if self.world:
             self.d = self.world(x, self.steps, rng)
             u = np.hstack([u, self.d])
-        return advance(self.model, x, u, self.problem.dt, rng, self.substeps, self.push if self.gusty else None)
+        advance, sources, width = self._plant
+        shocks = rng.standard_normal((len(x), self.substeps, width))
+        if math.isfinite(self.flaws.tails):  # substeps share a scale, so that the whole step is Student's t
+            shocks *= student.scales(self.flaws.tails, shocks[:, :1].shape, rng)
+        x, u = np.ascontiguousarray(x), np.ascontiguousarray(u)
+        for substep in range(self.substeps):
+            x = advance(x, u, shocks[:, substep].T.take(sources, axis=0))
+            if self.gusty:
+                x += self.problem.dt / self.substeps * self.push
+        return x
+
+    @cached_property
+    def _plant(self) -> tuple[Callable[[Array, Array, Array], Array], Indices, int]:
+        """One substep of the mean model, the sources of noise that it takes, and how many there are in all."""
+        parts = dynamics(self.model)
+        sampler, width = (
+            parts.sampler(self.problem.dt / self.substeps),
+            len(parts.noise_tape.outputs) // len(parts.states),
+        )
+        return sampler.draw(len(self.steps), np.random.default_rng(0)), sampler.sources, width
 
 
 class Step(NamedTuple):
@@ -147,28 +150,3 @@ def _survives(steps: Indices, initial: Array, outputs: Indices, x: Array) -> Fla
             holds &= registers[output] >= 0
         safe[row] = holds
     return safe
-
-
-@kernel
-def _advance(
-    drift_steps: Indices, drift_initial: Array, drift: Indices,
-    noise_steps: Indices, noise_initial: Array, noise: Indices,
-    x: Array, u: Array, push: Array, shocks: Array, dt: float,
-) -> None:  # fmt: skip
-    drift_registers, noise_registers = drift_initial.copy(), noise_initial.copy()
-    n, sources, root = x.shape[1], shocks.shape[2], math.sqrt(dt)
-    for row in range(len(x)):
-        for j in range(u.shape[1]):
-            drift_registers[n + j] = u[row, j]
-        for substep in range(shocks.shape[1]):
-            for i in range(n):
-                drift_registers[i] = noise_registers[i] = x[row, i]
-            run(drift_steps, drift_registers)
-            run(noise_steps, noise_registers)
-            for i in range(n):
-                move = drift_registers[drift[i]] * dt
-                if len(push):
-                    move += push[row, i] * dt
-                for k in range(sources):
-                    move += noise_registers[noise[i * sources + k]] * root * shocks[row, substep, k]
-                x[row, i] += move

@@ -1,10 +1,9 @@
 """The ways in which numeric code is compiled.
 
-Kernels are generic: a user's equations reach them as data (see ``_tape``), so each is compiled once per
-installation and then loaded from a cache (see ``_cache``).
+Kernels are generic: a user's equations reach them as data (see ``_tape/``), so each is compiled once per
+installation and then loaded from a cache (see ``cache.py``).
 """
 
-import contextlib
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -20,8 +19,7 @@ def kernel(function: _F) -> _F:
     """Compile a function that Python calls. It may allocate."""
     compiled = numba.njit(function, error_model="numpy", nogil=True)
     if compiled is not function:  # as it is under NUMBA_DISABLE_JIT
-        with contextlib.suppress(RuntimeError):  # nowhere to write the cache
-            compiled._cache = KernelCache(compiled)  # noqa: SLF001
+        compiled._cache = KernelCache(compiled)  # noqa: SLF001
     return cast(_F, compiled)
 
 

@@ -1,29 +1,26 @@
-"""Compile expressions to a tape: a list of arithmetic steps that one generic kernel runs.
+"""A tape: a list of arithmetic steps that one generic kernel runs.
 
-A tape is plain arrays, so it pickles, and no code is ever generated from a user's text.
+A tape is plain arrays, so it can be stored, and no code is ever generated from a user's text.
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import sympy
 
 from scbf.core._errors import ScbfError
-from scbf.core._formulas import functions
-from scbf.core._formulas.expressions import Expr, parse, symbols
 from scbf.core._support import checks
-from scbf.core._support.checks import Array, Indices
+from scbf.core._support.checks import Array, Flags, Indices
 from scbf.core._support.jit import helper, kernel
 
 ADD, MUL, DIV, POW, SQRT, SIN, COS, TAN, ASIN, ACOS, ATAN, ATAN2, SINH, COSH, TANH, EXP, LOG, ABS, SIGN, MAX = range(20)
 
-_OPCODES = {
-    sympy.sin: SIN, sympy.cos: COS, sympy.tan: TAN, sympy.asin: ASIN, sympy.acos: ACOS, sympy.atan: ATAN,
-    sympy.atan2: ATAN2, sympy.sinh: SINH, sympy.cosh: COSH, sympy.tanh: TANH, functions.Exp: EXP,
-    sympy.log: LOG, functions.Abs: ABS, functions.Sign: SIGN, functions.Max: MAX,
-}  # fmt: skip
+_UFUNCS = (
+    "add", "multiply", "divide", "power", "sqrt", "sin", "cos", "tan", "arcsin", "arccos", "arctan", "arctan2",
+    "sinh", "cosh", "tanh", "exp", "log", "abs", "sign", "maximum",
+)  # fmt: skip
+_BINARY = ADD, MUL, DIV, POW, ATAN2, MAX
 
 
 class Tape(NamedTuple):
@@ -47,83 +44,50 @@ class Tape(NamedTuple):
         registers[first : first + len(values)] = values
         return self._replace(registers=registers)
 
+    def reads(self, variables: int) -> Flags:
+        """Which variables each output depends on, shape (outputs, variables)."""
+        return self._dependence(variables)[self.outputs]
 
-def compile_tape(expressions: Iterable[Expr | str], names: Iterable[Expr | str]) -> Tape:
-    """One tape for all the expressions or formulas. What they share is computed once."""
-    writer = _Writer(symbols(names := tuple(map(str, names))))
-    outputs = [writer.write(parse(e, names) if isinstance(e, str) else sympy.S.Zero + e) for e in expressions]
-    return Tape(
-        np.array(writer.steps, dtype=np.int64).reshape(-1, 4),
-        np.array(writer.registers),
-        np.array(outputs, dtype=np.int64),
-    )
+    def split(self, first: int, variables: int) -> tuple[Indices, Indices]:
+        """The steps that depend on no variable from ``first`` on, and the others."""
+        late = self._dependence(variables)[self.steps[:, 3], first:].any(axis=1)
+        return self.steps[~late], self.steps[late]
 
+    def _dependence(self, variables: int) -> Flags:
+        reads = np.eye(len(self.registers), variables, dtype=bool)
+        for _, left, right, result in self.steps.tolist():
+            reads[result] = reads[left] | reads[right]
+        return reads
 
-def restore_tape(steps: Any, registers: Any, outputs: Any, variables: int) -> Tape:
-    """From stored arrays, which may have been damaged."""
-    registers = checks.floats(registers, "A tape")
-    if (
-        registers.ndim == outputs.ndim == 1
-        and steps.shape[1:] == (4,)
-        and steps.dtype.kind == outputs.dtype.kind == "i"
-    ):
-        places = np.r_[steps[:, 1:].ravel(), outputs, variables - 1]
-        if 0 <= places.min() <= places.max() < len(registers) and np.all((steps[:, 0] >= 0) & (steps[:, 0] <= MAX)):
-            return Tape(np.array(steps, np.int64, order="C"), registers, outputs.astype(np.int64))
-    raise ScbfError("Its formulas are damaged. Build it again.")
+    def zeros(self, variables: int) -> Flags:
+        """Which outputs are the constant 0."""
+        computed = (self.outputs < variables) | np.isin(self.outputs, self.steps[:, 3])
+        zeros: Flags = ~computed & (self.registers[self.outputs] == 0)
+        return zeros
 
+    def run_in(self, xp: Any, columns: Sequence[Any]) -> Any:
+        """Run in an array library such as ``jax.numpy``, from columns of shape (batch,) to shape (outputs, batch)."""
+        registers = [*columns, *self.registers[len(columns) :].tolist()]
+        for opcode, left, right, result in self.steps.tolist():
+            operands = (registers[left], registers[right]) if opcode in _BINARY else (registers[left],)
+            registers[result] = getattr(xp, _UFUNCS[opcode])(*operands)
+        like = columns[0]
+        return xp.stack([xp.broadcast_to(xp.asarray(registers[i], like.dtype), like.shape) for i in self.outputs])
 
-class _Writer:
-    def __init__(self, variables: Sequence[Expr]) -> None:
-        self.steps: list[tuple[int, int, int, int]] = []
-        self.registers = [0.0] * len(variables)
-        self.known: dict[object, int] = {variable: i for i, variable in enumerate(variables)}
+    def to_arrays(self, name: str) -> dict[str, Any]:
+        return {f"{name}_{part}": array for part, array in self._asdict().items()}
 
-    def constant(self, value: float) -> int:
-        if (key := ("constant", value)) not in self.known:
-            self.known[key] = len(self.registers)
-            self.registers.append(value)
-        return self.known[key]
-
-    def step(self, opcode: int, left: int, right: int) -> int:
-        if (key := (opcode, left, right)) not in self.known:
-            self.known[key] = len(self.registers)
-            self.steps.append((*key, len(self.registers)))
-            self.registers.append(0.0)
-        return self.known[key]
-
-    def write(self, node: Expr) -> int:
-        if node not in self.known:
-            self.known[node] = self.translate(node)
-        return self.known[node]
-
-    def translate(self, node: Expr) -> int:
-        if node.is_Atom:
-            return self.constant(float(node) if node.is_extended_real else math.nan)
-        if node.is_Pow:
-            return self.power(self.write(node.base), node.exp)
-        if node.is_Add or node.is_Mul:
-            parts = [self.write(a) for a in node.args if not (node.is_Mul and a.is_Number and float(a) == 1)]
-            result = parts[0]
-            for part in parts[1:]:
-                result = self.step(ADD if node.is_Add else MUL, result, part)
-            return result
-        if node.func not in _OPCODES:
-            raise ScbfError(f"Cannot evaluate {node.func} in a formula. Write it with the functions in the docs.")
-        return self.step(_OPCODES[node.func], self.write(node.args[0]), self.write(node.args[-1]))
-
-    def power(self, base: int, exponent: Expr) -> int:
-        if not exponent.is_Rational or exponent.q > 2:
-            return self.step(POW, base, self.write(exponent))
-        if exponent < 0:
-            return self.step(DIV, self.constant(1.0), self.power(base, -exponent))
-        if exponent.q == 2:
-            return self.power(self.step(SQRT, base, base), 2 * exponent)
-        if exponent == 1:
-            return base
-        half = self.power(base, exponent // 2)
-        square = self.step(MUL, half, half)
-        return self.step(MUL, square, base) if exponent % 2 else square
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Any], name: str, variables: int, count: int | None = None) -> "Tape":
+        """Of ``count`` outputs. Kernels check no index, and stored arrays may be damaged, so each is checked here."""
+        steps, registers, outputs = (arrays[f"{name}_{part}"] for part in cls._fields)
+        registers = checks.floats(registers, "A tape")
+        shaped = registers.ndim == outputs.ndim == 1 and steps.shape[1:] == (4,) and count in (None, len(outputs))
+        if shaped and steps.dtype.kind == outputs.dtype.kind == "i":
+            places, opcodes = np.r_[steps[:, 1:].ravel(), outputs, variables - 1], steps[:, 0]
+            if 0 <= places.min() <= places.max() < len(registers) and np.all((opcodes >= 0) & (opcodes <= MAX)):
+                return cls(np.array(steps, np.int64, order="C"), registers, outputs.astype(np.int64))
+        raise ScbfError("Its formulas are damaged. Build it again.")
 
 
 @helper

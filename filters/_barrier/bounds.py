@@ -7,7 +7,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from scbf.core import Problem
-from scbf.core._internal import Array, Expr, compile_tape, domain, draw_in, sde
+from scbf.core._internal import Array, compile_tape, domain, draw_in
+from scbf.core._symbolic import Expr, sde
 from .._filter import Filter
 from .chain import Chain
 

@@ -8,18 +8,16 @@ import numpy as np
 import sympy
 
 from scbf.core import Model, Problem, ScbfError
-from scbf.core._internal import Abs, Array, Expr, Generator, Max, caps, compile_tape, domain, quote, sde
+from scbf.core._internal import Array, caps, compile_tape, domain, points_of, quote
+from scbf.core._symbolic import Expr, Generator, constraints, sde, smooth_pieces
+from .._filter import InputNeverReaches
 
 _NEGLIGIBLE = 1e-6
 """An input that moves a rate by less than this share of its usual size does not reach it."""
-_SIGNIFICANT = 4.0
-"""A learned gain counts once it stands this many standard deviations from zero."""
+_SIGNIFICANT, _SOMEWHERE = 4.0, 0.1
+"""A learned gain counts once it stands this many standard deviations from zero, in this share of the safe set."""
 _SAMPLING = 2.5
 """Sampled data show an input one order early, weakened by up to about this many sample times."""
-
-
-class InputNeverReaches(ScbfError):
-    """No order of the generator brings an input into a constraint."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,12 +50,12 @@ class Chains:
     def __init__(self, model: Model, problem: Problem) -> None:
         self.model, self.problem = model, problem
         self.samples = domain(problem).draw_safe(np.random.default_rng(0), 512)
-        self.generator = Generator(model, _significant_gains(model, self.samples))
+        self.generator = Generator(sde(model).equations, _significant_gains(model, self.samples))
 
     def of_problem(self) -> list[Chain]:
         return [
             self.derive(piece, f"The constraint {quote(text)}")
-            for text, h in domain(self.problem).constraints
+            for text, h in constraints(self.problem).expressions
             for piece in smooth_pieces(h)
         ]
 
@@ -97,7 +95,7 @@ class Chains:
         """A chain for each order at which an input has more than a negligible effect."""
         half_range = np.diff(domain(self.problem).input_box, axis=0)[0] / 2
         levels = [h]
-        reached = reaches(self.model, h, self.generator.f_and_g)
+        reached = _reaches(self.model, h, self.generator.f_and_g)
         while reached and len(levels) <= caps.RELATIVE_DEGREE:
             free, gains = self.generator(levels[-1], label)
             values = self.values([levels[-1], free, *gains])
@@ -109,37 +107,26 @@ class Chains:
                 yield Chain(label, tuple(levels), tuple(gains), scale, authority)
 
 
-def reaches(model: Model, h: Expr, f_and_g: Sequence[Sequence[Expr]]) -> bool:
+def _reaches(model: Model, h: Expr, f_and_g: Sequence[Sequence[Expr]]) -> bool:
     """Whether an input drives any state on which ``h`` or its generators depend."""
     found, queue = set(h.free_symbols), list(h.free_symbols)
     while queue:
         i = model.states.index(str(queue.pop()))
         if any(gain != 0 for gain in f_and_g[i][1:]):
             return True
-        queue += (new := sympy.Tuple(f_and_g[i][0], *sde(model).sigma[i]).free_symbols - found)
+        queue += (new := sympy.Tuple(f_and_g[i][0], *sde(model).equations.sigma[i]).free_symbols - found)
         found |= new
     return False
 
 
-def smooth_pieces(h: Expr, depth: int = 0) -> list[Expr]:
-    """Split ``c - abs(e)`` and ``c - max(a, b)`` into the smooth constraints that they stand for."""
-    for term in sympy.Add.make_args(h) if depth < 6 else ():
-        weight, call = term.as_coeff_Mul()
-        if weight < 0 and isinstance(call, Abs | Max):
-            branches = call.args if isinstance(call, Max) else (call.args[0], -call.args[0])
-            return [piece for branch in branches for piece in smooth_pieces(h - term + weight * branch, depth + 1)]
-    return [h]
-
-
 def _significant_gains(model: Model, x: Array) -> list[list[Expr]]:
     """``[f, g...]`` for each state, with zero for each learned gain that could be noise."""
-    table = [list(row) for row in sde(model).f_and_g]
-    at_rest = np.zeros(len(model.inputs))
-    for row, (features, factor) in zip(table, sde(model).drift_features, strict=False):
-        for j, unit in enumerate(np.eye(len(model.inputs)), start=1):
+    table = [list(row) for row in sde(model).equations.f_and_g]
+    at_rest = sde(model).drift_errors(points_of(model, x, np.zeros(len(model.inputs))))
+    for j, unit in enumerate(np.eye(len(model.inputs)) if sde(model).posterior else (), start=1):
+        for row, errors, before in zip(table, sde(model).drift_errors(points_of(model, x, unit)), at_rest, strict=True):
             if row[j] != 0:
                 gain = compile_tape([row[j]], model.states)(x)[:, 0]
-                change = features(sde(model).join(x, unit)) - features(sde(model).join(x, at_rest))
-                if np.mean(np.abs(gain) > _SIGNIFICANT * np.linalg.norm(change @ factor.T, axis=1)) < 0.1:
+                if np.mean(np.abs(gain) > _SIGNIFICANT * np.linalg.norm(errors - before, axis=1)) < _SOMEWHERE:
                     row[j] = sympy.S.Zero
     return table

@@ -10,19 +10,19 @@ from gymnasium.vector import VectorEnv
 from scbf.core import Model, Problem, ScbfError
 from scbf.core._internal import (
     Array,
-    Expr,
     StateReader,
     caps,
     check,
     check_pair,
     compile_tape,
     domain,
+    points_of,
     progress,
     require,
     revised,
-    sde,
     spaces,
 )
+from scbf.core._symbolic import Expr, sde
 from .._qp.filter import QPFilter, compile_rows
 from .chain import Chain, Chains
 from .lyapunov import Lyapunov, goal_row
@@ -87,7 +87,9 @@ class DDSCBFFilter(QPFilter):
 
 
 def _row(chain: Chain, model: Model, slack: bool, ito: Expr, *slopes: Expr) -> list[Expr]:
-    free, *gains = (sympy.Add(*map(sympy.Mul, slopes, column)) for column in zip(*sde(model).f_and_g, strict=True))
+    free, *gains = (
+        sympy.Add(*map(sympy.Mul, slopes, column)) for column in zip(*sde(model).equations.f_and_g, strict=True)
+    )
     row = [*map(sympy.Add, chain.gains, gains), *([0] if slack else []), chain.levels[-1] + free + ito]
     return [entry / chain.scale for entry in row]
 
@@ -108,7 +110,7 @@ class _Sample:
         check.count(points * replicates, "points times replicates", most=caps.TRANSITIONS)
         self.rng, self.dt, self.names = rng, problem.dt, model.states
         self.x, u = where.draw_safe(rng, points), np.clip(0.0, *where.input_box)
-        self.drifted = where.wrap(self.x + model.drift(self.x, u) * problem.dt)
+        self.drifted = where.wrap(sde(model).step_tape(problem.dt)(points_of(model, self.x, u)))
         self.ends = np.empty((points * replicates, len(model.states)))
         reader, everyone = StateReader(envs, None, len(model.states)), np.ones(envs.num_envs, dtype=bool)
         envs.reset(seed=int(rng.integers(2**31)))

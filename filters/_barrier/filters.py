@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from scbf.core import Model, Problem, ScbfError
-from scbf.core._internal import Abs, Expr, Max, Sign, check, check_pair, domain, quote
+from scbf.core._internal import check, check_pair, domain, quote
+from scbf.core._symbolic import Abs, Expr, Max, Sign
 from .._qp.closed_form import solve_simple
 from .._qp.filter import QPFilter, compile_rows
 from .bounds import Bound, worst_case_bound

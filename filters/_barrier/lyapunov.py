@@ -3,7 +3,8 @@
 import dataclasses
 import math
 
-from scbf.core._internal import as_text, check, parse, quote
+from scbf.core._internal import as_text, check, quote
+from scbf.core._symbolic import parse
 from .._qp.filter import Row
 from .chain import Chains
 

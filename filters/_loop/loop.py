@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from scbf.core import ScbfError
 from scbf.core._internal import Array, check
-from .estimator import Dynamics, Estimator
+from .estimator import Estimator, StateSpace
 
 Answer = TypeVar("Answer", bound=tuple[Array, object, object])
 
@@ -25,21 +25,21 @@ class Loop(Generic[Answer]):
         self,
         read: Callable[[ArrayLike, ArrayLike], tuple[Array, Array]],
         decide: Callable[[Array, Array], Answer],
-        dynamics: Dynamics | None,
+        space: StateSpace | None,
     ) -> None:
-        self._read, self._decide, self._dynamics = read, decide, dynamics
+        self._read, self._decide, self._space = read, decide, space
         self._estimator: Estimator | None = None
 
     def __call__(self, measured: ArrayLike, proposal: ArrayLike) -> Answer:
         """Shapes are those of a filter's own call. A call that raises an error leaves the memory as it was."""
         x, u = self._read(measured, proposal)
-        if self._dynamics is None:
+        if self._space is None:
             return self._decide(x, u)
         flat = x.ravel()
         if not abs(flat.sum()) < np.inf:
             check.finite(x, "The state")
         if self._estimator is None:
-            self._estimator, self._sent = Estimator(self._dynamics, len(x) if x.ndim == 2 else 1), np.zeros(u.size)
+            self._estimator, self._sent = Estimator(self._space, len(x) if x.ndim == 2 else 1), np.zeros(u.size)
         if u.size != len(self._sent):
             raise ScbfError(
                 f"The loop follows {len(self._estimator.fresh)} episode(s), but was given {flat.size // x.shape[-1]}. "

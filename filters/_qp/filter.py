@@ -2,17 +2,18 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from scbf.core import Model, Problem, ScbfWarning
-from scbf.core._internal import Array, Expr, Indices, Tape, compile_tape, domain
+from scbf.core._internal import Array, Indices, Tape, compile_tape, domain
 from .._filter import BAD_STATE, INFEASIBLE, INTERVENED, UNSOLVED, Filter, Status
 from .active_set import solve_general, violate_least
 from .backend import NO_SOLUTION, check_solver, solve_with
 from .closed_form import solve_simple
 
-Row = Sequence[Expr]
+Row = Sequence[Any]
 """``[a_1, ..., a_m, b]``, which stands for ``a . u + b >= 0``."""
 _INEXACT = 1e-2
 """A back end that misses by less than this share of an input's range has only stopped early."""
@@ -102,6 +103,6 @@ def _warn(solver: str, fault: str, outcome: str) -> None:
     warnings.warn(f"The QP solver {solver} {fault}. {outcome}", ScbfWarning, stacklevel=1)
 
 
-def compile_rows(model: Model, rows: Sequence[Row], parameters: Sequence[Expr] = ()) -> Tape:
+def compile_rows(model: Model, rows: Sequence[Row], parameters: Sequence[Any] = ()) -> Tape:
     """A tape of the rows' entries, in the states and then any parameters."""
     return compile_tape([entry for row in rows for entry in row], [*model.states, *parameters])

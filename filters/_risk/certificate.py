@@ -4,13 +4,16 @@ import dataclasses
 import math
 import textwrap
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from scbf.core import Model, Problem
-from scbf.core._internal import check, describe_flaws, domain, sde
-from .engine import Evidence, Request
+from scbf.core._internal import describe_flaws, domain, dynamics
+from .certification.evidence import Attempt
+from .request import Request
+
+_COVERED = 0.7
+"""Data that span less than this share of a variable's range are a concern."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,7 +23,7 @@ class Certificate:
     Attributes:
         risk: Bound on the probability that an episode fails.
         kind: ``"computed"``, which covers every policy, or ``"simulated"``, which covers those tried.
-        confidence: Of the credible region of a learned model, and of a simulated bound.
+        confidence: That the promise is true. It covers the posterior of a learned model, and every test of the build.
         horizon: Steps an episode.
         least_risk: The least risk that could have been certified (computed), or the bound measured (simulated).
         text: All of this in words.
@@ -53,7 +56,7 @@ def percent(share: float) -> str:
     return f"{100 * share:.3g}%"
 
 
-def certify(request: Request, engine: str, evidence: Evidence) -> Certificate:
+def certificate_of(request: Request, engine: str, evidence: Attempt) -> Certificate:
     model, problem, risk, confidence = request[:4]
     claim = (
         f"an episode of {problem.horizon:,} steps ({problem.horizon * problem.dt:g} s) leaves the safe set "
@@ -80,33 +83,17 @@ def certify(request: Request, engine: str, evidence: Evidence) -> Certificate:
     trials = {name: tally._asdict() for name, tally in evidence.tallies.items()}
     return Certificate(
         risk, evidence.kind, confidence, problem.horizon, evidence.least_risk, "\n".join(lines), engine, trials,
-        evidence.catches, _starts(problem), assumptions, doubts,
+        evidence.catches, starts(problem), assumptions, doubts,
     )  # fmt: skip
-
-
-def restore_certificate(stored: Mapping[str, Any], engine: str, model: Model, problem: Problem) -> Certificate:
-    """Version 1 of the format has the evidence only as text."""
-    found = Certificate(**stored)
-    check.probability(found.risk, "Its risk")
-    if "assumptions" not in stored:
-        listed = tuple(" ".join(item.split()) for item in found.text.split("\n- ")[1:])
-        found = dataclasses.replace(found, assumptions=listed, concerns=concerns(model, problem))
-    return dataclasses.replace(
-        found,
-        engine=engine,
-        starts=_starts(problem),
-        assumptions=tuple(found.assumptions),
-        concerns=tuple(found.concerns),
-    )
 
 
 def concerns(model: Model, problem: Problem) -> tuple[str, ...]:
     """What weakens any certificate on a learned model."""
-    if (posterior := sde(model).posterior) is None:
+    if (posterior := dynamics(model).provenance) is None:
         return ()
     found = [
         *posterior.concerns,
-        *(f"Wider error bars make up for a poor fit, if they can. {note}" for note in misfits(model)),
+        *(f"Wider error bars make up for a poor fit, if they can. {note}" for note in posterior.misfits),
     ]
     if gaps := unvisited(model, problem):
         found.append(f"The data cover only part of {' and '.join(gaps)}, and the model is trusted beyond them.")
@@ -116,7 +103,7 @@ def concerns(model: Model, problem: Problem) -> tuple[str, ...]:
 def unvisited(model: Model, problem: Problem) -> list[str]:
     """The states and inputs over much of whose range the model has seen no data."""
     where = domain(problem)
-    if (posterior := sde(model).posterior) is None:
+    if (posterior := dynamics(model).provenance) is None:
         return []
     x = where.draw_safe(np.random.default_rng(0), 2000)
     needed = np.hstack([[x.min(axis=0), x.max(axis=0)], where.input_box, where.disturbance_box])
@@ -125,29 +112,24 @@ def unvisited(model: Model, problem: Problem) -> list[str]:
     covered[np.flatnonzero(where.wraps)] = np.ptp(seen, axis=0)[np.flatnonzero(where.wraps)]
     return [
         f"{name} ({seen[0, i]:.3g} to {seen[1, i]:.3g}, of {needed[0, i]:.3g} to {needed[1, i]:.3g})"
-        for i, name in enumerate(sde(model).variables)
-        if covered[i] < 0.7 * (needed[1, i] - needed[0, i])
+        for i, name in enumerate(dynamics(model).variables)
+        if covered[i] < _COVERED * (needed[1, i] - needed[0, i])
     ]
 
 
-def misfits(model: Model) -> list[str]:
-    """The signs, in the model's own data, that its basis cannot express the system."""
-    return list(posterior.misfits) if (posterior := sde(model).posterior) else []
-
-
-def _starts(problem: Problem) -> dict[str, tuple[float, float]]:
+def starts(problem: Problem) -> dict[str, tuple[float, float]]:
     return {
         name: (low, high)
         for name, (low, high) in zip(problem.states, domain(problem).start_box.T.tolist(), strict=True)
     }
 
 
-def _assumptions(request: Request, evidence: Evidence) -> tuple[str, ...]:
+def _assumptions(request: Request, evidence: Attempt) -> tuple[str, ...]:
     model, problem, _, confidence = request[:4]
-    posterior = sde(model).posterior
+    posterior = dynamics(model).provenance
     start = ", ".join(
         f"{name} = {low:.10g}" + (f" to {high:.10g}" if high > low else "")
-        for name, (low, high) in _starts(problem).items()
+        for name, (low, high) in starts(problem).items()
     )
     found = [
         f"The episode starts at {start}, and every action passes through the filter.",
@@ -169,7 +151,7 @@ def _assumptions(request: Request, evidence: Evidence) -> tuple[str, ...]:
             f"{posterior.rows:,} transitions, and its basis can express them."
         )
     if evidence.caveat:
-        found.append(evidence.caveat)
+        found.append(evidence.caveat.text)
     sides = {"low": "low", "high": "high", "both": "low and high"}
     if edges := ", ".join(f"{sides[edge]} {name}" for name, edge in problem.open_edges.items()):
         found.append(f"Beyond an open edge ({edges}) is no riskier than on it.")
@@ -177,7 +159,7 @@ def _assumptions(request: Request, evidence: Evidence) -> tuple[str, ...]:
 
 
 def _loop_assumptions(model: Model, problem: Problem) -> list[str]:
-    flaws = sde(model).flaws
+    flaws = dynamics(model).flaws
     found = [
         f"The plant moves as one Euler step of the model every {problem.dt:g} s, and safety is judged at the samples.",
         *(f"{line}." for line in describe_flaws(flaws, model.states)),

@@ -1,4 +1,4 @@
-"""Choose among the engines."""
+"""Choose among the engines, or refuse."""
 
 import dataclasses
 import functools
@@ -6,78 +6,83 @@ import math
 
 from scbf.core import ScbfError
 from . import backup, margin, table
-from .engine import Attempt, Draft, Engine, Request
-from .interference import interference
-from .refusal import least_askable, refusal
-from .testing import least_provable
+from .certification.certifier import Certifier
+from .certification.evidence import Attempt, Cause, Diagnosis
+from .certification.interference import interference
+from .certification.significance import Significance
+from .engine import Draft, Engine
+from .refusal import refusal, rounded_up
+from .request import Request
 
 COMPUTING: tuple[Engine, ...] = (table,)
 SIMULATING: tuple[Engine, ...] = (margin, backup)
 ENGINES = {engine.NAME: engine for engine in COMPUTING + SIMULATING}
-_OUR_LIMITS = ("grid", "search")
-"""The causes of a failure that another engine may not share."""
+_RAISE, _FUTILE = 1.5, 0.95
+"""A refusal tries risks that grow by at least this factor, up to this one."""
 
 
 @dataclasses.dataclass
-class _Failure:
+class _Outcome:
+    engine: str
     draft: Draft
     attempt: Attempt
 
     @functools.cached_property
-    def blame(self) -> tuple[str, str]:
+    def diagnosis(self) -> Diagnosis:
         """It takes time to find."""
-        return self.draft.blame(self.attempt)
+        return self.draft.diagnose(self.attempt)
 
 
 def choose(request: Request) -> tuple[str, Attempt]:
     """A computed filter if there is one. If the problem is too large or too fine for a grid, a simulated one."""
-    _check(request)
-    held, failures = _least_interfering(COMPUTING, request)
-    if not held and request.risk >= least_provable(request) and _worth_more(request, failures):
-        held, more = _least_interfering(SIMULATING, request)
-        failures += more
-    if held:
-        return held
-    if not failures:
-        raise refusal(request.risk, least_provable(request), "simulation")
-    nearest = min(failures, key=lambda failure: failure.attempt.evidence.least_risk)
-    if not request.thorough:
-        raise refusal(request.risk, nearest.attempt.evidence.least_risk, nearest.attempt.evidence.cause or "search")
-    blames = [failure.blame for failure in failures]
-    blame = max(reversed(blames), key=lambda blame: (blame[0] not in _OUR_LIMITS, bool(blame[1])))
-    raise refusal(request.risk, least_askable(nearest.draft, nearest.attempt), *blame)
-
-
-def _check(request: Request) -> None:
-    if request.real and request.method == "computed":
+    if request.flawed and request.method == "computed":
         raise ScbfError("No bound can be computed under delay, sensor noise, heavy tails or pushes. Leave method out.")
-    if request.real and request.risk < least_provable(request):
-        raise refusal(request.risk, least_provable(request), "simulation")
-    if not any(engine.applies(request) for engine in ENGINES.values()):
-        raise ScbfError("A grid holds at most 3 states and 6 inputs. Use method='simulated'.")
-
-
-def _worth_more(request: Request, failures: list[_Failure]) -> bool:
-    """Whether another engine might do better: nothing has failed, or the last failure was of our own making."""
-    return not failures or (request.thorough and failures[-1].blame[0] in _OUR_LIMITS)
+    if not (engines := sum(engine.applies(request) for engine in COMPUTING + SIMULATING)):
+        raise ScbfError("A grid holds at most 3 states and 6 inputs, of a model of formulas. Use method='simulated'.")
+    significance, failed = Significance(request, engines), list[_Outcome]()
+    provable = request.risk >= significance.least_provable
+    held = _least_interfering(COMPUTING, request, significance, failed) if provable or not request.flawed else None
+    if not held and provable and _worth_more(request, failed):
+        held = _least_interfering(SIMULATING, request, significance, failed)
+    if held:
+        return held.engine, held.attempt
+    if not failed:
+        raise refusal(request.risk, significance.least_provable, Diagnosis(Cause.SIMULATION))
+    nearest = min(failed, key=lambda outcome: outcome.attempt.least_risk)
+    if not request.thorough:
+        raise refusal(request.risk, nearest.attempt.least_risk, Diagnosis(nearest.attempt.cause))
+    diagnoses = (outcome.diagnosis for outcome in reversed(failed))
+    diagnosis = max(diagnoses, key=lambda found: (not found.cause.is_the_engines, bool(found.detail)))
+    raise refusal(request.risk, _least_askable(request, significance, nearest), diagnosis)
 
 
 def _least_interfering(
-    engines: tuple[Engine, ...], request: Request
-) -> tuple[tuple[str, Attempt] | None, list[_Failure]]:
-    """Try the engines from the best outlook down, for as long as one could still win."""
-    drafts = {engine.NAME: engine.draft(request) for engine in engines if engine.applies(request)}
-    held, failures = list[tuple[str, Attempt]](), list[_Failure]()
-    cost = functools.cache(lambda k: interference(request, held[k][1].rule))
-    for outlook, name in sorted((draft.outlook(), name) for name, draft in drafts.items()):
-        if held and (outlook == math.inf or min(map(cost, range(len(held)))) <= outlook):
+    engines: tuple[Engine, ...], request: Request, significance: Significance, failed: list[_Outcome]
+) -> _Outcome | None:
+    """Try the engines from the most promising down, for as long as one could still win. Those that fail are added."""
+    drafts = {engine.NAME: engine.draft(request, significance) for engine in engines if engine.applies(request)}
+    held, earlier = list[_Outcome](), len(failed)
+    cost = functools.cache(lambda k: interference(request, held[k].attempt.rule))
+    for least, name in sorted((draft.least_interference(), name) for name, draft in drafts.items()):
+        if held and (least == math.inf or min(map(cost, range(len(held)))) <= least):
             break
-        if outlook == math.inf and not _worth_more(request, failures):
+        if least == math.inf and not _worth_more(request, failed[earlier:]):
             break
-        attempt = drafts[name].attempt(request.risk)
-        if attempt.evidence.least_risk <= request.risk:
-            held.append((name, attempt))
-        else:
-            failures.append(_Failure(drafts[name], attempt))
-    best = min(range(len(held)), key=cost) if len(held) > 1 else 0
-    return held[best] if held else None, failures
+        outcome = _Outcome(name, drafts[name], drafts[name].attempt(Certifier(request, significance)))
+        (held if outcome.attempt.holds else failed).append(outcome)
+    return held[min(range(len(held)), key=cost)] if len(held) > 1 else next(iter(held), None)
+
+
+def _worth_more(request: Request, failed: list[_Outcome]) -> bool:
+    """Whether another engine might do better: nothing has failed, or the last failure was of our own making."""
+    return not failed or (request.thorough and failed[-1].diagnosis.cause.is_the_engines)
+
+
+def _least_askable(request: Request, significance: Significance, nearest: _Outcome) -> float:
+    """A bound that was computed can be asked for as it is. One from episodes is raised until an attempt passes."""
+    failed, least = nearest.attempt, rounded_up(nearest.attempt.least_risk)
+    while least < _FUTILE and failed.tallies:
+        if (failed := nearest.draft.attempt(Certifier(request._replace(risk=least), significance))).holds:
+            return least
+        least = rounded_up(max(failed.least_risk, _RAISE * least))
+    return 1.0 if failed.tallies else least

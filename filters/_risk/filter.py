@@ -1,20 +1,21 @@
 """The filter that holds the risk that the user asks for."""
 
-import dataclasses
 import warnings
-from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from scbf.core import Model, Problem, ScbfError, ScbfWarning
-from scbf.core._internal import Array, check, domain, quote, restore_model, sde, storage, unknown
-from .._barrier.chain import InputNeverReaches, reaches
-from .._filter import Filter, Status
-from .certificate import certify, restore_certificate
+from scbf.core._internal import Array, check, domain, dynamics, points_of, quote, storage, unknown
+from .._filter import Filter, InputNeverReaches, Status
+from . import stored
+from .certificate import certificate_of
+from .certification.evidence import Attempt, Cause, Diagnosis
 from .choice import ENGINES, SIMULATING, choose
-from .engine import CRUDE, Request, Rule
-from .ideal import flawless, idealise
+from .nominal import nominal
 from .refusal import refusal
+from .request import Request
+from .rule import Rule
 
 _CONFIDENCE = 0.95
 
@@ -29,7 +30,7 @@ class RiskFilter(Filter):
         model: The dynamics. The uncertainty of a learned model is taken into account.
         problem: The safe set, limits, start, sample time and horizon.
         risk: The probability of failure allowed in one episode, such as 0.01.
-        confidence: Of a learned model's credible region, and of a simulated bound.
+        confidence: That the certificate is true, over a learned model's posterior and every test of the build.
         method: ``"computed"`` or ``"simulated"``. By default the size of the problem decides, and data too few
             for a computed certificate may earn a simulated one.
         seed: For the simulations that check or calibrate it.
@@ -62,39 +63,36 @@ class RiskFilter(Filter):
         risk, confidence = check.probability(risk, "risk"), check.probability(confidence, "confidence")
         if method not in (None, "computed", "simulated"):
             raise unknown("method", method, ("computed", "simulated"))
-        self._build(Request(model, problem, risk, confidence, method, int(check.generator(seed).integers(2**62))))
-        for assumption in self.certificate.assumptions:
-            if assumption.startswith(CRUDE):
-                warnings.warn(f"The risk is held, but crudely. {assumption}", ScbfWarning, stacklevel=2)
+        built = self._build(
+            Request(model, problem, risk, confidence, method, int(check.generator(seed).integers(2**62)))
+        )
+        if built.caveat and built.caveat.crude:
+            warnings.warn(f"The risk is held, but crudely. {built.caveat.text}", ScbfWarning, stacklevel=2)
         if concerns := self.certificate.concerns:
             warnings.warn(f"The certificate is weakened by its model. {' '.join(concerns)}", ScbfWarning, stacklevel=2)
 
-    def _build(self, asked: Request) -> None:
-        model, problem, risk = asked[:3]
-        domain(problem).check_open_edges()
-        (ideal, seen, real), self._idealised = idealise(model, problem), True
-        request = asked._replace(model=ideal, problem=seen, real=real)
+    def _build(self, asked: Request) -> Attempt:
+        domain(asked.problem).check_open_edges()
+        model, problem, flawed = nominal(asked.model, asked.problem)
         try:
-            if not any(reaches(ideal, h, sde(ideal).f_and_g) for _, h in domain(problem).constraints):
-                raise InputNeverReaches(
-                    f"The constraint {quote(problem.safe[0])} is reached by no input at any order, so no filter can "
-                    "hold it. Check the model's g."
-                )
-            engine, (self._rule, evidence) = choose(request)
+            _check_reach(model, problem)
+            engine, built = choose(asked._replace(model=model, problem=problem, flawed=flawed))
         except InputNeverReaches:
-            if sde(model).posterior is None:
+            if not dynamics(model).provenance:
                 raise
-            raise refusal(risk, 1.0, "data", "So far they show no input that reaches the constraints.") from None
-        self.certificate = certify(asked, engine, evidence)
+            detail = "So far they show no input that reaches the constraints."
+            raise refusal(asked.risk, 1.0, Diagnosis(Cause.DATA, detail)) from None
+        self.certificate, self._rule, self._knows_flaws = certificate_of(asked, engine, built), built.rule, True
+        return built
 
     def risk_at(self, x: ArrayLike, u: ArrayLike | None = None) -> Array:
         """The least probability of failing in one horizon from states ``x`` (..., n), or after actions ``u`` (..., m).
 
         Returns shape (...). Only a filter on a grid has this map. The first call computes it.
         """
-        if self._idealised and sde(self.model).flaws.any:
+        if self._knows_flaws and dynamics(self.model).flaws.any:
             raise ScbfError("A model with delay, sensor noise, heavy tails or pushes has no risk map.")
-        points = sde(self.model).join(x, domain(self.problem).input_box[0] if u is None else u)
+        points = points_of(self.model, x, domain(self.problem).input_box[0] if u is None else u)
         flat = check.finite(points, "The state or the action").reshape(-1, self._n + self._m)
         return self._rule.risks(flat[:, : self._n], None if u is None else flat[:, self._n :]).reshape(
             points.shape[:-1]
@@ -102,35 +100,19 @@ class RiskFilter(Filter):
 
     def save(self, path: storage.PathLike) -> None:
         """Write the filter, with its model, problem and certificate, as one ``.npz`` file."""
-        settings, arrays = self._rule.export()
-        content = {
-            "model": sde(self.model).to_dict(),
-            "problem": dataclasses.asdict(self.problem),
-            "certificate": dataclasses.asdict(self.certificate),
-            "engine": self.certificate.engine,
-            "settings": settings,
-            "idealised": self._idealised,
-        }
-        storage.write_npz(path, "filter", content, arrays)
+        stored.write(path, stored.Stored(self.model, self.problem, self.certificate, self._rule, self._knows_flaws))
 
     @classmethod
     def load(cls, path: storage.PathLike) -> "RiskFilter":
         """Read a filter that :meth:`save` wrote. Nothing is solved or simulated again."""
         with storage.decoding(path, "filter"):
-            shield = cls.__new__(cls)
-            shield._restore(*storage.read_npz(path, "filter"))  # noqa: SLF001
-            return shield
+            return cls.__new__(cls)._restore(stored.read(path))  # noqa: SLF001
 
-    def _restore(self, content: dict[str, Any], arrays: dict[str, Any]) -> None:
-        super().__init__(restore_model(content["model"]), Problem(**content["problem"]))
-        engine = ENGINES[content["engine"]]
-        self.certificate = restore_certificate(content["certificate"], engine.NAME, self.model, self.problem)
-        self._idealised = bool(content.get("idealised"))
-        if self._idealised:
-            model, problem, _ = idealise(self.model, self.problem)
-        else:  # version 1 of the format: it was built for a clean state, and acts on one
-            model, problem, self._needs_loop, self._reminds = flawless(self.model), self.problem, False, False
-        self._rule = engine.restore(model, problem, content["settings"], arrays)
+    def _restore(self, parts: stored.Stored) -> "RiskFilter":
+        super().__init__(parts.model, parts.problem)
+        self.certificate, self._rule, self._knows_flaws = parts.certificate, parts.rule, parts.knows_flaws
+        self._needs_loop = self._reminds = self._needs_loop and parts.knows_flaws
+        return self
 
     def _solve(self, x: Array, u: Array, status: Status) -> int:
         return self._rule.decide(x, u, status)
@@ -149,3 +131,16 @@ def successor(
 
 def rule_of(shield: RiskFilter) -> Rule:
     return shield._rule  # noqa: SLF001
+
+
+def _check_reach(model: Model, problem: Problem) -> None:
+    """Some input must drive a state on which some constraint depends, however indirectly."""
+    n, influences = len(model.states), dynamics(model).influences
+    matters = np.any(domain(problem).h.reads(n), axis=0)
+    for _ in range(n):
+        matters = matters | influences[matters, :n].any(axis=0)
+    if not influences[matters, n : n + len(model.inputs)].any():
+        raise InputNeverReaches(
+            f"The constraint {quote(problem.safe[0])} is reached by no input at any order, so no filter can hold it. "
+            "Check the model's g."
+        )

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from scbf.core import Problem, ScbfError, ScbfWarning
-from scbf.core._internal import Array, Flags, quote, sde
+from scbf.core._internal import Array, Flags, dynamics, quote
 from .._filter import Decision, Filter, knows_noise
 from .._risk.filter import RiskFilter
 from .adapter import Adapter
@@ -48,7 +48,9 @@ class ActiveFilter:
     def __init__(self, shield: Filter, count: int, rounding: Array, watch: bool, certified: bool) -> None:
         model, problem = shield.model, shield.problem
         self.loop = shield.loop()
-        self.scope = Scope(problem, count, rounding + SENSOR_RADIUS * sde(model).flaws.sensor) if certified else None
+        self.scope = (
+            Scope(problem, count, rounding + SENSOR_RADIUS * dynamics(model).flaws.sensor) if certified else None
+        )
         self.watch = Watch(model, problem, count, rounding) if watch and knows_noise(shield) else None
         self.report = {"model_mismatch": self.watch.flagged if self.watch else np.zeros(count, dtype=bool)}
         self.warned = False

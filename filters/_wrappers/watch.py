@@ -13,12 +13,16 @@ import math
 import numpy as np
 
 from scbf.core import Model, Problem
-from scbf.core._internal import Abs, Array, Fit, Flags, Indices, compile_tape, domain, helper, kernel, revised, run, sde
-from .._loop.estimator import Dynamics, Estimator
+from scbf.core._internal import Array, Flags, Indices, Writer, domain, dynamics, helper, kernel, run
+from .._loop.estimator import Estimator, StateSpace
 
 _STEPS_TO_FALSE_ALARM = 1e8
 _RADIUS = 4.0
 """Posterior standard deviations that still count as the model."""
+_SKEW = 1.5
+"""The posterior of a variance reaches this much farther upward than a Gaussian."""
+_LONGEST_LAG = 20.0
+"""Steps."""
 _TOLERATED = 0.03
 """A bias of this share of a step's noise, or noise louder by this share, also does."""
 _TRIMMED = 2.5
@@ -37,25 +41,22 @@ class Watch:
     """
 
     def __init__(self, model: Model, problem: Problem, count: int, rounding: Array) -> None:
-        where = domain(problem)
-        self.model = model
-        n, m, posterior = len(model.states), len(model.inputs), sde(model).posterior
-        fits = (*posterior.drift, *posterior.variance) if posterior else (Fit.empty(),) * (2 * n)
-        outputs = [*sde(model).drift, *(sum(entry**2 for entry in row) for row in sde(model).sigma)]
-        swings = (np.ptp(where.disturbance_box, axis=0) / 2).tolist()
-        outputs += [sum(Abs(gain) * s for gain, s in zip(row, swings, strict=True)) for row in sde(model).d_gains]
-        outputs += [term for fit in fits for term in fit.terms]
-        tape = compile_tape(outputs + [h for _, h in where.constraints], sde(model).variables)
-        tape, flaws = tape.bind(n + m, where.disturbance_box.mean(axis=0)), sde(model).flaws.louder(_RADIUS)
-        dynamics = Dynamics(revised(model, flaws=flaws), problem) if flaws.needs_loop else None
-        self.estimator, self.surplus = dynamics and Estimator(dynamics, count), np.zeros((count, n))
+        self.model, self.where, n, m = model, (where := domain(problem)), len(model.states), len(model.inputs)
+        self.moments, flaws = dynamics(model).moments(problem.dt), dynamics(model).flaws.louder(_RADIUS)
+        self.points = np.tile(np.r_[np.zeros(n + m), where.disturbance_box.mean(axis=0)], (count, 1))
+        self.x, self.u = np.s_[:, :n], np.s_[:, n : n + m]
+        writer, swings = Writer(n), np.ptp(where.disturbance_box, axis=0) / 2 * problem.dt
+        sways = (abs(writer.table(dynamics(model).disturbance_tape, n)) * swings).sum(axis=1)
+        tape = writer.finish([*sways, *writer.inline(where.h, writer.variables)])
+        self.estimator = Estimator(StateSpace(model, problem, flaws), count) if flaws.needs_loop else None
+        self.surplus = np.zeros((count, n))
         self.scores = np.zeros((count, n, len(_SHIFTS) * (m + 1) + len(_RATIOS)))
         self.flagged = np.zeros(count, dtype=bool)
-        self.arguments = (
-            *tape, np.array([len(fit.terms) for fit in fits]), np.concatenate([fit.factor.ravel() for fit in fits]),
-            np.vstack([where.box, where.wraps, rounding]), where.input_box, problem.dt, flaws.tails,
+        states, threshold = (
+            np.vstack([where.box, where.wraps, rounding]),
             math.log(_STEPS_TO_FALSE_ALARM * self.scores[0].size),
-        )  # fmt: skip
+        )
+        self.arguments = *tape, states, where.input_box, flaws.tails, threshold
 
     def begin(self, x: Array, fresh: Flags) -> None:
         """Episodes start at these of the states."""
@@ -66,12 +67,16 @@ class Watch:
     def __call__(self, x: Array, u: Array, x_next: Array, real: Flags) -> int:
         """Take in one step of each plant for which ``real`` holds. Returns one that has just been flagged, or -1."""
         if estimator := self.estimator:
-            dynamics, (x, pushes) = estimator.dynamics, np.split(estimator.mean.copy(), [x.shape[1]], axis=1)
-            acting = estimator.queue[:, 0].copy() if dynamics.delay else u
+            space, (x, pushes) = estimator.space, np.split(estimator.mean.copy(), [x.shape[1]], axis=1)
+            acting = estimator.queue[:, 0].copy() if space.delay else u
             estimator(u.flatten(), x_next.flatten(), real)
-            x, u, x_next, self.surplus = np.ascontiguousarray(x), acting, x_next.copy(), estimator.surplus
-            x_next[:, dynamics.pushed] -= dynamics.dt * pushes
-        return _update(*self.arguments, self.scores, self.flagged, x, u, x_next, self.surplus, real)
+            u, x_next, self.surplus = acting, x_next.copy(), estimator.surplus
+            x_next[:, space.pushed] -= space.dt * pushes
+        points = self.points
+        points[self.x], points[self.u] = self.where.wrap(x), u
+        return _update(
+            *self.arguments, self.scores, self.flagged, points, self.moments(points), x_next, self.surplus, real
+        )
 
     def finding(self, plant: int) -> str:
         """What is off about a flagged plant."""
@@ -86,53 +91,38 @@ class Watch:
 
 @kernel
 def _update(
-    steps: Indices, initial: Array, outputs: Indices, sizes: Indices, factors: Array, states: Array, limits: Array,
-    dt: float, tails: float, threshold: float, scores: Array, flagged: Flags,
-    x: Array, u: Array, x_next: Array, surplus: Array, real: Flags,
+    steps: Indices, initial: Array, outputs: Indices, states: Array, limits: Array, tails: float, threshold: float,
+    scores: Array, flagged: Flags, points: Array, moments: Array, x_next: Array, surplus: Array, real: Flags,
 ) -> int:  # fmt: skip
-    """``states`` has rows of lows, highs, whether each wraps, and its rounding. ``surplus`` is added to variances."""
-    n, m, alarm = x.shape[1], u.shape[1], -1
-    registers, spreads = initial.copy(), np.empty(2 * n)
-    for plant in range(len(x)):
-        trusted = real[plant] and not flagged[plant]
+    """The tape gives how far disturbances can move each state, and then the margins of the safe set.
+
+    ``states`` has rows of lows, highs, whether each wraps, and its rounding. ``surplus`` is added to variances.
+    """
+    registers, n, alarm = initial.copy(), x_next.shape[1], -1
+    for plant in range(len(points)):
+        trusted, u = real[plant] and not flagged[plant], points[plant, n : n + limits.shape[1]]
         for i in range(n):
-            low, high, value = states[0, i], states[1, i], x[plant, i]
-            registers[i] = low + (value - low) % (high - low) if states[2, i] else value
-            trusted &= low <= registers[i] <= high
-        for j in range(m):
-            registers[n + j] = u[plant, j]
+            registers[i] = points[plant, i]
+            trusted &= states[0, i] <= registers[i] <= states[1, i]
+        for value in u:  # NaN where a wrapper farther in has hidden it
+            trusted &= value == value
         run(steps, registers)
-        for k in range(_posterior_spreads(registers, outputs, sizes, factors, spreads), len(outputs)):
+        for k in range(n, len(outputs)):
             trusted &= registers[outputs[k]] >= 0
         for i in range(n if trusted else 0):
-            miss, period = x_next[plant, i] - x[plant, i] - registers[outputs[i]] * dt, states[1, i] - states[0, i]
+            miss, period = x_next[plant, i] - moments[plant, 0, i], states[1, i] - states[0, i]
             miss -= period * np.floor(miss / period + 0.5) if states[2, i] else 0.0
-            variance = (registers[outputs[n + i]] + 1.5 * _RADIUS * spreads[n + i]) * dt
+            variance = moments[plant, 1, i] + _SKEW * _RADIUS * moments[plant, 3, i]
             scale = (1 + _TOLERATED) * math.sqrt(variance + surplus[plant, i]) + states[3, i]
             # An estimate lags behind a steady error, so that its innovations gather several steps of it.
-            lag = 1 + 2 * math.sqrt(min(max(surplus[plant, i], 0.0) / max(variance, 1e-300), 400.0))
-            slack = (lag * (_RADIUS * spreads[i] + registers[outputs[2 * n + i]]) * dt + states[3, i]) / scale
+            lag = 1 + 2 * min(math.sqrt(max(surplus[plant, i], 0.0) / max(variance, 1e-300)), _LONGEST_LAG)
+            slack = (lag * (_RADIUS * moments[plant, 2, i] + registers[outputs[i]]) + states[3, i]) / scale
             z = miss / scale
             if tails < np.inf:
                 z = math.copysign(min(abs(z), slack + _TRIMMED), z)
-            if _score(scores[plant, i], z, slack + _TOLERATED, u[plant], limits) > threshold:
+            if _score(scores[plant, i], z, slack + _TOLERATED, u, limits) > threshold:
                 flagged[plant], alarm = True, plant
     return alarm
-
-
-@helper
-def _posterior_spreads(registers: Array, outputs: Indices, sizes: Indices, factors: Array, spreads: Array) -> int:
-    """Fill in the standard deviation of each fit. Returns the index of the first output after their terms."""
-    first, entry = len(spreads) // 2 * 3, 0
-    for fit in range(len(spreads)):
-        total = 0.0
-        for _ in range(sizes[fit]):
-            load = 0.0
-            for term in range(sizes[fit]):
-                load += factors[entry + term] * registers[outputs[first + term]]
-            total, entry = total + load * load, entry + sizes[fit]
-        spreads[fit], first = math.sqrt(total), first + sizes[fit]
-    return first
 
 
 @helper

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from scbf.core import Model
-from scbf.core._internal import Array, Flaws, Posterior, as_inputs, revised, sde
+from scbf.core._internal import Array, Flaws, as_inputs, revised
+from scbf.core._symbolic import Posterior, sde
 from .._transitions import Transitions, increments, stretches, take
 from .assessment.report import assess
 from .declared import Declared

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from scbf.core import Model, ScbfError
-from scbf.core._internal import Array, Flags, as_inputs, check, quote, sde, unknown
+from scbf.core._internal import Array, Flags, as_inputs, check, quote, unknown
+from scbf.core._symbolic import sde
 from .._transitions import Transitions, increments, joined, take
 from .assembly import Assembly
 from .declared import Declared

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from scbf.core import Model, Problem, ScbfError
-from scbf.core._internal import Array, Fit, Posterior, as_factor, caps, check, domain, revised, spaces
+from scbf.core._internal import Array, as_factor, caps, check, domain, revised, spaces
+from scbf.core._symbolic import Fit, Posterior
 from .._collect.driver import Driver
 from .._transitions import Transitions, increments
 from .assessment.report import with_concerns

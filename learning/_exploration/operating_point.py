@@ -4,7 +4,6 @@ import numpy as np
 
 from scbf.core import Problem
 from scbf.core._internal import Array, domain
-from scbf.filters._internal import Ways
 
 _CLEAR, _NEAR = 0.85, 0.6
 """In half-widths of the box: the clearance that is enough, and how far from the start one may go for it."""
@@ -26,7 +25,7 @@ class OperatingPoint:
 
     def __init__(self, problem: Problem) -> None:
         self.where = where = domain(problem)
-        self.half, self.ways, self.limits = np.ptp(where.box, axis=0) / 2, Ways(problem).tape, where.input_box
+        self.half, self.ways, self.limits = np.ptp(where.box, axis=0) / 2, where.clearances.tape, where.input_box
         self.x = self._climb(where.start_box.mean(axis=0))
         self.clear = np.maximum(self.clearances(self.x), 1e-9)
         reaches = np.linspace(_STEP, 1, round(1 / _STEP))

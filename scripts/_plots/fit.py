@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from scbf.core import Model
-from scbf.core._internal import FILTERED, PATH, sde
+from scbf.core._internal import FILTERED, PATH, dynamics
 from scbf.identification import Report, Transitions
 from scbf.identification._fit.screening.delay import delayed
 from scbf.identification._fit.screening.unlogged import as_fitted
@@ -19,7 +19,7 @@ _STATES, _POINTS = 12, 2000
 def plot_fit(path: Path, model: Model, data: Transitions, held: Transitions, report: Report) -> None:
     """A row for each state: prediction against observation, the residuals in time and in bulk, and the data's reach."""
     held = as_fitted(model, held)
-    held = delayed(dataclasses.replace(held, periods={**sde(model).periods, **held.periods}), model.delay)[0]
+    held = delayed(dataclasses.replace(held, periods={**dynamics(model).periods, **held.periods}), model.delay)[0]
     shown, seen = (slice(None, None, -(-len(part) // _POINTS)) for part in (held, data))
     predicted = model.drift(held.x[shown], held.u[shown], held.d[shown])
     observed = increments(held)[shown] / held.dt[shown, None]

@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import pathlib
 import subprocess
 import sys
 from typing import NamedTuple
@@ -78,10 +79,25 @@ def test_two_writers_keep_each_others_signatures(fresh):
 
 def test_a_cache_that_cannot_be_written_is_named(fresh, tmp_path):
     kernel = fresh()
-    (tmp_path / "cache").rename(tmp_path / "moved")
     (tmp_path / "cache").touch()
     with pytest.warns(ScbfWarning, match="NUMBA_CACHE_DIR"):
         assert kernel(5) == 7
+
+
+def test_a_warmed_cache_that_is_read_only_is_still_read(fresh, monkeypatch):
+    """As in a container image. Permissions do not bind root, so writing itself is made to fail."""
+    monkeypatch.setattr(numba.config, "CACHE_DIR", "")
+    fresh()(5)
+
+    def refuse(path, *arguments, **options):
+        raise PermissionError(30, "Read-only file system")
+
+    again = fresh()
+    for name in ("write_bytes", "mkdir"):
+        monkeypatch.setattr(pathlib.Path, name, refuse)
+    assert again(5) == 7 and again.stats.cache_hits
+    with pytest.warns(ScbfWarning, match="NUMBA_CACHE_DIR"):
+        assert again(0.5) == 2.5
 
 
 def test_the_order_of_a_named_tuples_fields_is_part_of_a_signature():

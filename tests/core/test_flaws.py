@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from scbf.core import Model, Problem, ScbfError
-from scbf.core._internal import as_inputs, check_pair, compile_tape, domain, read_problem_file, revised, sde
+from scbf.core._internal import as_inputs, check_pair, compile_tape, domain, read_problem_file, revised
+from scbf.core._symbolic import sde
 
 DRIFT = {"p": "v + p*wind", "v": "2*u - v + 3*wind"}
 FLAWS = {"delay": 2, "sensor": {"p": 0.1}, "tails": 5.0, "memory": {"v": (0.6, 1.5)}}
@@ -25,8 +26,13 @@ def test_a_disturbance_enters_the_drift_and_is_otherwise_0():
     assert model.drift(x, [1], [[0.5], [0]]).tolist() == [[2, 2.5], [1, 1]]
     assert model.drift(x, [1]).tolist() == [1, 1]
     assert as_inputs(model).drift(x, [1, 0.5]).tolist() == [2, 2.5]
-    assert compile_tape([e for row in sde(model).f_and_g for e in row], model.states)(x).tolist() == [1, 0, -1, 2]
-    assert sde(model).d_gain_tape(x).tolist() == [2, 3]
+    assert compile_tape([e for row in sde(model).equations.f_and_g for e in row], model.states)(x).tolist() == [
+        1,
+        0,
+        -1,
+        2,
+    ]
+    assert sde(model).disturbance_tape(x).tolist() == [2, 3]
     assert domain(PROBLEM).disturbance_box.tolist() == [[-1], [2]]
 
 

@@ -3,15 +3,20 @@ import pytest
 import sympy
 
 import systems
-from scbf.core import Model
-from scbf.core._formulas.expressions import parse, symbols
-from scbf.core._generator import Generator
-from scbf.core._simulation.simulation import advance
+from scbf.core import Model, Problem
+from scbf.core._internal import Simulation
+from scbf.core._symbolic import Generator, parse, sde, symbols
 
 
 def applied(model, b, x, u):
-    free, gains = Generator(model)(b, "b")
+    free, gains = Generator(sde(model).equations)(b, "b")
     return sympy.lambdify(symbols(model.states), free + sum(g * v for g, v in zip(gains, u, strict=True)))(*x)
+
+
+def advance(model, x, u, dt, rng, substeps=1):
+    box, start = dict.fromkeys(model.states, (-9, 9)), dict.fromkeys(model.states, 0)
+    problem = Problem(box, {"u": (-1, 1)}, [f"{model.states[0]} <= 9"], start, dt, 1)
+    return Simulation(model, problem, len(x), substeps).step(x, u, rng)
 
 
 def test_example_1_has_the_corrected_generator():
@@ -28,7 +33,7 @@ def test_example_2_has_the_corrected_generators():
     h = parse("(z - 10)**5", model.states)
     assert np.allclose(applied(model, h, x, [0.3]), 5 * d**4 * w + 10 * s2 * d**3, rtol=1e-12)
     expected = 5 * d**4 * (drag - 0.3 * 4856) / 1650 + 20 * d**3 * w**2 + 60 * s2 * d**2 * w + 30 * s2**2 * d
-    assert np.allclose(applied(model, Generator(model)(h, "h")[0], x, [0.3]), expected, rtol=1e-10)
+    assert np.allclose(applied(model, Generator(sde(model).equations)(h, "h")[0], x, [0.3]), expected, rtol=1e-10)
 
 
 def test_the_generator_agrees_with_monte_carlo_under_correlated_varying_noise():

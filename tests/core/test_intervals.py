@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from scbf.core._formulas.functions import FUNCTIONS
+from scbf.core._formulas.symbolic.functions import FUNCTIONS
 from scbf.core._internal import compile_tape, enclose
 
 FORMULAS = [f"{name}({'x, y' if f.arguments == 2 else '2*x - y'})" for name, f in FUNCTIONS.items()]

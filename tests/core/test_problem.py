@@ -73,6 +73,29 @@ def test_bounds_copied_from_a_float32_space_give_no_warning():
     assert Problem({"x": (low, high)}, {"u": (low, high)}, ["x <= 0"], {"x": low}, high, 5).states["x"] == (-1.5, 0.5)
 
 
-def test_constraints_joined_by_and_are_to_be_listed():
-    with pytest.raises(ScbfError, match="List its parts"):
-        Problem({"x": (-1, 1)}, {"u": (-1, 1)}, ["x > -1 and x < 1"], {"x": 0}, 0.1, 5)
+@pytest.mark.parametrize(
+    ("text", "truth"),
+    [
+        ("x <= -0.5 or x >= -0.2", lambda x, y: (x <= -0.5) | (x >= -0.2)),
+        ("x <= 0.5 and -0.3 <= y <= 0.4", lambda x, y: (x <= 0.5) & (y >= -0.3) & (y <= 0.4)),
+        (
+            "x >= 0.6 or abs(y) <= 0.2 and x <= 0.3 or y > 0.9",
+            lambda x, y: (x >= 0.6) | (abs(y) <= 0.2) & (x <= 0.3) | (y > 0.9),
+        ),
+        ("(x <= 0.2 or y <= 0.2) and x + y >= -1", lambda x, y: ((x <= 0.2) | (y <= 0.2)) & (x + y >= -1)),
+        ("not (0.2 <= x <= 0.6 and y >= 0.1)", lambda x, y: ~((x >= 0.2) & (x <= 0.6) & (y >= 0.1))),
+        ("(x <= 0.2) | (y <= 0.2) & (x <= 0.7)", lambda x, y: (x <= 0.2) | (y <= 0.2) & (x <= 0.7)),
+    ],
+)
+def test_a_constraint_may_join_inequalities(text, truth):
+    problem = Problem(dict.fromkeys("xy", (-1, 1)), {"u": (-1, 1)}, [text], {"x": 0, "y": 0}, 0.1, 10)
+    points = np.random.default_rng(0).uniform(-1, 1, (2000, 2))
+    assert np.array_equal(problem.is_safe(points), truth(*points.T))
+
+
+@pytest.mark.parametrize(
+    "text", ["x <= 1 or y", "x or y <= 1", "x <= 1 | y <= 1", "x <= 1 or y == 0", "x <= 1 or u <= 0"]
+)
+def test_a_joined_constraint_with_a_part_that_is_no_inequality_of_states_is_refused(text):
+    with pytest.raises(ScbfError, match=r"not an inequality|write 'and' or 'or'|states alone"):
+        Problem(dict.fromkeys("xy", (-1, 1)), {"u": (-1, 1)}, [text], {"x": 0, "y": 0}, 0.1, 10)

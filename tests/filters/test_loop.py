@@ -14,8 +14,8 @@ from oracles import holds
 from scbf.core import Model, Problem, ScbfError, ScbfWarning
 from scbf.envs import SDEEnv, SDEVectorEnv
 from scbf.filters import RiskFilter, SafetyWrapper, VectorSafetyWrapper, ZeroingFilter
-from scbf.filters._loop.estimator import Dynamics, Estimator
-from scbf.filters._risk.ideal import idealise
+from scbf.filters._loop.estimator import Estimator, StateSpace
+from scbf.filters._risk.nominal import nominal
 from scbf.scripts import evaluate
 
 DT = 0.1
@@ -57,7 +57,7 @@ def test_the_estimate_is_that_of_a_textbook_kalman_filter():
     a, b, c = np.array([[1, DT, 0], [0, 1 - 0.2 * DT, DT], [0, 0, kept]]), np.array([0, 3 * DT, 0]), np.eye(3)[:2]
     q, r = np.diag([0.05**2 * DT, 0.3**2 * DT, 0.4**2 * (1 - kept**2)]), np.diag([0.1, 0.2]) ** 2
     seen, sent = rng.normal(0, 0.3, (30, 2)), np.r_[0, 0, rng.uniform(-1, 1, 30)]
-    estimator, mean, p = Estimator(Dynamics(model, CART), 1), np.r_[seen[0], 0], linalg.block_diag(r, 0.4**2)
+    estimator, mean, p = Estimator(StateSpace(model, CART), 1), np.r_[seen[0], 0], linalg.block_diag(r, 0.4**2)
     for k in range(30):
         if k:
             mean, p = a @ mean + b * sent[k - 1], a @ p @ a.T + q
@@ -69,22 +69,20 @@ def test_the_estimate_is_that_of_a_textbook_kalman_filter():
 
 def test_the_spread_that_engines_allow_for_is_the_error_of_the_prediction():
     flaws = {"delay": 2, "sensor": {"p": 0.1}, "memory": {"v": (0.4, 1.0)}}
-    estimator, predictions, sent = Estimator(Dynamics(cart(**flaws), CART), 4000), [], np.zeros(4000)
+    estimator, predictions, sent = Estimator(StateSpace(cart(**flaws), CART), 4000), [], np.zeros(4000)
 
     def act(measured):
         predictions.append(estimator(sent, measured.ravel()))
         return sent
 
     last = list(true_run(act, 4000, 0, **flaws))[-1]
-    assert np.allclose(
-        np.cov((last - predictions[-2]).T), idealise(cart(**flaws), CART)[2].spread, rtol=0.12, atol=3e-4
-    )
+    assert np.allclose(np.cov((last - predictions[-2]).T), nominal(cart(**flaws), CART)[2].spread, rtol=0.12, atol=3e-4)
 
 
 def test_an_angle_is_followed_through_its_seam():
     model = Model.from_equations({"a": "1 + u"}, ["u"], 0.01, sensor={"a": 0.1}, delay=1)
     problem = Problem({"a": (-np.pi, np.pi)}, {"u": (-1, 1)}, ["cos(a) <= 2"], {"a": 0}, DT, 10, periodic=["a"])
-    estimator, rng = Estimator(Dynamics(model, problem), 1), np.random.default_rng(0)
+    estimator, rng = Estimator(StateSpace(model, problem), 1), np.random.default_rng(0)
     for k in range(100):
         ahead = estimator(np.zeros(1), np.angle(np.exp(1j * (k * DT + rng.normal(0, 0.1, 1))))).item()
         assert abs(ahead) <= np.pi and (k < 20 or abs(np.angle(np.exp(1j * (ahead - (k + 1) * DT)))) < 0.06)

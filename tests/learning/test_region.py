@@ -6,9 +6,9 @@ from conftest import ROOT
 
 from scbf.core import Model, Problem
 from scbf.core._internal import domain
+from scbf.core._support.network import forward
 from scbf.filters import RiskFilter
 from scbf.filters._risk.backup.inherit import inherited
-from scbf.filters._risk.backup.network import forward
 from scbf.filters._risk.backup.setting import Setting
 from scbf.identification import Transitions
 from scbf.identification._internal import fit_locally

@@ -1,8 +1,8 @@
 """The engine for many states: a learned backup policy, and a learned value of it as the barrier."""
 
-from ..engine import Request
-from .calibration import BackupDraft as draft
+from ..request import Request
 from .rule import restore
+from .thresholds import BackupDraft as draft
 
 __all__ = ["NAME", "applies", "draft", "restore"]
 NAME = "backup"

@@ -1,43 +1,42 @@
-"""What the backup achieves from a state: the least clearance of each way to fail, in rollouts with loud noise."""
+"""What the backup achieves from a state: the least clearance of each boundary, in rollouts with loud noise."""
 
-import dataclasses
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import cast
 
 import numpy as np
 
-from scbf.core._internal import Array
-from ..attackers import scale_to_limits
-from ..ideal import square_root
-from ..plants import SampledPlants
-from .network import Layers, directions, forward
-from .setting import Setting
+from scbf.core._internal import Array, Layers, network, with_ranges
+from ..attack.plants import SampledPlants
+from ..nominal import square_root
+from .heads import directions
+from .setting import ESCAPED, Setting
 
 _ROLLOUTS, _CHUNK = 4, 1000
-_FLOOR = -0.4
+_CLOSE, _CLOSER, _FEW = 0.2, 0.02, 20
+"""The clearance of a close call, a fall in it that counts, and the least number of calls to go by."""
 
 
 class _Mirrored:
     """Normal numbers, louder, in pairs of opposite sign. They serve the noise and the posterior's draws alike."""
 
-    def __init__(self, rng: np.random.Generator, loudness: float) -> None:
-        self.rng, self.loudness = rng, loudness
+    def __init__(self, rng: np.random.Generator, noise_scale: float) -> None:
+        self.rng, self.noise_scale = rng, noise_scale
 
     def standard_normal(self, shape: tuple[int, int]) -> Array:
-        half = self.loudness * self.rng.standard_normal((shape[0], shape[1] // 2))
+        half = self.noise_scale * self.rng.standard_normal((shape[0], shape[1] // 2))
         return np.hstack([half, -half])
 
 
 class Labeller:
     def __init__(self, setting: Setting, radius: float, spread: Array | None = None) -> None:
-        problem = dataclasses.replace(setting.problem, dt=setting.stride * setting.problem.dt)
+        problem = with_ranges(setting.problem, dt=setting.stride * setting.problem.dt)
         self.setting, self.plants = setting, SampledPlants(setting.model, problem, radius)
         self.single, self.mean = (SampledPlants(setting.model, setting.problem, size) for size in (radius, 0.0))
-        self.doubt = None if spread is None else square_root(spread)
+        self.estimation_error = None if spread is None else square_root(spread)
 
     def __call__(self, policy: Layers, x: Array, rng: np.random.Generator) -> Array:
-        """The worst of a few rollouts from each state, shape (batch, ways)."""
+        """The worst of a few rollouts from each state, shape (batch, boundaries)."""
         chunks = np.array_split(x, min(2 * -(-len(x) // (2 * _CHUNK)), len(x)))
         with ThreadPoolExecutor(2) as pool:
             return np.vstack(list(pool.map(lambda *job: self._label(policy, *job), chunks, rng.spawn(len(chunks)))))
@@ -48,19 +47,21 @@ class Labeller:
         advance = self._disturbed(self.plants, len(x), cast(np.random.Generator, _Mirrored(rng, 1e-9)))
         x, early = self._roll(policy, x, advance)
         late, early = self._roll(policy, x, advance)[1].min(axis=1), early.min(axis=1)
-        close = (early > 0) & (np.minimum(early, late) < 0.2)
-        return float((late < early - 0.02)[close].sum() / max(close.sum(), 20))
+        close = (early > 0) & (np.minimum(early, late) < _CLOSE)
+        return float((late < early - _CLOSER)[close].sum() / max(close.sum(), _FEW))
 
     def _label(self, policy: Layers, starts: Array, rng: np.random.Generator) -> Array:
         """The filter reads a value at the mean next state, so a rollout begins with the error of that step."""
-        loud, quiet = (cast(np.random.Generator, _Mirrored(rng, loudness)) for loudness in (self.setting.loudness, 0.0))
-        x, problem = np.tile(starts, (_ROLLOUTS, 1)), self.setting.problem
+        loud, quiet = (
+            cast(np.random.Generator, _Mirrored(rng, noise_scale)) for noise_scale in (self.setting.noise_scale, 0.0)
+        )
+        x = np.tile(starts, (_ROLLOUTS, 1))
         advance = self._disturbed(self.plants, len(x), loud)
-        u = scale_to_limits(problem, np.tile(rng.uniform(-1, 1, (len(starts), len(problem.inputs))), (_ROLLOUTS, 1)))
+        u = np.tile(self.setting.where.actions.draw(rng, len(starts)), (_ROLLOUTS, 1))
         kick = self._disturbed(self.single, len(x), loud)(x, u) - self.mean.draw(len(x), quiet)(x, u)
         x = self.setting.where.wrap(x + np.nan_to_num(kick))
-        if self.doubt is not None:
-            x = self.setting.where.wrap(x + (self.doubt @ loud.standard_normal(x.T.shape)).T)
+        if self.estimation_error is not None:
+            x = self.setting.where.wrap(x + (self.estimation_error @ loud.standard_normal(x.T.shape)).T)
         labels: Array = self._roll(policy, x, advance)[1].reshape(_ROLLOUTS, len(starts), -1).min(axis=0)
         return labels
 
@@ -78,6 +79,6 @@ class Labeller:
         for _ in range(self.setting.steps):
             features, clearances = self.setting.see(x)
             lowest = np.minimum(lowest, clearances)
-            x_next = advance(x, scale_to_limits(self.setting.problem, directions(forward(policy, features))))
-            x = np.where((clearances.min(axis=1) > _FLOOR)[:, None], x_next, x)
-        return x, np.maximum(lowest, _FLOOR)
+            x_next = advance(x, self.setting.where.actions.toward(directions(network.forward(policy, features))))
+            x = np.where((clearances.min(axis=1) > ESCAPED)[:, None], x_next, x)
+        return x, np.maximum(lowest, ESCAPED)

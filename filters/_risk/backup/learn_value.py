@@ -8,13 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from scbf.core._internal import Array
-from .network import Layers, Singles, forward, losses
+from scbf.core._internal import Array, Layers, Singles, network
+from .heads import losses
 
 _BATCH, _STEPS_A_CALL = 256, 100
 _OPTIMISM = 6.0
 _FAR, _DOOMED = 0.3, -0.15
 """Beyond these, a value only has to be on the right side."""
+_NEAR, _BESIDE = 0.15, 0.05
+"""A label counts half at this clearance. Of a lost rollout, the other boundaries count this much."""
+_QUADRATIC = 0.03
+"""The error up to which the loss is."""
 
 
 class ValueTrainer:
@@ -38,10 +42,9 @@ class ValueTrainer:
 
 
 def _loss(layers: Layers, features: Any, clearances: Any, labels: Any) -> Any:
-    values = clearances - losses(forward(layers, features))
+    values = clearances - losses(network.forward(layers, features))
     least = labels.min(axis=1, keepdims=True)
     error = jnp.where(labels > _FAR, jnp.minimum(values - _FAR, 0), values - labels)
     error = jnp.where(labels < _DOOMED, jnp.maximum(values - _DOOMED, 0), error)
-    # Once a rollout is lost, only the way in which it was lost means anything.
-    weight = jnp.where((least < _DOOMED) & (labels > least), 0.05, 1.0) / (1 + (jnp.maximum(labels, 0) / 0.15) ** 2)
-    return (weight * jnp.where(error > 0, _OPTIMISM, 1.0) * optax.huber_loss(error / 0.03)).sum(axis=1).mean()
+    weight = jnp.where((least < _DOOMED) & (labels > least), _BESIDE, 1.0) / (1 + (jnp.maximum(labels, 0) / _NEAR) ** 2)
+    return (weight * jnp.where(error > 0, _OPTIMISM, 1.0) * optax.huber_loss(error / _QUADRATIC)).sum(axis=1).mean()

@@ -1,50 +1,48 @@
 """A problem as the networks see it: its features, how far a backup must look ahead, and where to try it."""
 
+import itertools
 import math
 
 import numpy as np
-import sympy
 
 from scbf.core import Model, Problem
-from scbf.core._internal import Array, compile_tape, domain, draw_in, sde, symbols
-from ..regulator import regulators
-from ..ways import Ways
-from .network import Singles
+from scbf.core._internal import Array, Singles, Tape, Writer, domain, draw_in, dynamics, opcodes, regulators
+from .heads import FEATURE_LIMIT, OVERSHOOT
 
-FEATURE_LIMIT = 3.0
-LOUDNESSES = 2.0, 1.6, 1.3, 1.0
-_CURVED = 16
-"""The networks are told the clearance of this many curved constraints."""
+NOISE_SCALES = 2.0, 1.6, 1.3, 1.0
+ESCAPED = -0.4
+"""The clearance at which a rollout is lost, and stops."""
+_CURVED, _CLEARANCE_GAIN = 16, 3
+"""The networks are told the clearance of this many curved constraints, times this."""
 _STEPS, _MOST_STEPS = 48, 120
-_FADES = 8.0
-"""A value may near its threshold by this many factors of e in the time of a rollout."""
+_FADES, _DISTURBED_FADES = 8.0, 24.0
+"""A value may near its threshold by this many factors of e in a rollout. Disturbances toss it up, so more with them."""
+_STRAYS, _NEARNESS, _DRAWS = 1.2, 1.5, 50
+"""Of drawn states: how many entries stray anywhere, the power that keeps the others near a start, and the tries."""
+_CROSSINGS, _LONGEST = 3.2, 20_000
+"""A rollout lasts so many times the steps that the inputs need to cross half of the box, if that is within these."""
+_TURN, _MOVE = 0.2, 0.5
+"""A stride may take the state's own modes this far in radians, and its inputs this many half-widths."""
 
 
 class Setting:
     """States are measured in half-widths of the box.
 
     Attributes:
-        sense: A tape from a state to its ``features``, and then its clearance of each way to fail.
+        sense: A tape from a state to its ``features``, and then its clearance of each boundary.
         stride: How many of the problem's steps make one of a rollout.
         steps: Of a rollout.
-        loudness: The noise and the model's error in rollouts, as multiples of the true ones.
+        noise_scale: The noise and the model's error in rollouts, as multiples of the true ones.
         keep: The share of a value's surplus over its threshold that must be left after one step.
     """
 
     def __init__(self, model: Model, problem: Problem) -> None:
-        self.model, self.problem, self.where, self.ways = model, problem, domain(problem), Ways(problem)
+        self.model, self.problem, self.where = model, problem, domain(problem)
         self.centre, self.half = self.where.box.mean(axis=0), np.ptp(self.where.box, axis=0) / 2
-        clocks = [not row[0].free_symbols and all(gain == 0 for gain in row[1:]) for row in sde(model).f_and_g]
+        clocks = ~dynamics(model).drift_tape.reads(len(model.states + model.inputs)).any(axis=1)
         self.roaming = self.where.wraps | clocks  # no policy brings these back, so they are drawn evenly
-        x, features = symbols(model.states), []
-        for name, centre, half, wraps in zip(
-            x, self.centre.tolist(), self.half.tolist(), self.where.wraps, strict=True
-        ):
-            turn = math.pi / half * (name - centre)
-            features += [sympy.sin(turn), sympy.cos(turn)] if wraps else [2 / half * (name - centre)]
-        features += [3 * c for c in self.ways.clearances if not c.is_polynomial(*x)][:_CURVED]
-        self.features, self.sense = len(features), compile_tape(features + self.ways.clearances, x)
-        self.loudness = LOUDNESSES[0]
+        self.sense, self.boundaries, self.noise_scale = self._sense(), len(self.where.clearances.names), NOISE_SCALES[0]
+        self.features = len(self.sense.outputs) - self.boundaries
         needed, self.longest_stride = self._crossing()
         self.look_ahead(needed)
 
@@ -53,8 +51,7 @@ class Setting:
         length = min(max(length, _STEPS), self.problem.horizon)
         self.stride = int(np.clip(round(length / _STEPS), 1, self.longest_stride))
         self.steps = min(int(length / self.stride), _MOST_STEPS)
-        # Disturbances toss a value up and down. If it could come down only slowly, it would stay high.
-        self.keep = math.exp(-_FADES * (3 if self.model.disturbances else 1) / (self.stride * self.steps))
+        self.keep = math.exp(-(_DISTURBED_FADES if self.model.disturbances else _FADES) / (self.stride * self.steps))
 
     def see(self, x: Array) -> tuple[Singles, Array]:
         """The features and the clearances of states (batch, n)."""
@@ -65,10 +62,10 @@ class Setting:
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         """Safe states at every distance from a start, since most of a large box is hopeless. A few states stray far."""
         found, n = np.empty((0, len(self.half))), len(self.half)
-        for _ in range(50):
+        for _ in range(_DRAWS):
             starts, anywhere = self.where.draw_starts(rng, count), draw_in(self.where.box, rng, count)
             starts = np.where(rng.random((count, 1)) < 0.5, starts, self.centre)
-            reach = np.where(rng.random((count, n)) < 1.2 / n, 1.0, rng.random((count, 1)) ** 1.5)
+            reach = np.where(rng.random((count, n)) < _STRAYS / n, 1.0, rng.random((count, 1)) ** _NEARNESS)
             x = np.where(self.roaming, anywhere, starts + reach * (anywhere - starts))
             found = np.vstack([found, x[self.where.allowed(x)]])
             if len(found) >= count:
@@ -77,12 +74,11 @@ class Setting:
 
     def regulator(self) -> Array | None:
         """A layer from the features to a policy's outputs that is a linear regulator, if the plant has one."""
-        if not (found := regulators(self.model, self.problem, (1.0,))):
+        if not (found := regulators(dynamics(self.model), self.where, self.problem.dt, self.problem.horizon, (1.0,))):
             return None
-        (point, size, gain, _), n, (low, high) = found[0], len(self.half), self.where.input_box
+        (point, size, gain, _), n = found[0], len(self.half)
         offsets = 0.01 * np.random.default_rng(0).standard_normal((20 * self.features, n))
-        wanted = (2 * (point[n:] - offsets @ gain.T * size[n:]) - low - high) / (high - low)
-        wanted = np.clip(wanted, -1, 1) / 1.1
+        wanted = self.where.actions.directions(point[n:] - offsets @ gain.T * size[n:]).clip(-1, 1) / OVERSHOOT
         features = np.hstack([self.see(point[:n] + offsets * size[:n])[0], np.ones((len(offsets), 1))])
         layer: Array = np.linalg.lstsq(features, wanted / np.sqrt(1 - wanted**2), rcond=1e-3)[0]
         return layer
@@ -92,17 +88,28 @@ class Setting:
 
         All of those are in half-widths, from the middle of their box. A written model has none.
         """
-        rng, (low, high) = np.random.default_rng(0), self.where.input_box
-        x, push = self.draw(rng, 2000), rng.uniform(-1, 1, (2000, len(low))) ** 3
-        linear = np.hstack([np.ones((len(x), 1)), (x - self.centre) / self.half, push])
-        points, inverse = np.hstack([x, (low + high) / 2 + (high - low) / 2 * push]), np.linalg.pinv(linear)
+        rng, parts = np.random.default_rng(0), dynamics(self.model)
+        x, directions = self.draw(rng, 2000), rng.uniform(-1, 1, (2000, len(parts.inputs))) ** 3
+        inverse = np.linalg.pinv(np.hstack([np.ones((len(x), 1)), (x - self.centre) / self.half, directions]))
+        errors = parts.drift_errors(np.hstack([x, self.where.actions.toward(directions)])) if parts.provenance else []
         return [
-            inverse @ np.nan_to_num(terms(points), posinf=0, neginf=0) @ factor.T / half
-            for (terms, factor), half in zip(sde(self.model).drift_features, self.half, strict=False)
+            inverse @ np.nan_to_num(one, posinf=0, neginf=0) / half
+            for one, half in zip(errors, self.half, strict=False)
         ]
 
+    def _sense(self) -> Tape:
+        writer, features = Writer(len(self.half)), []
+        for x, centre, half, wraps in zip(writer.variables, self.centre, self.half, self.where.wraps, strict=True):
+            turn = (x - centre) * (math.pi / half)
+            features += (
+                [writer.apply(op, turn) for op in (opcodes.SIN, opcodes.COS)] if wraps else [(x - centre) * (2 / half)]
+            )
+        clearances = writer.inline(self.where.clearances.tape, writer.variables)
+        curved = list(itertools.compress(clearances, self.where.clearances.curved))[:_CURVED]
+        return writer.finish([*features, *(_CLEARANCE_GAIN * one for one in curved), *clearances])
+
     def _crossing(self) -> tuple[float, int]:
-        """Three times the steps that the inputs need to carry a state across half of the box. And a safe stride."""
+        """The steps that a rollout needs, and the longest stride, from the linearised plant."""
         problem, (low, high), n = self.problem, self.where.input_box, len(self.half)
         x, middle = self.draw(np.random.default_rng(0), 64)[:, None], (low + high) / 2
         nudges, swings = 1e-4 * np.diag(self.half), np.diag(high - low) / 2
@@ -112,14 +119,14 @@ class Setting:
             np.nan_to_num(part, posinf=0, neginf=0).swapaxes(1, 2) * problem.dt / self.half[:, None] for part in (a, b)
         )
         pace = max(
-            np.quantile(np.abs(np.linalg.eigvals(a)).max(axis=1), 0.8) / 0.2,
-            np.median(np.abs(b).sum(axis=2).max(axis=1)) / 0.5,
+            np.quantile(np.abs(np.linalg.eigvals(a)).max(axis=1), 0.8) / _TURN,
+            np.median(np.abs(b).sum(axis=2).max(axis=1)) / _MOVE,
         )
         reach, crossed, jump = np.zeros((len(x), n)), np.full((len(x), n), np.inf), np.eye(n) + a
         with np.errstate(all="ignore"):
-            for step in range(1, min(problem.horizon, 20_000) + 1):
+            for step in range(1, min(problem.horizon, _LONGEST) + 1):
                 reach, b = reach + np.abs(b).sum(axis=2), jump @ b
                 crossed[(reach >= 1) & (crossed > step)] = step
         times = np.median(crossed, axis=0)
-        needed = 3.2 * times[np.isfinite(times)].max(initial=0) or problem.horizon / 2
+        needed = _CROSSINGS * times[np.isfinite(times)].max(initial=0) or problem.horizon / 2
         return float(needed), int(max(1 / max(pace, 1e-9), 1))

@@ -1,26 +1,51 @@
 """Learn the backup and its value, relabelling wherever attackers get to behind the filter so far."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 
-from scbf.core._internal import Array
-from ..adversary import Adversary
-from ..attackers import Plans, every_kind, flailing, idle, luring, scale_to_limits
-from ..episodes import Plants, Simulator
+from scbf.core._internal import Array, Layers, Singles, network
+from ..attack.adversary import Adversary
+from ..attack.episodes import Plants, Simulator
+from ..attack.plans import Plans, bang_bang, every_kind, idle, mostly_extreme, tracking
+from .decide import TIGHT
+from .heads import losses
 from .inherit import inherited
 from .job import Job, Result
 from .labels import Labeller
 from .learn_policy import BATCH, PolicyTrainer
 from .learn_value import ValueTrainer
-from .network import Layers, Singles, forward, losses, new_layers, with_linear
 from .rule import BackupRule, Learned
-from .setting import LOUDNESSES, Setting
+from .setting import NOISE_SCALES, Setting
 
 _OVERRUN, _DOUBLINGS = 0.05, 2
 _SHAKY, _HOPELESS = 0.01, 0.5
 """Shares of episodes that a backup fails on its own: it is trained anew, and it is not worth a value."""
-_GENTLE = 0.002
+_FIRST_RATE, _LATER_RATE, _GENTLE_RATE, _VALUE_RATE = 0.01, 0.005, 0.002, 0.006
+_FIRST_FIT, _LATER_FIT, _GENTLE_FIT = 0.6, 0.4, 0.3
+"""Shares of the budget of updates for the policy."""
+_FIRST_SHARE = 0.3
+"""Of a rollout, on which a new policy begins. It grows to all within the first quarter of the updates."""
+_EPISODES, _SAMPLE = 300, 2000
+"""Of a trial, and the states on which anything is measured."""
+_PAST_HELD = 1.4
+"""A shaky backup practises up to this many times as far from the start as it can hold."""
+_BORNE = 0.03
+"""The share of starts that a backup may lose, in noise that it can bear."""
+_EDGE, _ELSEWHERE = 0.1, 0.05
+"""States whose value is within this of 0 are near the edge. Others are labelled with this relative chance."""
+_RELABELS, _COVERED = 4, 0.99
+"""The value's error is measured against the mean of so many labels, and taken at this quantile."""
+
+
+def train(job: Job, report: Callable[[float], None]) -> Result:
+    training = _Training(job)
+    x = training.setting.draw(training.rng, 2 * job.budget.states)
+    if training.fit_backup(x) > _HOPELESS or not job.budget.rounds:
+        return Result(training.learned(), None)
+    training.fit_barrier(x, lambda share: report(0.25 + 0.75 * share))
+    error = training.value_error()
+    return Result(training.learned(), training.adversary.plans, error)
 
 
 class _Recorder:
@@ -43,60 +68,64 @@ class _Recorder:
         return np.vstack([x for key in sorted(self.visits) for x in self.visits.pop(key)])
 
 
-class Training:
+class _Training:
     def __init__(self, job: Job) -> None:
         model, problem, self.radius, self.budget, seed, self.spread, earlier = job
         self.setting, self.rng = setting, rng = Setting(model, problem), np.random.default_rng(seed)
         self.label = Labeller(setting, self.radius, self.spread)
         self.recorder = _Recorder(self.label.single)
-        self.adversary, self.ways = Adversary(Simulator(self.recorder, rng)), len(setting.ways.names)
-        if earlier:
-            policy, value = inherited(earlier, setting, rng)
-        else:
-            policy, value = self._new_policy(), new_layers([setting.features, *[self.budget.width] * 3, self.ways], rng)
+        self.adversary, sizes = (
+            Adversary(Simulator(self.recorder, rng)),
+            [setting.features, *[self.budget.width] * 3, setting.boundaries],
+        )
+        policy, value = (
+            inherited(earlier, setting, rng) if earlier else (self._new_policy(), network.new_layers(sizes, rng))
+        )
         self.policy, self.value, self.settled = PolicyTrainer(setting, policy), ValueTrainer(value), False
-        self.heirloom = policy if earlier else None
+        self.warm_start = policy if earlier else None
 
-    def run(self) -> Iterator[float | Result]:
-        """Yields the share that is done, and at last the result."""
-        budget, rng = self.budget, self.rng
-        x = self.setting.draw(rng, 2 * budget.states)
-        yield 0.05
-        rate, first_share = (0.005, 1.0) if self.heirloom else (0.01, 0.3)
-        self._fit_policy(x, int(budget.policy_steps * (0.6 if budget.rounds else 1)), rate, first_share)
-        for _ in range(_DOUBLINGS):
-            if not self._lengthen(x[:2000]):
-                break
-            self._fit_policy(x, int(0.4 * budget.policy_steps), 0.005, 1.0)
-        if (failed := self._failed()) > _SHAKY:
-            failed = self._start_again(x, failed)
-        if not budget.rounds or failed > _HOPELESS:
-            yield Result(self._learned(), None)
-            return
-        self._quieten()
-        data = self._labelled(x)
-        for done in range(budget.rounds):
-            yield 0.25 + 0.75 * done / budget.rounds
-            self._fit_value(data, budget.value_steps, 1 - done / (budget.rounds + 1))
-            new = self._explore(budget.states)
-            if done == 0 and not self.settled:  # the edge is now roughly known, so the backup can practise there
-                self._fit_policy(np.vstack([x[: len(new)], new]), int(0.4 * budget.policy_steps), 0.005, 1.0)
-                data = self._labelled(x)
-            data = [np.vstack(pair) for pair in zip(data, self._labelled(new), strict=True)]
-        self._fit_value(data, 2 * budget.value_steps, 1 / (budget.rounds + 1))
-        yield Result(self._learned(), self.adversary.plans)
-
-    def _learned(self) -> Learned:
+    def learned(self) -> Learned:
         policy, value = ([np.asarray(layer) for layer in part.layers] for part in (self.policy, self.value))
         return Learned(self.setting.sense, policy, value, self.setting.keep)
 
+    def fit_backup(self, x: Array) -> float:
+        """Returns the share of episodes that it fails on its own."""
+        schedule = (_LATER_RATE, 1.0) if self.warm_start else (_FIRST_RATE, _FIRST_SHARE)
+        self._fit_policy(x, _FIRST_FIT if self.budget.rounds else 1, *schedule)
+        for _ in range(_DOUBLINGS):
+            if not self._lengthen(x[:_SAMPLE]):
+                break
+            self._fit_policy(x, _LATER_FIT, _LATER_RATE)
+        return self._start_again(x, failed) if (failed := self._failed()) > _SHAKY else failed
+
+    def fit_barrier(self, x: Array, report: Callable[[float], None]) -> None:
+        self._quieten()
+        budget, data = self.budget, self._labelled(x)
+        for done in range(budget.rounds):
+            report(done / budget.rounds)
+            self._fit_value(data, budget.value_steps, 1 - done / (budget.rounds + 1))
+            new = self._explore(budget.states)
+            if done == 0 and not self.settled:  # the edge is now roughly known, so the backup can practise there
+                self._fit_policy(np.vstack([x[: len(new)], new]), _LATER_FIT, _LATER_RATE)
+                data = self._labelled(x)
+            data = [np.vstack(pair) for pair in zip(data, self._labelled(new), strict=True)]
+        self._fit_value(data, 2 * budget.value_steps, 1 / (budget.rounds + 1))
+
+    def value_error(self) -> float:
+        """By how much the finished value overstates a clearance, at fresh states that it would only just allow."""
+        x, learned = self._explore(_SAMPLE), self.learned()
+        values = self._values(learned, x)
+        labels = np.mean([self.label(learned.policy, x, self.rng).min(axis=1) for _ in range(_RELABELS)], axis=0)
+        errors = (values - labels)[(values > 0) & (values < _EDGE)]
+        return max(float(np.quantile(errors, _COVERED)) if len(errors) else 0.0, TIGHT)
+
     def _rule(self) -> BackupRule:
-        return BackupRule(self.setting.model, self.setting.problem, self._learned(), np.zeros(self.ways))
+        return BackupRule(self.setting.model, self.setting.problem, self.learned(), np.zeros(self.setting.boundaries))
 
     def _lengthen(self, x: Array) -> bool:
         """Double the rollouts if the backup's closest calls come after their end, and they can grow."""
         setting, length = self.setting, self.setting.stride * self.setting.steps
-        if self.label.overrun(self._learned().policy, x, self.rng) < _OVERRUN:
+        if self.label.overrun(self.learned().policy, x, self.rng) < _OVERRUN:
             return False
         setting.look_ahead(2 * length)
         self.label = Labeller(setting, self.radius, self.spread)
@@ -105,20 +134,21 @@ class Training:
     def _failed(self) -> float:
         """The share of whole episodes that the backup fails on its own."""
         rule = self._rule().alone()
-        return float(Simulator(self.recorder.plants, self.rng).run(rule, idle(rule, 200, self.rng)).failed.mean())
+        return float(Simulator(self.recorder.plants, self.rng).run(rule, idle(rule, _EPISODES, self.rng)).failed.mean())
 
     def _start_again(self, x: Array, failed: float) -> float:
         """Where few states can be saved, gradients mislead. So stay near an earlier policy, or a regulator."""
-        setting, tried, steps = self.setting, [(failed, self.policy.layers)], int(0.3 * self.budget.policy_steps)
-        linear = None if self.heirloom else setting.regulator()
-        if start := self.heirloom if linear is None else with_linear(self._new_policy(), linear):
+        tried, linear = [(failed, self.policy.layers)], None if self.warm_start else self.setting.regulator()
+        if start := self.warm_start if linear is None else network.with_linear(self._new_policy(), linear):
             self.policy.restart(start)
             tried.append((self._failed(), self.policy.layers))
             self._quieten()
         for _ in range(2):
-            held = x[self.label(self._learned().policy, x[:6000], self.rng).min(axis=1).argsort()[::-1][:1000]]
-            starts = setting.where.draw_starts(self.rng, len(held))
-            self._fit_policy(starts + self.rng.uniform(0, 1.4, (len(held), 1)) * (held - starts), steps, _GENTLE, 1.0)
+            least = self.label(self.learned().policy, x[: 3 * _SAMPLE], self.rng).min(axis=1)
+            held = x[least.argsort()[::-1][: _SAMPLE // 2]]
+            starts = self.setting.where.draw_starts(self.rng, len(held))
+            reaches = self.rng.uniform(0, _PAST_HELD, (len(held), 1))
+            self._fit_policy(starts + reaches * (held - starts), _GENTLE_FIT, _GENTLE_RATE)
             tried.append((self._failed(), self.policy.layers))
             if tried[-1][0] > tried[-2][0] + _SHAKY:
                 break
@@ -128,43 +158,40 @@ class Training:
         return failed
 
     def _quieten(self) -> None:
-        """Rollouts are as loud as the backup can bear from the start. Any louder, and no state would have a value."""
-        starts = self.setting.where.draw_starts(self.rng, 300)
-        for loudness in LOUDNESSES:
-            self.setting.loudness = loudness
-            if (self.label(self._learned().policy, starts, self.rng).min(axis=1) < 0).mean() < 0.03:
+        """Rollouts are as noisy as the backup can bear from the start. Any more, and no state would have a value."""
+        starts = self.setting.where.draw_starts(self.rng, _EPISODES)
+        for scale in NOISE_SCALES:
+            self.setting.noise_scale = scale
+            if (self.label(self.learned().policy, starts, self.rng).min(axis=1) < 0).mean() < _BORNE:
                 break
 
     def _new_policy(self) -> Layers:
         m = len(self.setting.model.inputs)
-        return new_layers([self.setting.features, *[max(32, 4 * m)] * 2, m], self.rng)
+        return network.new_layers([self.setting.features, *[max(32, 4 * m)] * 2, m], self.rng)
 
     def _fit_value(self, data: list[Singles], steps: int, share: float) -> None:
-        self.value.fit(data, 6e-3 * share * np.linspace(1, 0.03, steps), self.rng)
+        self.value.fit(data, _VALUE_RATE * share * np.linspace(1, 0.03, steps), self.rng)
 
-    def _fit_policy(self, x: Array, steps: int, rate: float, first_share: float) -> None:
-        for done in np.arange(steps) / steps:
+    def _fit_policy(self, x: Array, budget_share: float, rate: float, first_share: float = 1.0) -> None:
+        """The rate falls to 0 over the last two thirds."""
+        for done in np.linspace(0, 1, int(budget_share * self.budget.policy_steps), endpoint=False):
             batch = x[self.rng.integers(len(x), size=BATCH)]
             self.policy.step(batch, rate * min(1, 1.5 * (1 - done)), min(first_share + 3 * done, 1), self.rng)
 
     def _labelled(self, x: Array) -> list[Singles]:
-        parts = (*self.setting.see(x), self.label(self._learned().policy, x, self.rng))
+        parts = (*self.setting.see(x), self.label(self.learned().policy, x, self.rng))
         return [np.asarray(part, np.float32) for part in parts]
 
     def _explore(self, count: int) -> Array:
         """States near the filter's edge: those that attackers reach, and those that their proposals would."""
-        setting, rng, learned = self.setting, self.rng, (rule := self._rule()).learned
+        rng, learned = self.rng, (rule := self._rule()).learned
         self.adversary.evolve(rule, 3)
-        plans = Plans.join(every_kind(rule, 180, rng), flailing(rule, 120, rng))
-        plans.starts[::2] = self._where_held(learned, 150)
-        self.adversary.simulator.run(rule, plans)
-        visited = self.recorder.collect()
-        self.adversary.simulator.run(rule, luring(rule, 160, rng))
-        lured = self.recorder.collect()
-        x = np.vstack([self._near_edge(learned, visited, count * 3 // 4), self._near_edge(learned, lured, count // 4)])
-        advance = self.label.mean.draw(len(x), rng)
-        u = scale_to_limits(setting.problem, np.clip(rng.uniform(-3, 3, (len(x), len(setting.model.inputs))), -1, 1))
-        steps = rng.choice([0, 0, 1, 1, 2, 3], (len(x), 1))
+        plans = Plans.join(every_kind(rule, 3 * _EPISODES // 5, rng), bang_bang(rule, 2 * _EPISODES // 5, rng))
+        plans.starts[::2] = self._where_held(learned, len(plans.starts[::2]))
+        attacked = self._near_edge(rule, plans, count * 3 // 4)
+        x = np.vstack([attacked, self._near_edge(rule, tracking(rule, _EPISODES // 2, rng), count // 4)])
+        advance, steps = self.label.mean.draw(len(x), rng), rng.choice([0, 0, 1, 1, 2, 3], (len(x), 1))
+        u = self.setting.where.actions.toward(mostly_extreme(rng, (len(x), len(rule.model.inputs))))
         for step in range(3):
             x = np.where(steps > step, advance(x, u), x)
         finite: Array = x[np.isfinite(x).all(axis=1)]
@@ -172,16 +199,18 @@ class Training:
 
     def _values(self, learned: Learned, x: Array) -> Array:
         features, clearances = self.setting.see(x)
-        values: Array = (clearances - losses(forward(learned.value, features))).min(axis=1)
+        values: Array = (clearances - losses(network.forward(learned.value, features))).min(axis=1)
         return values
 
     def _where_held(self, learned: Learned, count: int) -> Array:
         x = self.setting.draw(self.rng, 4 * count)
-        return x.take(np.argsort(self._values(learned, x) < 0.05, kind="stable")[:count], axis=0)
+        return x.take(np.argsort(self._values(learned, x) < _EDGE / 2, kind="stable")[:count], axis=0)
 
-    def _near_edge(self, learned: Learned, x: Array, count: int) -> Array:
-        x = x[self.rng.permutation(len(x))[: 6 * count]]
-        x = x[self.setting.see(x)[1].min(axis=1) > -0.05]
-        weights = 0.05 + np.exp(-((self._values(learned, x) / 0.1) ** 2))
+    def _near_edge(self, rule: BackupRule, plans: Plans, count: int) -> Array:
+        """Of the states that these plans reach, and any others since the last call."""
+        self.adversary.simulator.run(rule, plans)
+        x = self.rng.permutation(self.recorder.collect())[: 6 * count]
+        x = x[self.setting.see(x)[1].min(axis=1) > -_EDGE / 2]
+        weights = _ELSEWHERE + np.exp(-((self._values(rule.learned, x) / _EDGE) ** 2))
         chosen: Array = x[np.argsort(self.rng.exponential(size=len(x)) / weights)[:count]]
         return chosen

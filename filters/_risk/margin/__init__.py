@@ -1,7 +1,8 @@
 """The engine of a zeroing barrier, with gains and margins found by simulation."""
 
-from ..engine import Request
-from .calibration import MarginDraft as draft
+from scbf.core._internal import dynamics
+from ..request import Request
+from .gains import MarginDraft as draft
 from .rule import restore
 
 __all__ = ["NAME", "applies", "draft", "restore"]
@@ -9,4 +10,4 @@ NAME = "margin"
 
 
 def applies(request: Request) -> bool:
-    return request.method != "computed"
+    return request.method != "computed" and dynamics(request.model).affine is not None

@@ -7,21 +7,22 @@ level set of a regulator's cost is then a barrier of relative degree 1 that take
 import numpy as np
 
 from scbf.core import Model, Problem
-from scbf.core._internal import Array, domain
-from ..regulator import regulators
+from scbf.core._internal import Array, domain, dynamics, regulators
 
 _INPUT_WEIGHTS = (0.1, 1.0, 10.0, 100.0)
+_SATURATION = 1.3
+"""A barrier needs less of the inputs than the regulator does, so the regulator may ask for this much of them."""
+_DIRECTIONS, _RADII = 5000, 101
 
 
 def find_ellipsoid(model: Model, problem: Problem) -> str | None:
     """The largest of a few around the equilibrium nearest the start, as a constraint. None if none holds the start."""
     where, rng, n, shapes = domain(problem), np.random.default_rng(0), len(model.states), []
-    for point, size, gain, cost in regulators(model, problem, _INPUT_WEIGHTS):
+    for point, size, gain, cost in regulators(dynamics(model), where, problem.dt, problem.horizon, _INPUT_WEIGHTS):
         room, root = np.abs(where.input_box - point[n:]).min(axis=0) / size[n:], np.linalg.cholesky(np.linalg.inv(cost))
         unsaturated = np.min(room / np.maximum(np.linalg.norm(gain @ root, axis=1), 1e-12))
         root = size[:n, None] * root
-        # A barrier needs less of the inputs than the regulator does, so the regulator may saturate a little.
-        if (radius := _safe_radius(problem, point[:n], root, 1.3 * unsaturated, rng)) > 0:
+        if (radius := _safe_radius(problem, point[:n], root, _SATURATION * unsaturated, rng)) > 0:
             shape = np.linalg.inv(radius * root)
             if np.linalg.norm((where.start_points - point[:n]) @ shape.T, axis=1).max() < 1:
                 shapes.append(shape)
@@ -35,11 +36,13 @@ def find_ellipsoid(model: Model, problem: Problem) -> str | None:
 
 def _safe_radius(problem: Problem, centre: Array, root: Array, most: float, rng: np.random.Generator) -> float:
     """How far ``centre + radius * root @ z``, for ``z`` in the unit ball, can grow before a sample is unsafe."""
-    z = np.vstack([rng.standard_normal((5000, len(centre))), root, -root])  # the last reach farthest along each state
+    z = np.vstack(
+        [rng.standard_normal((_DIRECTIONS, len(centre))), root, -root]
+    )  # the last reach farthest along each state
     z /= np.linalg.norm(z, axis=1, keepdims=True)
     most = min(most, float(np.min(np.diff(domain(problem).box, axis=0) / np.linalg.norm(root, axis=1))))
-    radii = np.linspace(0, most, 101)
+    radii = np.linspace(0, most, _RADII)
     held = next(
-        (i for i, radius in enumerate(radii) if not domain(problem).allowed(centre + radius * z @ root.T).all()), 101
+        (i for i, radius in enumerate(radii) if not domain(problem).allowed(centre + radius * z @ root.T).all()), _RADII
     )
     return float(radii[max(held - 1, 0)])

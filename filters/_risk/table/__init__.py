@@ -1,6 +1,7 @@
 """The engine for up to three states and six inputs: the barrier is computed on a grid."""
 
-from ..engine import Request
+from scbf.core._internal import dynamics
+from ..request import Request
 from .allowance import TableDraft as draft
 from .rule import restore
 
@@ -9,4 +10,5 @@ NAME = "table"
 
 
 def applies(request: Request) -> bool:
-    return request.method != "simulated" and len(request.model.states) <= 3 and len(request.model.inputs) <= 6
+    small = len(request.model.states) <= 3 and len(request.model.inputs) <= 6
+    return request.method != "simulated" and small and dynamics(request.model).affine is not None

@@ -3,14 +3,19 @@
 import numpy as np
 
 from scbf.core._internal import Array, binomial, domain
-from ..attackers import SCRIPT, Plans
-from ..engine import Request, Rule
-from ..episodes import Simulator
-from ..refusal import WIDER, data_advice, start_advice, usual_way, widened
+from ..attack.plans import SCRIPT, Plans
+from ..certification.diagnosis import WIDER, bad_start, lack_of_data, usual_boundary, widened
+from ..certification.evidence import Cause, Diagnosis
+from ..request import Request
+from ..rule import Rule
 from .grid import action_lattice, choose_grid
 from .iteration import Solution, solve_for
 
 GRID_ADVICE = "Narrow the box in states to what matters, or accept a simulated certificate."
+_STEPS, _EPISODES, _CORNERS = 450_000, (100, 5000), 8
+"""To try the safest actions: from the worst start, and as many again from so many corners of the starts."""
+_NODES = 50_000
+"""That are tried as a better start."""
 
 
 def lacks_data(request: Request, unheld: Solution, radius: float) -> bool:
@@ -18,27 +23,27 @@ def lacks_data(request: Request, unheld: Solution, radius: float) -> bool:
     return bool(radius) and _would_hold(request, unheld, unheld.actions, -radius)
 
 
-def blame_table(request: Request, rule: Rule, unheld: Solution, radius: float, few_data: bool) -> tuple[str, str]:
+def diagnose_table(request: Request, rule: Rule, unheld: Solution, radius: float, few_data: bool) -> Diagnosis:
     model, problem, risk = request[:3]
     if few_data:
-        return "data", data_advice(model)
+        return lack_of_data(model)
     # With no allowance, whatever is proposed, the rule applies the table's safest actions.
-    episodes = int(np.clip(450_000 / problem.horizon, 100, 5000))
+    episodes = int(np.clip(_STEPS / problem.horizon, *_EPISODES))
     starts = np.vstack(
-        [np.tile(unheld.worst, (episodes, 1)), domain(problem).start_points[:8].repeat(episodes // 8, 0)]
+        [np.tile(unheld.worst, (episodes, 1)), domain(problem).start_points[:_CORNERS].repeat(episodes // _CORNERS, 0)]
     )
-    simulator = Simulator(request.plants(0.0), request.rng("cause"))
+    simulator = request.simulator(0.0, "cause")
     trials = simulator.run(rule, Plans.of(problem, SCRIPT, 0, starts))
     failures = max(int(part.sum()) for part in np.split(trials.failed, [episodes]))
     if failures <= risk * episodes and binomial.upper_bound(failures, episodes, 0.99) < unheld.least_risk / 3:
-        return "grid", f"Its safest actions do far better than it says. {GRID_ADVICE}"
+        return Diagnosis(Cause.GRID, f"Its safest actions do far better than it says. {GRID_ADVICE}")
     if (better := _nearest_held(request, rule, unheld)) is not None:
-        return "start", start_advice(request, unheld.worst, better)
+        return bad_start(problem, unheld.worst, better)
     wider = request._replace(problem=widened(problem))
     if _would_hold(wider, unheld, action_lattice(model, wider.problem, unheld.grid, fine=True), radius):
-        return "inputs", f"{usual_way(rule, trials)} Limits {WIDER} times as wide would do."
+        return Diagnosis(Cause.INPUTS, f"{usual_boundary(problem, trials)} Limits {WIDER} times as wide would do.")
     advice = f"Limits {WIDER} times as wide would not do either: widen the safe set or the box, or lessen the noise."
-    return "inputs", f"{usual_way(rule, trials)} {advice}"
+    return Diagnosis(Cause.INPUTS, f"{usual_boundary(problem, trials)} {advice}")
 
 
 def _would_hold(request: Request, unheld: Solution, actions: Array, radius: float) -> bool:
@@ -50,7 +55,7 @@ def _would_hold(request: Request, unheld: Solution, actions: Array, radius: floa
 def _nearest_held(request: Request, rule: Rule, unheld: Solution) -> Array | None:
     """The state nearest the worst start from which the risk can be held with room to spare, if there is one."""
     where = domain(request.problem)
-    x = np.clip(unheld.grid.nodes()[:: 1 + unheld.table.size // 50_000], *where.box)
+    x = np.clip(unheld.grid.nodes()[:: 1 + unheld.table.size // _NODES], *where.box)
     risks = rule.risks(x, None)
     if risks.min() > 0.9 * request.risk or unheld.start < 0.1 * request.risk:
         return None

@@ -5,9 +5,11 @@ import itertools
 import numpy as np
 
 from scbf.core import Problem
-from scbf.core._internal import Array, Flags, Indices, Tape, compile_tape, domain, enclose
+from scbf.core._internal import Array, Flags, Indices, Tape, Writer, domain, enclose
 from .grid import Grid
 
+_PARTS = {1: 64, 2: 12, 3: 5}
+"""Along each state, of a cell on the edge, by the number of states."""
 _HALVINGS = 30
 _BOXES, _BOXES_A_CELL = 30_000, 8
 """How many boxes are searched at once."""
@@ -19,14 +21,15 @@ def unsafe_share(problem: Problem, grid: Grid) -> Array:
     nodes, n = grid.nodes(), len(grid.shape)
     share = 1 - where.allowed(nodes).astype(np.float64)
     mixed = _nearby(grid, share) != -_nearby(grid, -share)
-    parts = {1: 64, 2: 12, 3: 5}[n]
+    parts = _PARTS[n]
     offsets = np.array(list(itertools.product((np.arange(parts) + 0.5) / parts - 0.5, repeat=n))) * grid.spacing
     edge = nodes[mixed]
     share[mixed] = 1 - sum(where.allowed(edge + offset).astype(float) for offset in offsets) / len(offsets)
 
     nodes, measured = where.wrap(nodes), share >= 0.5
-    for _, constraint in where.constraints:
-        h = compile_tape([constraint], problem.states)
+    writer = Writer(n)
+    for margin in writer.inline(where.h, writer.variables):
+        h = writer.finish([margin])
         seen = _nearby(grid, (measured & ~(h(nodes)[:, 0] >= 0)).astype(np.uint8)) > 0
         cells = np.flatnonzero(~seen & (share < 1))
         low, high = (np.clip(nodes[cells] + side * grid.spacing, *where.box) for side in (-0.5, 0.5))

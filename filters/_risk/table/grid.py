@@ -13,6 +13,16 @@ from scbf.core._internal import Array, Flags, Indices, domain, draw_in
 
 _PADDING = 1.5
 """Cells beyond a closed edge. They put the edge between two nodes, with two more outside it."""
+_PROBES = {1: 4001, 2: 301, 3: 61}
+"""Along each state, by the number of states, to find the bounds of the safe set."""
+_PER_SIGMA, _PER_LOUDEST = {1: 10, 2: 3, 3: 3}, 20
+"""Cells that are enough for a standard deviation of a step's usual noise, and of its loudest."""
+_COARSEST, _FINEST, _RIM, _REFINE = 12.0, (60, 4000), 4, 1.05
+"""Cells along a state: to begin with, the range of the most, the nodes added for its edges, and their growth."""
+_LEVELS = {1: 33, 2: 7, 3: 3}
+"""The most of each input in a plain lattice, by the number of inputs."""
+_MOST_LEVELS, _MOST_ACTIONS, _MOST_PAIRS = 65, 1500, 1e7
+"""In a fine lattice. A pair is a node and an action."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -61,7 +71,7 @@ def safe_bounds(problem: Problem) -> tuple[Array, Flags]:
     n, box = len(problem.states), where.box
     bounds = box.copy()
     for _ in range(3):  # each round looks more finely at what the last one found
-        lines = np.linspace(bounds[0], bounds[1], {1: 4001, 2: 301, 3: 61}[n]).T
+        lines = np.linspace(bounds[0], bounds[1], _PROBES[n]).T
         x = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, n)
         inside = np.vstack([x[problem.is_safe(x)], np.clip(where.start_points, *box)])
         cell = lines[:, 1] - lines[:, 0]
@@ -77,7 +87,7 @@ def choose_grid(model: Model, problem: Problem, budget: int) -> Grid:
     width = bounds[1] - bounds[0]
     rng = np.random.default_rng(0)
     x = where.draw_safe(rng, 1000)
-    u = draw_in(where.input_box, rng, len(x))
+    u = where.actions.draw(rng, len(x))
     move = (
         np.quantile(np.abs(np.nan_to_num(model.drift(x, u, draw_in(where.disturbance_box, rng, len(x))))), 0.6, axis=0)
         * problem.dt
@@ -92,12 +102,14 @@ def choose_grid(model: Model, problem: Problem, budget: int) -> Grid:
         extra: Array = np.sqrt(noise**2 + move * h * h / (h + 6 * move)) - noise + 0.05 * h
         return extra
 
-    per_sigma = 10 if len(width) == 1 else 3  # cells. With one state they cost next to nothing
-    finest = np.clip(np.minimum(per_sigma / np.maximum(noise, 1e-9), 20 / np.maximum(loudest, 1e-9)), 60, 4000)
-    cells = np.full(len(width), 12.0)
-    while (cells + 4).prod() * 1.05 <= budget and (room := cells < finest).any():
-        cells[np.argmax(np.where(room, harm(cells) - harm(1.05 * cells), -1))] *= 1.05
-    return Grid.over(bounds, closed, where.wraps, np.round(cells + 4).astype(int).tolist())
+    per_sigma = _PER_SIGMA[len(width)]
+    finest = np.clip(
+        np.minimum(per_sigma / np.maximum(noise, 1e-9), _PER_LOUDEST / np.maximum(loudest, 1e-9)), *_FINEST
+    )
+    cells = np.full(len(width), _COARSEST)
+    while (cells + _RIM).prod() * _REFINE <= budget and (room := cells < finest).any():
+        cells[np.argmax(np.where(room, harm(cells) - harm(_REFINE * cells), -1))] *= _REFINE
+    return Grid.over(bounds, closed, where.wraps, np.round(cells + _RIM).astype(int).tolist())
 
 
 def action_lattice(model: Model, problem: Problem, grid: Grid, fine: bool = False) -> Array:
@@ -109,12 +121,12 @@ def action_lattice(model: Model, problem: Problem, grid: Grid, fine: bool = Fals
     low, high = domain(problem).input_box
     x, m = domain(problem).draw_safe(np.random.default_rng(0), 200), len(low)
     grain = 2 * np.maximum(np.nan_to_num(np.linalg.norm(model.noise(x), axis=-1)) * problem.dt**0.5, grid.spacing)
-    affordable = min(int(min(1e7 / np.prod(grid.shape), 1500) ** (1 / m)), 65)
+    affordable = min(int(min(_MOST_PAIRS / np.prod(grid.shape), _MOST_ACTIONS) ** (1 / m)), _MOST_LEVELS)
     lines = []
     for j, span in enumerate(np.diag(high - low)):
         reach = np.abs(np.nan_to_num(model.drift(x, low + span) - model.drift(x, low))) * problem.dt
         share = float((reach / (grid.spacing * grid.shape)).max())
-        levels = min(3 + 2 * int(10 * share), {1: 33, 2: 7, 3: 3}.get(m, 2))
+        levels = min(3 + 2 * int(10 * share), _LEVELS.get(m, 2))
         levels = max(levels, int(min(1 + (reach / grain).max(), affordable))) if fine else levels
         lines.append(np.linspace(low[j], high[j], levels) if share else [(low[j] + high[j]) / 2])
     actions = np.array([(low + high) / 2, *itertools.product(*lines)])

@@ -7,25 +7,33 @@ import numpy as np
 
 from scbf.core import Model, Problem
 from scbf.core._internal import Array, Indices, domain, kernel, progress
-from ..engine import Request
+from ..request import Request
 from .blur import TAIL, Blur
 from .edges import unsafe_share
 from .grid import Grid
-from .lookup import band_side, compile_dynamics, follow, improve, motions, q_values
+from .lookup import band_side, follow, improve, q_values, step_model
 from .noise import step_variances
-from .search import LOST
+from .search import HOPELESS
 
 WORK = {1: 2e8, 2: 6e8, 3: 2e9}
 """Nodes times sweeps, at most."""
-_WASTE = 0.02
-"""The share of the risk that may go to the leak, when more sweeps would lessen it."""
+_WASTE, _HASTY_WASTE = 0.02, 0.12
+"""The share of the risk that may go to the residual, when more sweeps would lessen it."""
 _REUSE = 7
 """Sweeps that reuse each node's best action before it is chosen again. They cost a fraction of a full one."""
+_SWEEPS = 3000, 20
+"""At most so many, and so many more for each step of the horizon."""
+_PROGRESS, _PATIENCE = 0.9, 50
+"""A bound under this share of the last record is a new one. The sweeps that are waited for one are counted in these."""
+_PROPORTIONAL = 0.03
+"""How closely, as a share of the residual, the nodes of a steady table rise in proportion."""
+_FALLING = 0.01, 0.95
+"""A table is still coming down if a node falls by the first, or the start's risk to the second share of itself."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Solution:
-    """A table, with what was measured of it: ``min_u Q <= V + leak`` at every node."""
+    """A table, with its Bellman residual: ``min_u Q <= V + residual`` at every node."""
 
     grid: Grid
     table: Array
@@ -35,9 +43,9 @@ class Solution:
     """``min_u Q`` at the worst start."""
     worst: Array
     """That start."""
-    leak: float
+    residual: float
     least_risk: float
-    """``start + horizon * leak``."""
+    """``start + horizon * residual``."""
 
 
 class Bellman:
@@ -50,9 +58,9 @@ class Bellman:
         self.live = live = np.flatnonzero(share < 1)
         self.share, self.rim = share[live], _closed_rim(grid, live)
         self.blur = Blur(grid, step_variances(model, problem, grid, live, radius))
-        tape, factor = compile_dynamics(model, problem, radius, [])
+        step = step_model(model, problem, radius)
         starts = np.clip(where.start_points, *where.box)
-        self.motion, self.starts = (motions(*tape, factor, grid.axes, at, actions.shape[1]) for at in (x[live], starts))
+        self.motion, self.starts = (step.motions(grid.axes, at, actions.shape[1]) for at in (x[live], starts))
         self.among_starts = np.flatnonzero((x[live] == np.clip(x[live], *where.start_box)).all(axis=1))
         self.start_points = np.vstack([where.start_points, x[live[self.among_starts]]])
         self.value, self.least, self.points = np.ones(len(x)), np.zeros(len(live)), np.empty((len(live), 3))
@@ -76,52 +84,64 @@ class Bellman:
         table, axes = self.table(), self.grid.axes
         improve(table, axes, self.motion, self.actions, self.sign, self.least, self.points)
         rise = self.share + (1 - self.share) * self.least - self.value[self.live]
-        leak = float(rise.max(initial=0.0)) + TAIL
+        residual = float(rise.max(initial=0.0)) + TAIL
         risks = q_values(table, axes, self.starts, self.actions[None], self.sign).min(axis=1)
         risks = np.r_[risks, self.least[self.among_starts]]
         start, worst = float(risks.max()), self.start_points[risks.argmax()]
-        return Solution(self.grid, table, self.actions, start, worst, leak, start + self.horizon * leak), rise
+        return Solution(self.grid, table, self.actions, start, worst, residual, start + self.horizon * residual), rise
 
-    def is_steady(self, rise: Array, leak: float) -> bool:
-        """Once every node rises in proportion to what it has left, the leak is the system's and falls no more."""
-        if self.least.min(initial=1.0) > 0.999:
+    def is_steady(self, rise: Array, residual: float) -> bool:
+        """Once every node rises in proportion to what it has left, the residual is the system's and falls no more."""
+        if self.least.min(initial=1.0) > HOPELESS:
             return True
-        return bool(np.ptp(np.r_[0.0, rise - (1 - self.value[self.live]) * rise[np.argmin(self.least)]]) <= 0.03 * leak)
+        return bool(
+            np.ptp(np.r_[0.0, rise - (1 - self.value[self.live]) * rise[np.argmin(self.least)]])
+            <= _PROPORTIONAL * residual
+        )
 
 
 def solve_for(request: Request, grid: Grid, actions: Array, radius: float, title: str, effort: float = 1.0) -> Solution:
-    sweeps = min(effort * WORK[len(grid.shape)] / np.prod(grid.shape), 3000 + 20 * request.problem.horizon)
+    sweeps = min(
+        effort * WORK[len(grid.shape)] / np.prod(grid.shape), _SWEEPS[0] + _SWEEPS[1] * request.problem.horizon
+    )
     with progress(title) as report:
         bellman = Bellman(request.model, request.problem, grid, actions, radius)
-        return solve(bellman, request.risk, int(sweeps), report, _WASTE if request.thorough else 6 * _WASTE)
+        return solve(bellman, request.risk, int(sweeps), report, _WASTE if request.thorough else _HASTY_WASTE)
 
 
 def solve(
     bellman: Bellman, risk: float, sweeps: int, report: Callable[[float], None], waste: float = _WASTE
 ) -> Solution:
-    """Iterate until the leak is small against the risk, or stops falling, or ``sweeps`` are spent.
+    """Iterate until the residual is small against the risk, or stops falling, or ``sweeps`` are spent.
 
-    The bound needs no convergence: it holds for any table with the leak measured on it. Until it is within the risk,
+    The bound needs no convergence: it holds for any table with its own residual. Until it is within the risk,
     a larger risk never stops sooner, so the least risk that a refusal names is reached when it is asked for.
     """
     best, horizon, record, record_sweep, last_start = None, bellman.horizon, np.inf, 0, 0.0
     for sweep in range(0, sweeps, _REUSE + 1):
         now, rise = bellman.measure()
         best = now if best is None or now.least_risk <= best.least_risk else best
-        if now.least_risk < 0.9 * record:
+        if now.least_risk < _PROGRESS * record:
             record, record_sweep = now.least_risk, sweep
-        held = best.least_risk <= LOST * risk
+        held = best.least_risk <= HOPELESS * risk
         room = max(risk - now.start, now.start, 1e-3 * risk) if held else now.start
-        settled = horizon * now.leak <= waste * room
+        settled = horizon * now.residual <= waste * room
         # Past the risk that was asked for, only the figure in the refusal is still at stake.
-        hopeless = (now.start > 2 * risk and sweep > 1.5 * record_sweep + 50) or (now.start > 0.5 and sweep > 50)
-        stalled = record < 1 and sweep > (2 * record_sweep + 100 if held else 3 * record_sweep + 2 * horizon + 200)
-        # Reusing stale actions overshoots, and a table that is still coming down has a small leak but is not done.
-        falling = rise.min(initial=0.0) < -0.01 or 0.01 * max(risk, best.least_risk) < now.start < 0.95 * last_start
-        if not falling and (settled or hopeless or stalled or bellman.is_steady(rise, now.leak)):
+        hopeless = (now.start > 2 * risk and sweep > 1.5 * record_sweep + _PATIENCE) or (
+            now.start > 0.5 and sweep > _PATIENCE
+        )
+        stalled = record < 1 and sweep > 2 * (record_sweep + _PATIENCE) + (
+            0 if held else record_sweep + 2 * (horizon + _PATIENCE)
+        )
+        # Reusing stale actions overshoots, and a table that is still coming down has a small residual but is not done.
+        falling = (
+            rise.min(initial=0.0) < -_FALLING[0]
+            or _FALLING[0] * max(risk, best.least_risk) < now.start < _FALLING[1] * last_start
+        )
+        if not falling and (settled or hopeless or stalled or bellman.is_steady(rise, now.residual)):
             break
         last_start = now.start
-        report(max(sweep / sweeps, np.log(now.leak) / np.log(min(waste * risk / horizon, 0.5))))
+        report(max(sweep / sweeps, np.log(now.residual) / np.log(min(waste * risk / horizon, 0.5))))
         bellman.update(float(bellman.least.min(initial=1.0)))
         for _ in range(_REUSE):
             bellman.reuse()
@@ -130,11 +150,11 @@ def solve(
 
 
 def over_horizon(bellman: Bellman, sweeps: int) -> Array:
-    """The table whose ``Q`` is the least probability of failing within one horizon, the leak included."""
+    """The table whose ``Q`` is the least probability of failing within one horizon, the residual included."""
     left, reuses = bellman.horizon - 1, min(bellman.horizon // 50, _REUSE)
     while left > 0:
         now, rise = bellman.measure()
-        steady = left * now.leak < 1e-7 or (bellman.is_steady(rise, now.leak) and rise.min() > -now.leak)
+        steady = left * now.residual < 1e-7 or (bellman.is_steady(rise, now.residual) and rise.min() > -now.residual)
         if steady or bellman.horizon - left > sweeps:  # from here on, each step takes the same share of what is left
             safest = np.argmin(bellman.least)
             rate = np.clip(rise[safest] / max(1 - bellman.value[bellman.live[safest]], 1e-300), 0, 1)
@@ -151,7 +171,7 @@ def over_horizon(bellman: Bellman, sweeps: int) -> Array:
 def _update(value: Array, live: Indices, share: Array, least: Array, floor: float) -> None:
     """``V <- min_u Q``, weighted by each cell's unsafe share.
 
-    Risk that even the safest node has gathered is taken off, since the leak already counts it.
+    Risk that even the safest node has gathered is taken off, since the residual already counts it.
     Values too small to matter become 0, because subnormal numbers are slow.
     """
     scale = 1 / (1 - floor)

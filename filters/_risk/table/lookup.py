@@ -11,53 +11,51 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import sympy
 
 from scbf.core import Model, Problem
-from scbf.core._internal import (
-    Abs,
-    Array,
-    Fit,
-    Indices,
-    Tape,
-    compile_tape,
-    domain,
-    helper,
-    kernel,
-    run,
-    sde,
-    split_affine,
-)
+from scbf.core._internal import Array, Indices, Tape, Writer, domain, dynamics, helper, kernel, run
 
 Point = tuple[float, float, float]
+_WIDE = 0.3
+"""A band of more cells than this may span a valley of the table."""
 
 
-class Dynamics(NamedTuple):
-    """A model as kernels take it. The tape gives ``[f, g] dt``, each posterior term, and the sway, for each state."""
+class StepModel(NamedTuple):
+    """An Euler step, kept affine in the input so that a node's motion is found once for all its actions and sweeps."""
 
     tape: Tape
+    """For each state ``[f, g] dt``; the same of each posterior term; each state's sway; the safe set's margins."""
     factor: Array
     """Shape (n, terms, terms), transposed, and scaled to the credible radius of a step."""
+    radius: float
+
+    def motions(self, axes: Array, x: Array, m: int) -> Array:
+        """The motion of each state, shape (batch, n, width)."""
+        return _motions(*self.tape, self.factor, axes, x, m)
 
 
-def compile_dynamics(model: Model, problem: Problem, radius: float, extra: list[sympy.Expr]) -> Dynamics:
-    """The ``extra`` expressions come last on the tape. The bounds of each disturbance must be centred on 0."""
-    parts, dt, radius = sde(model), problem.dt, max(radius, 0.0) if model.disturbances else radius
-    fits = parts.posterior.drift if parts.posterior and radius else [Fit.empty()] * len(model.states)
-    size = max(*(len(fit.terms) for fit in fits), int(bool(model.disturbances)))
-    outputs, sways = [entry * dt for row in parts.f_and_g for entry in row], []
-    factor, m = np.zeros((len(fits), size, size)), len(model.inputs)
-    swings = (domain(problem).disturbance_box[1] * dt).tolist()
-    for i, fit in enumerate(fits):
-        factor[i, : len(fit.terms), : len(fit.terms)] = abs(radius) * dt * fit.factor.T
-        gains = [Abs(gain) for gain in parts.d_gains[i]]
-        for term, error in zip(fit.terms, fit.errors.tolist(), strict=True):
-            split = split_affine(term, model.states, model.inputs, "A term of the posterior", model.disturbances)
-            outputs += split[: 1 + m]
-            gains = [gain + radius * error * Abs(part) for gain, part in zip(gains, split[1 + m :], strict=True)]
-        outputs += [sympy.S.Zero] * (1 + m) * (size - len(fit.terms))
-        sways.append(sum(gain * swing for gain, swing in zip(gains, swings, strict=True)))
-    return Dynamics(compile_tape(outputs + sways + extra, model.states), factor)
+def step_model(model: Model, problem: Problem, radius: float) -> StepModel:
+    """The bounds of each disturbance must be centred on 0."""
+    affine, where, n, channels = dynamics(model).affine, domain(problem), len(model.states), 1 + len(model.inputs)
+    assert affine is not None
+    writer, reach = Writer(n), max(radius, 0.0) if model.disturbances else abs(radius)
+    drift = writer.table(affine.drift, n)
+    terms = np.array(writer.inline(affine.terms, writer.variables), dtype=object).reshape(-1, drift.shape[1])
+    factors = affine.factors if reach else [np.zeros((0, 0))] * n
+    size = max(*map(len, factors), int(bool(model.disturbances)))
+    factor, features, sways = np.zeros((n, size, size)), np.zeros((n, size, channels), dtype=object), []
+    for i, own in enumerate(factors):
+        mine, terms = np.split(terms, [len(own)])
+        factor[i, : len(own), : len(own)], features[i, : len(own)] = reach * problem.dt * own.T, mine[:, :channels]
+        gains = abs(drift[i, channels:]) + (reach * np.linalg.norm(own, axis=0)) @ abs(mine[:, channels:])
+        sways.append(gains @ (problem.dt * where.disturbance_box[1]))
+    outputs = [
+        *(problem.dt * drift[:, :channels]).flat,
+        *features.flat,
+        *sways,
+        *writer.inline(where.h, writer.variables),
+    ]
+    return StepModel(writer.finish(outputs), factor, radius)
 
 
 def band_side(model: Model, radius: float) -> float:
@@ -98,8 +96,7 @@ def find_motion(registers: Array, outputs: Indices, factor: Array, axes: Array, 
 
 
 @kernel
-def motions(steps: Indices, initial: Array, outputs: Indices, factor: Array, axes: Array, x: Array, m: int) -> Array:
-    """The motion of each state, shape (batch, n, width)."""
+def _motions(steps: Indices, initial: Array, outputs: Indices, factor: Array, axes: Array, x: Array, m: int) -> Array:
     registers, loads = initial.copy(), np.empty((m + 1, factor.shape[1]))
     result = np.empty((len(x), len(axes), motion_width(m)))
     for row in range(len(x)):
@@ -122,7 +119,7 @@ def landing(motion: Array, i: int, u: Array) -> float:
 
 
 @helper
-def _doubt(motion: Array, i: int, u: Array) -> float:
+def _band(motion: Array, i: int, u: Array) -> float:
     """Half the width of the credible band on axis ``i``, with the disturbances' sway."""
     if i >= len(motion):
         return 0.0
@@ -184,10 +181,10 @@ def q_value(table: Array, axes: Array, motion: Array, u: Array, sign: float) -> 
     value, slope0, slope1, slope2 = read(table, axes, mean)
     point = mean
     if sign:
-        d0, d1, d2 = _doubt(motion, 0, u), _doubt(motion, 1, u), _doubt(motion, 2, u)
-        # In a narrow band the slope shows the worst corner. A wide one may span a valley, so try them all.
+        d0, d1, d2 = _band(motion, 0, u), _band(motion, 1, u), _band(motion, 2, u)
+        # In a narrow band the slope shows the worst corner. In a wide one, try them all.
         uphill = (sign * slope0 > 0) + 2 * (sign * slope1 > 0) + 4 * (sign * slope2 > 0)
-        wide = max(d0, d1, d2) > 0.3
+        wide = max(d0, d1, d2) > _WIDE
         for corner in range(0 if wide else uphill, 1 << len(axes) if wide else uphill + 1):
             if wide and corner & ((d0 == 0) + 2 * (d1 == 0) + 4 * (d2 == 0)):
                 continue

@@ -9,38 +9,49 @@ import itertools
 import numpy as np
 
 from scbf.core import Model, Problem
-from scbf.core._internal import Array, Indices, domain
-from ..credible import noise_factor
+from scbf.core._internal import Array, Indices, domain, dynamics, noise_factor
 from .grid import Grid
 
 Variances = dict[tuple[int, ...], Array]
 """For each direction, in steps of it squared: one for each node, or one for all."""
 _EVEN = 1.02
 """A variance that changes by less than this factor is taken at its greatest everywhere, which is quicker."""
+_LONGEST, _LENGTH_PRICE, _FAINT = 4, 0.01, 0.05
+"""Of a diagonal: its cells along a state, the excess that a cell is worth, and a variance too small to matter."""
 
 
 def step_variances(model: Model, problem: Problem, grid: Grid, live: Indices, radius: float) -> Variances:
     """Of steps from the ``live`` nodes, in the order in which to blur."""
     x = np.clip(grid.nodes()[live], *domain(problem).box)
-    sigma = np.nan_to_num(model.noise(x) * noise_factor(model, x, radius)[..., None], posinf=0, neginf=0)
+    sigma = np.nan_to_num(credible_noise(model, x, radius), posinf=0, neginf=0)
     sigma *= np.sqrt(problem.dt) / grid.spacing[:, None]
-    variances = {way: v for way, v in _split(np.einsum("bik,bjk->bij", sigma, sigma)).items() if np.any(v > 1e-12)}
-    even = {way: v.max(keepdims=True) for way, v in variances.items() if v.max() <= _EVEN * v.min()}
+    variances = {
+        direction: v for direction, v in _split(np.einsum("bik,bjk->bij", sigma, sigma)).items() if np.any(v > 1e-12)
+    }
+    even = {direction: v.max(keepdims=True) for direction, v in variances.items() if v.max() <= _EVEN * v.min()}
     if len(even) == len(variances):
         return even
     landings, reach = _landings(model, problem, grid, x)
     uneven = {}
-    for way in sorted(variances.keys() - even.keys()):
+    for direction in sorted(variances.keys() - even.keys()):
         loudest = np.zeros(np.prod(grid.shape))
-        loudest[live] = variances[way]
-        np.maximum.at(loudest, landings, variances[way])
-        uneven[way] = np.maximum(grid.dilate(loudest, reach), variances[way].min())
+        loudest[live] = variances[direction]
+        np.maximum.at(loudest, landings, variances[direction])
+        uneven[direction] = np.maximum(grid.dilate(loudest, reach), variances[direction].min())
     return even | _in_order(grid, uneven)
+
+
+def credible_noise(model: Model, x: Array, radius: float) -> Array:
+    """Sigma at its upper credible bound, or at its lower one if the radius is negative."""
+    sigma = model.noise(x)
+    relative = abs(radius) * dynamics(model).variance_std(x) / np.maximum((sigma**2).sum(axis=-1), 1e-300)
+    scaled: Array = sigma * noise_factor(relative)[..., None] ** np.sign(radius)
+    return scaled
 
 
 def constant_variances(covariance: Array, grid: Grid) -> Variances:
     found = _split((covariance / grid.spacing / grid.spacing[:, None])[None])
-    return {way: variance for way, variance in found.items() if variance[0] > 1e-12}
+    return {direction: variance for direction, variance in found.items() if variance[0] > 1e-12}
 
 
 def _split(covariance: Array) -> Variances:
@@ -66,10 +77,10 @@ def _best_diagonal(first: float, second: float, shared: float) -> tuple[int, int
 
     def excess(step: tuple[int, int]) -> float:
         p, q = step
-        over = max(shared * p / q - first, 0) / (first + 0.05) + max(shared * q / p - second, 0) / (second + 0.05)
-        return over + 0.01 * (p + q)
+        over = max(shared * p / q - first, 0) / (first + _FAINT) + max(shared * q / p - second, 0) / (second + _FAINT)
+        return over + _LENGTH_PRICE * (p + q)
 
-    return min(itertools.product(range(1, 5), range(1, 5)), key=excess)
+    return min(itertools.product(lengths := range(1, _LONGEST + 1), lengths), key=excess)
 
 
 def _landings(model: Model, problem: Problem, grid: Grid, x: Array) -> tuple[Indices, Array]:
@@ -90,10 +101,13 @@ def _in_order(grid: Grid, variances: Variances) -> Variances:
     """
     ordered, left = {}, dict(variances)
     while left:
-        spreads = {way: np.square(way) * variance.max() for way, variance in left.items()}
+        spreads = {direction: np.square(direction) * variance.max() for direction, variance in left.items()}
         total = np.sum(list(spreads.values()), axis=0)
-        raised = {way: grid.dilate(v, 2 * np.sqrt(np.maximum(total - spreads[way], 0))) for way, v in left.items()}
-        first = min(left, key=lambda way: raised[way].mean() / left[way].mean())
+        raised = {
+            direction: grid.dilate(v, 2 * np.sqrt(np.maximum(total - spreads[direction], 0)))
+            for direction, v in left.items()
+        }
+        first = min(left, key=lambda direction: raised[direction].mean() / left[direction].mean())
         ordered[first] = raised[first]
         del left[first]
     return ordered

@@ -6,9 +6,13 @@ from scbf.core import Model, Problem
 from scbf.core._internal import Array, Flags, domain
 from .grid import Grid
 from .iteration import Solution
-from .lookup import compile_dynamics, follow, improve, motions
+from .lookup import follow, improve, step_model
 
 _NODES = {1: 400, 2: 72, 3: 26}
+_AT_RISK, _UNSAFE = 0.1, 5
+"""The costs of a step at risk and of distance from the safe set, where distance from the held states costs 1."""
+_SWEEPS, _REUSE, _DISCOUNTS = (200, 1000), 4, 3
+"""The range of sweeps, how many share a choice of actions, and by how many factors of e the last is discounted."""
 
 
 def recovery_table(model: Model, problem: Problem, solution: Solution) -> tuple[Grid, Array]:
@@ -29,18 +33,17 @@ def recovery_table(model: Model, problem: Problem, solution: Solution) -> tuple[
     risk, points = np.empty(len(x)), np.zeros((len(x), 3))
     points[:, :n] = (x - solution.grid.first) / solution.grid.spacing
     follow(solution.table, solution.grid.axes, points, risk)
-    cost = 0.1 * risk + distance(risk <= (1 + risk.min()) / 2) + 5 * distance(where.allowed(x))
+    cost = _AT_RISK * risk + distance(risk <= (1 + risk.min()) / 2) + _UNSAFE * distance(where.allowed(x))
 
     inside = np.clip(x, *where.box)
-    tape, factor = compile_dynamics(model, problem, 0.0, [])
-    motion = motions(*tape, factor, grid.axes, inside, len(problem.inputs))
+    motion = step_model(model, problem, 0.0).motions(grid.axes, inside, len(problem.inputs))
     motion[:, :, 0] += (x - inside) / grid.spacing
-    sweeps = int(np.clip(problem.horizon, 200, 1000))
+    sweeps = int(np.clip(problem.horizon, *_SWEEPS))
     table, ahead = cost, np.empty(len(x))
     for sweep in range(sweeps):
-        if sweep % 4:
+        if sweep % _REUSE:
             follow(table, grid.axes, points, ahead)
         else:
             improve(table, grid.axes, motion, solution.actions, 0.0, ahead, points)
-        table = cost + (1 - 3 / sweeps) * ahead
+        table = cost + (1 - _DISCOUNTS / sweeps) * ahead
     return grid, table

@@ -1,55 +1,62 @@
 """The risk filter for up to three states, which reads a computed table."""
 
+import copy
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from scbf.core import Model, Problem, ScbfError
-from scbf.core._internal import Array, Indices, caps, check, domain, progress
+from scbf.core._internal import Array, Indices, Tape, caps, check, domain, progress
 from scbf.filters._filter import Status
-from ..engine import Rule, stored_units
+from ..rule import Rule, stored_units
 from .grid import Grid
 from .iteration import WORK, Bellman, over_horizon
-from .lookup import band_side, compile_dynamics, motions, q_values
-from .search import search
+from .lookup import StepModel, band_side, q_values, step_model
+from .search import Arrays, decide
+
+
+class Tables(NamedTuple):
+    barrier: tuple[Grid, Array]
+    recovery: tuple[Grid, Array]
+    actions: Array
+    """The lattice over which the least ``Q`` is taken."""
 
 
 class TableRule(Rule):
     """Allows the actions whose ``Q`` is within ``allowance`` of the least. It picks the nearest in ``units``."""
 
     def __init__(
-        self,
-        model: Model,
-        problem: Problem,
-        barrier: tuple[Grid, Array],
-        recovery: tuple[Grid, Array],
-        actions: Array,
-        radius: float,
-        allowance: float,
-        units: Array,
-    ) -> None:
+        self, model: Model, problem: Problem, step: StepModel, tables: Tables, allowance: float,
+        units: Array | None = None,
+    ) -> None:  # fmt: skip
         super().__init__(model, problem)
-        self.barrier, self.recovery, self.actions = barrier, recovery, actions
-        self.radius, self.allowance, self.units = radius, allowance, units
-        where = domain(problem)
-        self.dynamics = compile_dynamics(model, problem, radius, [h for _, h in where.constraints])
-        self.arguments = (
-            *self.dynamics.tape, self.dynamics.factor, np.vstack([where.box, where.closed]), where.input_box,
-            np.vstack([units, where.input_box / units]), actions, barrier[1], barrier[0].axes, recovery[1],
-            recovery[0].axes,
+        where, (self.barrier, self.recovery, self.actions) = domain(problem), tables
+        self.step, self.allowance, self.units = step, allowance, where.actions.units if units is None else units
+        arrays = Arrays(
+            *step.tape, step.factor, np.vstack([where.box, where.closed]), where.input_box,
+            np.vstack([self.units, where.input_box / self.units]), self.actions,
+            self.barrier[1], self.barrier[0].axes, self.recovery[1], self.recovery[0].axes,
         )  # fmt: skip
+        self.arrays = tuple(arrays)
 
-    def _solve(self, x: Array, u: Array, status: Status) -> int:
-        return search(*self.arguments, self.allowance, x, u, status)
+    def decide(self, x: Array, u: Array, status: Status) -> int:
+        return decide(self.arrays, self.allowance, x, u, status)
+
+    def with_allowance(self, allowance: float) -> "TableRule":
+        twin = copy.copy(self)
+        twin.allowance = allowance
+        return twin
 
     def q(self, x: Array, actions: Array, table: Array | None = None) -> Array:
         """``Q`` at states (batch, n) for actions (batch or 1, actions, m). It is 1 where a state has failed."""
         grid, table = self.barrier[0], self.barrier[1] if table is None else table
         inside = np.clip(domain(self.problem).wrap(x), *domain(self.problem).box)
-        motion = motions(*self.dynamics.tape, self.dynamics.factor, grid.axes, inside, self._m)
-        risks = q_values(table, grid.axes, motion, np.array(actions, order="C"), band_side(self.model, self.radius))
+        motion = self.step.motions(grid.axes, inside, self._m)
+        risks = q_values(
+            table, grid.axes, motion, np.array(actions, order="C"), band_side(self.model, self.step.radius)
+        )
         return np.where(domain(self.problem).allowed(x)[:, None], np.minimum(risks, 1.0), 1.0)
 
     def risks(self, x: Array, u: Array | None) -> Array:
@@ -58,39 +65,57 @@ class TableRule(Rule):
 
     @cached_property
     def risk_map(self) -> Array:
-        """The barrier leaves out the leak, and looks past the horizon, so it is not itself the risk of an episode."""
-        bellman = Bellman(self.model, self.problem, self.barrier[0], self.actions, self.radius)
+        """The barrier omits the residual, and looks past the horizon, so it is not the risk of an episode."""
+        bellman = Bellman(self.model, self.problem, self.barrier[0], self.actions, self.step.radius)
         with progress("Computing the risk map"):
             return over_horizon(bellman, int(WORK[self._n] / self.barrier[1].size))
 
-    def dangers(self, x: Array, targets: Indices) -> Array:
+    def steepest(self, x: Array, targets: Indices) -> Array:
         """Toward the action of the lattice with the highest ``Q``."""
-        risks, (low, high) = self.q(x, self.actions[None]), domain(self.problem).input_box
-        directions = (2 * self.actions - low - high) / (high - low)
+        risks, directions = self.q(x, self.actions[None]), domain(self.problem).actions.directions(self.actions)
         return np.where(np.ptp(risks, axis=1, keepdims=True) > 0, directions[risks.argmax(axis=1)], np.nan)
 
     def export(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        arrays = {"actions": self.actions, "units": self.units}
+        arrays = {
+            "actions": self.actions,
+            "units": self.units,
+            "step_factor": self.step.factor,
+            **self.step.tape.to_arrays("step"),
+        }
         for name, (grid, table) in (("barrier", self.barrier), ("recovery", self.recovery)):
             arrays |= {name: table.reshape(grid.shape), f"{name}_axes": np.array([grid.first, grid.spacing])}
-        return {"radius": self.radius, "allowance": self.allowance}, arrays
+        return {"radius": self.step.radius, "allowance": self.allowance}, arrays
 
 
 def restore(model: Model, problem: Problem, settings: Mapping[str, Any], arrays: Mapping[str, Any]) -> TableRule:
-    """Kernels check no index, so every shape is checked here."""
-    n = len(model.states)
-    arrays = {name: check.finite(check.floats(array, name), name) for name, array in arrays.items()}
-    tables = []
-    for name in ("barrier", "recovery"):
-        table, (first, spacing) = arrays[name], arrays[f"{name}_axes"].reshape(2, n)
-        if table.ndim != n or n > 3 or min(table.shape) < 2 or spacing.min() <= 0:
-            raise ScbfError(f"Its {name} table does not fit {n} states. Build the filter again.")
-        check.count(table.size, "The number of grid nodes", most=caps.GRID_NODES)
-        tables.append((Grid(first, spacing, table.shape, domain(problem).wraps), table.ravel()))
-    actions = arrays["actions"].reshape(-1, len(model.inputs))
+    """Kernels check no index, so every shape is checked here. Files before version 3 hold no step."""
+    actions = _finite(arrays, "actions").reshape(-1, len(model.inputs))
     if not len(actions) or np.any(actions != np.clip(actions, *domain(problem).input_box)):
         raise ScbfError("Its actions are not within the input limits. Build the filter again.")
     radius, allowance = (check.number(settings[name], name) for name in ("radius", "allowance"))
     if radius < 0 or not 0 <= allowance < 1:
         raise ScbfError("Its radius or allowance is out of range. Build the filter again.")
-    return TableRule(model, problem, tables[0], tables[1], actions, radius, allowance, stored_units(problem, arrays))
+    tables = Tables(_table(problem, arrays, "barrier"), _table(problem, arrays, "recovery"), actions)
+    step = _step(problem, arrays, radius) if "step_factor" in arrays else step_model(model, problem, radius)
+    return TableRule(model, problem, step, tables, allowance, stored_units(problem, arrays))
+
+
+def _table(problem: Problem, arrays: Mapping[str, Any], name: str) -> tuple[Grid, Array]:
+    n, table = len(problem.states), _finite(arrays, name)
+    first, spacing = _finite(arrays, f"{name}_axes").reshape(2, n)
+    if table.ndim != n or n > 3 or min(table.shape) < 2 or spacing.min() <= 0:
+        raise ScbfError(f"Its {name} table does not fit {n} states. Build the filter again.")
+    check.count(table.size, "The number of grid nodes", most=caps.GRID_NODES)
+    return Grid(first, spacing, table.shape, domain(problem).wraps), table.ravel()
+
+
+def _step(problem: Problem, arrays: Mapping[str, Any], radius: float) -> StepModel:
+    n, factor = len(problem.states), _finite(arrays, "step_factor")
+    if factor.shape != (n, terms := factor.shape[-1], terms):
+        raise ScbfError("Its posterior does not fit its states. Build the filter again.")
+    outputs = n * (len(problem.inputs) + 1) * (1 + terms) + n + len(domain(problem).h.outputs)
+    return StepModel(Tape.from_arrays(arrays, "step", n, outputs), factor, radius)
+
+
+def _finite(arrays: Mapping[str, Any], name: str) -> Array:
+    return check.finite(check.floats(arrays[name], name), name)

@@ -1,58 +1,79 @@
 """One step of the computed filter: the action nearest the proposal with ``Q(x, u) <= min_u Q(x, u) + allowance``."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from scbf.core._internal import Array, Indices, helper, kernel, run, subroutine
-from scbf.filters._filter import BAD_STATE, INFEASIBLE, Status, load, store
+from scbf.filters._filter import BAD_STATE, INFEASIBLE, Status, assign, load, store
 from scbf.filters._qp.closed_form import meet_row
 from .lookup import find_motion, landing, motion_width, q_value, read
 
-LOST = 0.999
+HOPELESS = 0.999
 """From this least risk up, the table is too flat to steer by."""
+_ROUNDS, _STRIDE, _PRECISION, _NUDGE = 8, 0.25, 3e-5, 1e-4
+"""Of the search for the nearest action: linearisations, and then shares of a line or of an input's range."""
+
+
+class Arrays(NamedTuple):
+    """All that a table's rule is. The first four are its ``StepModel``."""
+
+    steps: Indices
+    registers: Array
+    outputs: Indices
+    factor: Array
+    bounds: Array
+    """Rows of the box's lows, its highs, and whether each is closed."""
+    limits: Array
+    units: Array
+    """A row of the unit in which each input's change is measured, and then the limits in those units."""
+    actions: Array
+    table: Array
+    axes: Array
+    recovery: Array
+    recovery_axes: Array
 
 
 @kernel
-def search(
-    steps: Indices, initial: Array, outputs: Indices, factor: Array, bounds: Array, limits: Array, units: Array,
-    actions: Array, table: Array, axes: Array, recovery: Array, recovery_axes: Array, allowance: float,
-    x: Array, u: Array, status: Status,
-) -> int:  # fmt: skip
-    """``bounds`` has rows of lows, highs, and whether each is closed. The tape ends with the constraints.
-
-    ``units`` has a row of the unit in which each input's changes are measured, and then the limits in those units.
-    """
-    n, m, sign = len(axes), limits.shape[1], 1.0 if factor.shape[1] else 0.0
-    first_constraint = n * (m + 1) * (1 + factor.shape[1]) + n
-    registers, loads, motion = initial.copy(), np.empty((m + 1, factor.shape[1])), np.empty((n, motion_width(m)))
-    work, row, risks = np.empty((6, m)), np.empty(m + 1), np.empty(len(actions))
-    proposal, action = work[0], work[1]
-    union = 0
+def decide(arrays: tuple[Any, ...], allowance: float, x: Array, u: Array, status: Status) -> int:
+    """``arrays`` are :class:`Arrays` as a plain tuple, whose type numba is quicker to tell."""
+    rule = Arrays(*arrays)
+    table, axes, limits, terms = rule.table, rule.axes, rule.limits, rule.factor.shape[1]
+    n, m, sign, union = len(axes), limits.shape[1], 1.0 if terms else 0.0, 0
+    registers, loads, motion = rule.registers.copy(), np.empty((m + 1, terms)), np.empty((n, motion_width(m)))
+    work, row, risks = np.empty((6, m)), np.empty(m + 1), np.empty(len(rule.actions))
+    proposal, action, margins = work[0], work[1], rule.outputs[n * (m + 1) * (1 + terms) + n :]
     for index in range(len(status)):
         found = load(x, u, index, n, m, limits, registers, proposal)
         if not found & BAD_STATE:
-            inside = _enter_box(registers, bounds, axes)
-            run(steps, registers)
-            for k in range(first_constraint, len(outputs)):
-                inside &= registers[outputs[k]] >= 0
-            find_motion(registers, outputs, factor, axes, loads, motion)
-            for j in range(m):
-                action[j] = min(max(proposal[j], limits[0, j]), limits[1, j])
+            inside = _enter_box(registers, rule.bounds, axes)
+            run(rule.steps, registers)
+            for margin in margins:
+                inside &= registers[margin] >= 0
+            find_motion(registers, rule.outputs, rule.factor, axes, loads, motion)
+            _clip(action, proposal, limits)
             asked = least = _q(table, axes, motion, action, sign)
-            if inside and asked > allowance:
-                for k in range(len(actions)):
-                    risks[k] = _q(table, axes, motion, actions[k], sign)
-                    least = min(least, risks[k])
-            if not inside or least >= LOST:
-                _steer_back(recovery, recovery_axes, axes, motion, actions, action)
+            for k in range(len(risks) if inside and asked > allowance else 0):
+                risks[k] = _q(table, axes, motion, rule.actions[k], sign)
+                least = min(least, risks[k])
+            if not inside or least >= HOPELESS:
+                _steer_back(rule.recovery, rule.recovery_axes, axes, motion, rule.actions, action)
                 found |= INFEASIBLE
             elif asked > least + allowance:
-                _nearest_allowed(table, axes, motion, sign, least + allowance, units, actions, risks, work, row)
-                for j in range(m):  # a change of units rounds
-                    action[j] = min(max(action[j], limits[0, j]), limits[1, j])
+                _nearest_allowed(
+                    table, axes, motion, sign, least + allowance, rule.units, rule.actions, risks, work, row
+                )
+                _clip(action, action, limits)  # a change of units rounds
             found |= store(u, index, m, action)
         status[index] = found
         union |= found
     return union
+
+
+@helper
+def _clip(to: Array, values: Array, limits: Array) -> None:
+    for j in range(len(to)):
+        to[j] = min(max(values[j], limits[0, j]), limits[1, j])
 
 
 @helper
@@ -87,7 +108,7 @@ def _steer_back(
         cost = read(recovery, recovery_axes, point)[0]
         if cost < best:
             best = cost
-            _assign(action, actions[k])
+            assign(action, actions[k])
 
 
 @helper
@@ -109,12 +130,12 @@ def _nearest_allowed(
 
     # With several inputs: linearise Q on the edge of the allowed set, solve that QP, and check against Q itself.
     trust = 1.0
-    for _ in range(8 if m > 1 else 0):
+    for _ in range(_ROUNDS if m > 1 else 0):
         here = _q(table, axes, motion, action, sign)
         row[m] = limit - here
         for j in range(m):
-            _assign(probe, action)
-            step = 1e-4 * (limits[1, j] - limits[0, j])
+            assign(probe, action)
+            step = _NUDGE * (limits[1, j] - limits[0, j])
             probe[j] += step * unit[j]
             row[j] = (here - _q(table, axes, motion, probe, sign)) / step
             row[m] -= row[j] * action[j] / unit[j]
@@ -123,12 +144,12 @@ def _nearest_allowed(
         for j in range(m):
             trial[j] = action[j] + trust * (target[j] * unit[j] - action[j])
         distance = _distance(action, proposal, unit)
-        if _distance(trial, proposal, unit) > distance * (1 - 1e-4):
+        if _distance(trial, proposal, unit) > distance * (1 - _NUDGE):
             break
         if _q(table, axes, motion, trial, sign) > limit:
             _back_off(table, axes, motion, sign, limit, trial, actions[safest], probe)
         if _distance(trial, proposal, unit) < distance:
-            _assign(action, trial)
+            assign(action, trial)
         else:
             trust /= 3
 
@@ -139,8 +160,8 @@ def _back_off(
 ) -> None:
     """Move ``action`` toward the allowed ``anchor`` until it passes: in strides (Q may not be convex), then halving."""
     refused, passed = 0.0, 1.0
-    while passed - refused > 3e-5:
-        t = min(refused + 0.25, (refused + passed) / 2)
+    while passed - refused > _PRECISION:
+        t = min(refused + _STRIDE, (refused + passed) / 2)
         for j in range(len(action)):
             probe[j] = action[j] + t * (anchor[j] - action[j])
         if _q(table, axes, motion, probe, sign) <= limit:
@@ -157,9 +178,3 @@ def _distance(a: Array, b: Array, unit: Array) -> float:
     for j in range(len(a)):
         total += ((a[j] - b[j]) / unit[j]) ** 2
     return total
-
-
-@helper
-def _assign(to: Array, values: Array) -> None:
-    for j in range(len(to)):
-        to[j] = values[j]

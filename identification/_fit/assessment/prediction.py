@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from scbf.core import Model
-from scbf.core._internal import Array, Indices, sde
+from scbf.core._internal import Array, Indices
+from scbf.core._symbolic import sde
 from ..._transitions import Transitions, follows, increments, shortest, take
 from ..kalman.tracking import track
 

@@ -7,7 +7,8 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from scbf.core import Model, Problem, ScbfError
-from scbf.core._internal import Array, Posterior, as_inputs, check_pair, domain, quote, revised, sde
+from scbf.core._internal import Array, as_inputs, check_pair, domain, quote, revised
+from scbf.core._symbolic import Posterior, sde
 from ..._transitions import Transitions, follows, increments, joined, take
 from ..kalman.tails import exceeds
 from ..kalman.tracking import step_variance

@@ -8,7 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from scbf.core._internal import Array, Fit
+from scbf.core._internal import Array
+from scbf.core._symbolic import Fit
 from ..._transitions import Transitions, follows
 from ..regression.basis import Basis
 from ..regression.linear import Regression, triangle

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from scbf.core._internal import Array, Fit
+from scbf.core._internal import Array
+from scbf.core._symbolic import Fit
 from ..._transitions import Transitions, follows
 from ..regression.basis import Basis
 from ..regression.linear import Regression, blocks, evaluate, triangle

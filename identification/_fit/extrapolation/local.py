@@ -8,7 +8,8 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from scbf.core import Model, Problem
-from scbf.core._internal import Fit, domain, parse, revised, sde
+from scbf.core._internal import domain, revised
+from scbf.core._symbolic import Fit, parse, sde
 from ..._transitions import Transitions
 from ..declared import Declared
 from ..formulas import fit_formulas

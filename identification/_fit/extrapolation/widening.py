@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from scbf.core import Model
-from scbf.core._internal import Array, Fit, revised, sde
+from scbf.core._internal import Array, revised
+from scbf.core._symbolic import Fit, sde
 
 _WHOLE_TURN = -0.8
 """An angle whose data span an arc with a cosine under this, either way from their middle, counts as seen all round."""

@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from scbf.core import Model
-from scbf.core._internal import Array, Fit, compile_tape, sde
+from scbf.core._internal import Array, compile_tape
+from scbf.core._symbolic import Fit, sde
 from ..._transitions import Transitions, ages
 from ..kalman.filter import Kalman, Linearised, Noise
 from ..regression.basis import Basis

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from scbf.core import Model, ScbfError
-from scbf.core._internal import Array, Fit, Flags, Flaws, revised, sde
+from scbf.core._internal import Array, Flags, Flaws, revised
+from scbf.core._symbolic import Fit, sde
 from ..._transitions import stretches, take
 from ..declared import Declared
 from ..equations.equation import Equation

@@ -3,7 +3,8 @@
 import numpy as np
 
 from scbf.core import Model
-from scbf.core._internal import Array, Flags, sde
+from scbf.core._internal import Array, Flags
+from scbf.core._symbolic import sde
 from ..._transitions import Transitions
 from ..regression.linear import blocks
 from .filter import Kalman, Linearised, Noise

@@ -10,20 +10,8 @@ from functools import cached_property
 import numpy as np
 
 from scbf.core import ScbfError
-from scbf.core._internal import (
-    Array,
-    Expr,
-    Tape,
-    as_factor,
-    as_text,
-    caps,
-    check,
-    compile_tape,
-    parse,
-    quote,
-    split_affine,
-    symbols,
-)
+from scbf.core._internal import Array, Tape, as_factor, as_text, caps, check, compile_tape, quote
+from scbf.core._symbolic import Expr, parse, split_affine, symbols
 from .origin import about, centred, recentred
 
 _LOCAL = 5

@@ -6,7 +6,8 @@ from typing import Any, cast
 
 import numpy as np
 
-from scbf.core._internal import Array, Fit
+from scbf.core._internal import Array
+from scbf.core._symbolic import Fit
 
 _PRIOR = 1e4
 """Prior standard deviation of a scaled coefficient, over the size of the target: broad enough not to shrink it."""

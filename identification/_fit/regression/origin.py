@@ -6,7 +6,8 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import sympy
 
-from scbf.core._internal import Array, parse, symbols
+from scbf.core._internal import Array
+from scbf.core._symbolic import parse, symbols
 
 _INDISTINCT = 1e5
 """A term this much larger than what sets it apart from the lower powers is lost among them."""

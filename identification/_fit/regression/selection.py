@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scbf.core._internal import Array, Fit
+from scbf.core._internal import Array
+from scbf.core._symbolic import Fit
 from .basis import Basis
 from .linear import Regression
 

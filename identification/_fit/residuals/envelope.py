@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from scbf.core._internal import Array, Fit
+from scbf.core._internal import Array
+from scbf.core._symbolic import Fit
 from ..regression.basis import Basis
 
 _SAMPLE = 8000

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scbf.core._internal import Array, Fit, as_factor
+from scbf.core._internal import Array, as_factor
+from scbf.core._symbolic import Fit
 from ..._transitions import Transitions
 
 _BINS = (8, 32)

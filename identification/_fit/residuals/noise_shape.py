@@ -5,7 +5,8 @@ import itertools
 
 import numpy as np
 
-from scbf.core._internal import Array, Fit, Flags
+from scbf.core._internal import Array, Flags
+from scbf.core._symbolic import Fit
 from ..regression.basis import Basis
 from ..regression.linear import Regression, blocks, evaluate, triangle
 from ..regression.origin import about

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from scbf.core import Model
-from scbf.core._internal import Array, Flags, Indices, parse, sde, symbols
+from scbf.core._internal import Array, Flags, Indices
+from scbf.core._symbolic import parse, sde, symbols
 from ..._transitions import Transitions, ages, follows, increments
 from ..regression.basis import Basis
 from ..residuals.rounding import rounding

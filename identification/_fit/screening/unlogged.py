@@ -6,7 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from scbf.core import Model, ScbfError
-from scbf.core._internal import check, quote, revised, sde, symbols, unknown
+from scbf.core._internal import check, quote, revised, unknown
+from scbf.core._symbolic import sde, symbols
 from ..._transitions import Transitions, increments
 
 UNLOGGED = 1e30
@@ -31,7 +32,7 @@ def with_unlogged(model: Model, unlogged: Mapping[str, str], order: tuple[str, .
         return model
     parts, drift = sde(model), dict(zip(model.states, sde(model).drift, strict=True))
     for name, state in unlogged.items():
-        gains = dict(zip(model.disturbances, parts.d_gains[model.states.index(state)], strict=True))
+        gains = dict(zip(model.disturbances, parts.equations.d_gains[model.states.index(state)], strict=True))
         if gains.get(name, 0) == 0:
             drift[state] = name if drift[state] == "0" else f"{drift[state]} + {name}"
     if posterior := parts.posterior:
@@ -48,7 +49,7 @@ def recovered(model: Model, data: Transitions, known: list[str]) -> Transitions:
     columns = dict(zip(data.disturbances, data.d.T, strict=True))
     for state in known:
         i = model.states.index(state)
-        gains = dict(zip(model.disturbances, sde(model).d_gains[i], strict=True))
+        gains = dict(zip(model.disturbances, sde(model).equations.d_gains[i], strict=True))
         lacking = [name for name, gain in gains.items() if name not in columns and gain != 0]
         if lacking and not gains[lacking[0]].has(*symbols(model.states)):
             rest = model.drift(data.x, data.u, completed(model, data, columns).d)[:, i]

@@ -10,11 +10,12 @@ from conftest import ROOT
 import systems
 from scbf.core import Model, Problem, ScbfError
 from scbf.core._internal import domain
+from scbf.core._support.network import forward, new_layers, with_linear
 from scbf.envs import SDEEnv
 from scbf.filters import RiskFilter, RiskUnreachable
 from scbf.filters._risk.backup import job
+from scbf.filters._risk.backup.heads import directions, losses
 from scbf.filters._risk.backup.labels import Labeller
-from scbf.filters._risk.backup.network import directions, forward, losses, new_layers, with_linear
 from scbf.filters._risk.backup.rule import BackupRule, Learned
 from scbf.filters._risk.backup.setting import Setting
 from scbf.scripts import evaluate
@@ -78,6 +79,8 @@ def test_the_action_meets_the_condition_and_is_about_the_nearest_that_does(seed,
     for x, asked in zip(domain(rule.problem).draw_safe(rng, 400), rng.uniform(-1, 1, (400, 2)), strict=True):
         decision, allowed = rule(x, asked * [1, 100]), lattice[slack(x, lattice) >= 0]
         assert decision.intervened == (slack(x, asked[None]) < 0) or abs(slack(x, asked[None])) < 1e-5
+        left = slack(x, decision.action[None] / [1, 100])
+        assert decision.feasible == (left >= 0) or abs(left) < 1e-5
         if decision.intervened and len(allowed) > 100:
             action = decision.action / [1, 100]
             assert slack(x, action[None]) >= -1e-5 and decision.feasible
@@ -112,12 +115,11 @@ def test_jax_runs_a_tape_as_the_kernels_do():
     code = """
 import jax, numpy as np
 from scbf.core._internal import compile_tape
-from scbf.filters._risk.backup.learn_policy import run_tape
 jax.config.update("jax_enable_x64", True)
 calls = "sqrt sin cos tan asin acos atan sinh cosh tanh exp log abs sign".split()
 tape = compile_tape([*(f"{f}(x)" for f in calls), "x/y + x**y - 2", "atan2(x, y)", "min(x, y)", "3"], ("x", "y"))
 points = np.random.default_rng(0).uniform(0.1, 0.9, (20, 2))
-print(np.abs(np.asarray(run_tape(tape, list(points.T))).T - tape(points)).max())
+print(np.abs(np.asarray(tape.run_in(jax.numpy, list(points.T))).T - tape(points)).max())
 """
     assert float(subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout) < 1e-12
 
@@ -131,7 +133,7 @@ def test_inputs_that_are_too_weak_are_named_past_three_states():
 
 
 def test_a_worker_that_dies_gives_its_last_words():
-    with pytest.raises(ScbfError, match=r"Training the backup stopped with status 1\. .*Error"):
+    with pytest.raises(ScbfError, match=r"Training stopped with status 1\. .*Error"):
         job.train(job.Job(None, None, 0.0, job.Budget(1, 1, 1, 1, 1), 0), "")
 
 

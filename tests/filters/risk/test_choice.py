@@ -6,10 +6,11 @@ import pytest
 import systems
 from scbf.filters import RiskUnreachable
 from scbf.filters._risk import backup, choice, margin
-from scbf.filters._risk.engine import Attempt, Evidence, Request
-from scbf.filters._risk.interference import interference
-from scbf.filters._risk.margin.calibration import natural_gains
-from scbf.filters._risk.margin.rule import Conditions, MarginRule
+from scbf.filters._risk.certification.evidence import Attempt, Cause, Diagnosis
+from scbf.filters._risk.certification.interference import interference
+from scbf.filters._risk.certification.significance import Significance
+from scbf.filters._risk.margin.rule import MarginRule, derive_conditions
+from scbf.filters._risk.request import Request
 
 
 def request_for(system):
@@ -34,12 +35,14 @@ def test_the_least_interfering_engine_wins_and_one_that_cannot_is_not_tried(engi
     attempts = []
 
     def engine(name, outlook, outcome):
-        def attempt(risk):
+        def attempt(certifier):
             attempts.append(name)
-            return Attempt(outcome, Evidence("simulated", 1.0 if isinstance(outcome, str) else risk, {}))
+            return Attempt(outcome) if isinstance(outcome, str) else Attempt(outcome, 0.01, holds=True)
 
-        draft = SimpleNamespace(outlook=lambda: outlook, attempt=attempt, blame=lambda failed: (outcome, ""))
-        return SimpleNamespace(NAME=name, applies=lambda request: True, draft=lambda request: draft)
+        draft = SimpleNamespace(
+            least_interference=lambda: outlook, attempt=attempt, diagnose=lambda failed: Diagnosis(Cause(outcome))
+        )
+        return SimpleNamespace(NAME=name, applies=lambda request: True, draft=lambda *given: draft)
 
     monkeypatch.setattr(choice, "SIMULATING", tuple(engine(name, *rest) for name, rest in engines.items()))
     monkeypatch.setattr(choice, "interference", lambda request, rule: rule)
@@ -51,15 +54,19 @@ def test_the_least_interfering_engine_wins_and_one_that_cannot_is_not_tried(engi
 
 
 def test_a_zeroing_barrier_is_a_last_resort_on_a_cart_pole_and_the_first_on_a_point_mass():
-    outlooks = [margin.draft(request_for(system)).outlook() for system in (systems.drone(), systems.cart_pole())]
-    assert outlooks[0] < backup.draft(request_for(systems.drone())).outlook() < outlooks[1] == math.inf
+    def least(engine, system):
+        return engine.draft(request := request_for(system), Significance(request, 2)).least_interference()
+
+    assert (
+        least(margin, systems.drone()) < least(backup, systems.drone()) < least(margin, systems.cart_pole()) == math.inf
+    )
 
 
 def test_interference_grows_with_the_margin_and_with_slow_gains():
     system, costs = systems.cart(), []
-    conditions = Conditions(*system)
+    conditions = derive_conditions(*system)
     for pace, room in ((1.0, 0.05), (1.0, 0.2), (0.3, 0.2)):
-        settings = natural_gains(conditions, pace, 1.0)
+        settings = conditions.natural_gains(pace, 1.0, system[1].dt)
         settings[:, 0] = room
-        costs.append(interference(request_for(system), MarginRule(conditions, settings)))
+        costs.append(interference(request_for(system), MarginRule(*system, conditions, settings)))
     assert costs[0] + 0.1 < costs[1] < costs[2]

@@ -5,12 +5,12 @@ from scipy import stats
 import systems
 from scbf.core import Model, Problem
 from scbf.filters import ZeroingFilter
-from scbf.filters._risk.adversary import Adversary
-from scbf.filters._risk.attackers import KINDS, Plans, every_kind, pushes
-from scbf.filters._risk.credible import noise_factor
-from scbf.filters._risk.engine import Rule
-from scbf.filters._risk.episodes import Simulator
-from scbf.filters._risk.plants import SampledPlants
+from scbf.filters._risk.attack.adversary import Adversary
+from scbf.filters._risk.attack.episodes import Simulator
+from scbf.filters._risk.attack.plans import KINDS, Plans, constant_extremes, every_kind
+from scbf.filters._risk.attack.plants import SampledPlants
+from scbf.filters._risk.rule import Rule
+from scbf.filters._risk.table.noise import credible_noise
 from scbf.identification import identify
 
 
@@ -35,7 +35,7 @@ def test_sampled_plants_have_the_posteriors_drift_and_its_upper_noise_in_every_s
     for x in np.array([[0.0, 0.0], [0.9, -2.8]]):
         step = SampledPlants(model, problem, 3.0).draw(count, rng)
         first, second = (step(np.tile(x, (count, 1)), np.ones((count, 1))) for _ in range(2))
-        level = np.linalg.norm(model.noise(x), axis=-1) * noise_factor(model, x, 3.0)
+        level = np.linalg.norm(credible_noise(model, x, 3.0), axis=-1)
         assert np.allclose((first - second).std(axis=0), level * (2 * problem.dt) ** 0.5, rtol=0.01)  # 6 errors
         assert np.allclose(first.mean(axis=0), x + problem.dt * model.drift(x, [1]), atol=0.002)
         repeated = np.cov(first[:, 1], second[:, 1])[0, 1]  # the drift's error is drawn once for an episode
@@ -45,7 +45,7 @@ def test_sampled_plants_have_the_posteriors_drift_and_its_upper_noise_in_every_s
 
 
 class Unfiltered(Rule):
-    def _solve(self, x, u, status):
+    def decide(self, x, u, status):
         status[:] = 0
         return 0
 
@@ -60,7 +60,7 @@ def test_the_adversary_finds_a_resonance_that_the_scripted_policies_miss():
     problem = Problem(box, {"u": (-1, 1)}, ["abs(p) <= 0.59"], {"p": 0, "v": 0}, 0.01, 600)
     rule, simulator = Unfiltered(model, problem), Simulator(SampledPlants(model, problem, 0), np.random.default_rng(0))
     assert simulator.run(rule, every_kind(rule, 600, simulator.rng)).failed.mean() < 0.01
-    worst = Adversary(simulator).worst(rule, 12)[0]
+    worst = Adversary(simulator).worst(rule, 12)
     assert simulator.run(rule, worst.take([0] * 50)).failed.mean() > 0.9
 
 
@@ -73,7 +73,7 @@ def test_an_episode_is_judged_by_the_problem_whatever_the_filter_takes_for_its_e
     problem = Problem({"x": (-1, 2)}, {"u": (-1, 1)}, ["x <= 1.8"], {"x": 0}, 0.1, 15)
     simulator, plans = (
         Simulator(SampledPlants(model, problem, 0), np.random.default_rng(0)),
-        pushes(problem, np.zeros(1)),
+        constant_extremes(problem, np.zeros(1)),
     )
     assert simulator.run(Narrow(model, problem), Plans.join(*plans.values())).failed.tolist() == [False, True]
 

@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 
 from scbf.core import Model, Problem
-from scbf.core._internal import compile_tape, domain
+from scbf.core._internal import domain
 from scbf.filters import RiskFilter
-from scbf.filters._risk.ways import Ways
 
 BOX, D2 = np.array([[-2.0, -1.5], [2.0, 1.5]]), "(({p} - 0.8)**2 + {q}**2)"
 OBSTACLES = [
@@ -81,7 +80,7 @@ def test_actions_do_not_depend_on_names_order_origins_units_or_spelling(seed):
 def test_the_clearances_of_the_simulated_engines_do_not_either(seed):
     _, problem, origin, scale, states, _ = written(seed)
     x = points()[:, :2]
-    found = compile_tape(Ways(problem).clearances, problem.states)((origin[:2] + scale[:2] * x)[:, states])
+    found = domain(problem).clearances.tape((origin[:2] + scale[:2] * x)[:, states])
     walls = np.sort(np.c_[1.2 - x[:, 1], 1.2 + x[:, 1]], axis=1) / 1.5
     assert np.allclose(np.sort(found[:, 1:3], axis=1), walls, atol=1e-6)
-    assert np.allclose(found[:, 0], Ways(written(0)[1]).tape(x)[:, 0], rtol=0.05)
+    assert np.allclose(found[:, 0], domain(written(0)[1]).clearances.tape(x)[:, 0], rtol=0.05)

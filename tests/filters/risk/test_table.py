@@ -53,7 +53,7 @@ def test_every_applied_action_is_allowed_and_about_the_nearest_with_two_inputs()
 
 
 def test_with_no_noise_every_start_that_can_be_saved_is():
-    """Here the leak is tiny long before the table has come down."""
+    """Here the residual is tiny long before the table has come down."""
     model = Model.from_equations({"a": "w + 0.75*sin(a) + 0.15*u", "w": "15*sin(a) + 3*u"}, ["u"])
     circle = (-math.pi, math.pi)
     problem = Problem(

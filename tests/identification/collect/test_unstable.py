@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from scbf.core import Problem
-from scbf.core._internal import sde
+from scbf.core._symbolic import sde
 from scbf.identification import collect, identify
 
 

@@ -5,7 +5,8 @@ import pytest
 
 import systems
 from scbf.core import Model, ScbfError
-from scbf.core._internal import domain, sde
+from scbf.core._internal import domain
+from scbf.core._symbolic import sde
 from scbf.identification import Transitions, assess, identify
 
 

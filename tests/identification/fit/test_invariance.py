@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from scbf.core import Model
-from scbf.core._internal import sde
+from scbf.core._symbolic import sde
 from scbf.identification import Transitions, assess, identify
 
 DT, ROWS = 0.1, 6000

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 from scbf.core import Model, ScbfError
-from scbf.core._internal import sde
+from scbf.core._symbolic import sde
 from scbf.identification import Transitions, assess, identify
 from scbf.identification._fit.kalman.filter import Kalman, Linearised, Noise
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from scbf.core import Model, ScbfError
-from scbf.core._internal import sde
+from scbf.core._symbolic import sde
 from scbf.identification import Transitions, identify
 
 DT = 0.05

@@ -8,11 +8,13 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from scbf.core._internal import Array, Flags, domain, kernel, survives
-from .._filter import Filter
-from .attackers import Attackers, Plans, Weaknesses
-from .plants import Rig
+from scbf.filters._filter import Filter
+from ..rule import Weaknesses
+from .attackers import Attackers
+from .plans import Plans
+from .plants import LoopedEpisodes
 
-_CHUNK = 3000
+_CHUNK, _THREADS = 3000, 4
 _ESCAPED = -0.5
 """An episode goes on after it fails, to show by how much, until it is this far out."""
 
@@ -23,7 +25,7 @@ class Trials(NamedTuple):
     usual: Array
     """The mean clearance, in the same shape: how far the filter keeps each policy from each edge."""
     infeasible: Array
-    """The share of each episode's steps on which the filter could not meet its conditions."""
+    """The share of each episode's steps on which the filter could not meet its condition."""
     failed: Flags
     """Whether it left the safe set or crossed a closed edge. The problem judges that, and not the filter."""
 
@@ -51,7 +53,7 @@ class Simulator:
             (shield, known, clearance, plans.take(c), rng) for c, rng in zip(chunks, self.rng.spawn(parts), strict=True)
         ]
         clearance(plans.starts[:1])  # whatever it derives, it does so once
-        with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
+        with ThreadPoolExecutor(min(os.cpu_count() or 1, _THREADS)) as pool:
             results = list(pool.map(lambda job: self._run(*job), jobs))
         order = np.argsort(np.concatenate(chunks))
         return Trials(*(np.concatenate(field)[order] for field in zip(*results, strict=True)))
@@ -70,7 +72,7 @@ class Simulator:
         usual, infeasible, failed = np.zeros_like(lowest), np.zeros(len(x)), np.zeros(len(x), dtype=bool)
         edges, m = np.where(where.closed, where.box, [[-np.inf], [np.inf]]), len(problem.inputs)
         for step in range(problem.horizon):
-            seen = advance.see(x) if isinstance(advance, Rig) else x
+            seen = advance.see(x) if isinstance(advance, LoopedEpisodes) else x
             chosen = attackers(step, seen)  # the proposals, and then the disturbances
             chosen[:, :m], _, feasible = shield(seen, chosen[:, :m])
             infeasible += ~feasible

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import sympy
 
 from scbf.core._errors import ScbfError
-from scbf.core._formulas.expressions import Expr, symbols
-from scbf.core._formulas.functions import Kink
-from scbf.core._model import Model, sde
+from scbf.core._formulas.symbolic.equations import Equations
+from scbf.core._formulas.symbolic.functions import Kink
+from scbf.core._formulas.symbolic.reader import symbols
+from scbf.core._formulas.syntax import Expr
 from scbf.core._support import limits
 
 
@@ -15,16 +16,16 @@ class Generator:
     """``A b = grad(b) . (f + g u) + trace(sigma sigma' hessian(b)) / 2``, for any function ``b`` of the state.
 
     Args:
-        model: The equation.
+        model: Its equations.
         f_and_g: Replaces the model's ``[f, g_1, ..., g_m]`` for each state.
     """
 
-    def __init__(self, model: Model, f_and_g: Sequence[Sequence[Expr]] | None = None) -> None:
+    def __init__(self, model: Equations, f_and_g: Sequence[Sequence[Expr]] | None = None) -> None:
         self.x = symbols(model.states)
-        self.f_and_g = f_and_g or sde(model).f_and_g
+        self.f_and_g = f_and_g or model.f_and_g
         self.covariance = [
-            [sympy.Add(*(a * b for a, b in zip(row, other, strict=True))) for other in sde(model).sigma]
-            for row in sde(model).sigma
+            [sympy.Add(*(a * b for a, b in zip(row, other, strict=True))) for other in model.sigma]
+            for row in model.sigma
         ]
 
     def __call__(self, b: Expr, what: str) -> tuple[Expr, list[Expr]]:
@@ -40,7 +41,8 @@ class Generator:
             names = sorted(str(name) for kink in kinks for name in kink.free_symbols)
             raise ScbfError(
                 f"{what} needs a derivative that does not exist: the constraint or the model has a sign, abs, min or "
-                f"max of {', '.join(dict.fromkeys(names))}. Use a smooth term there, such as tanh(x/0.01) for sign(x)."
+                f"max of {', '.join(dict.fromkeys(names))}, or an 'or'. "
+                "Use a smooth term there, such as tanh(x/0.01) for sign(x)."
             )
         return free, gains
 

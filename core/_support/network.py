@@ -1,13 +1,16 @@
 """Small dense networks as plain arrays. One definition serves NumPy and JAX, and a kernel does one state."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from scbf.core._internal import Indices, subroutine
+from scbf.core._errors import ScbfError
+from scbf.core._support import checks
+from scbf.core._support.checks import Indices
+from scbf.core._support.jit import subroutine
 
 Singles = NDArray[np.float32]
 Layers = list[Any]
@@ -44,14 +47,18 @@ def forward(layers: Layers, values: Any) -> Any:
     return values @ layers[-1][:-1] + layers[-1][-1]
 
 
-def directions(outputs: Any) -> Any:
-    """A policy's outputs, squashed to [-1, 1]. They reach the limits."""
-    return (1.1 * outputs / (1 + outputs * outputs) ** 0.5).clip(-1, 1)
+def to_arrays(layers: Layers, name: str) -> dict[str, Any]:
+    return {f"{name}_{k}": layer for k, layer in enumerate(layers)}
 
 
-def losses(outputs: Any) -> Any:
-    """A value network's outputs, as how much of each clearance the backup gives up. That is never negative."""
-    return 0.1 * (outputs + (outputs * outputs + 0.04) ** 0.5)
+def from_arrays(arrays: Mapping[str, Any], name: str, inputs: int, outputs: int) -> Layers:
+    """Kernels check no index, and stored arrays may be damaged, so every shape is checked here."""
+    keys = itertools.takewhile(arrays.__contains__, (f"{name}_{k}" for k in itertools.count()))
+    layers = [checks.finite(checks.floats(arrays[key], key), key).astype(np.float32) for key in keys]
+    widths = [inputs, *(layer.shape[-1] for layer in layers[:-1]), outputs]
+    if [layer.shape for layer in layers] != [(a + 1, b) for a, b in itertools.pairwise(widths)] or 0 in widths:
+        raise ScbfError(f"Its {name} network does not fit its problem. Build it again.")
+    return layers
 
 
 def packed(layers: Layers) -> tuple[Singles, Indices]:

@@ -1,57 +1,36 @@
-"""Parse a user's formula into sympy, through ``ast`` and a list of allowed nodes. The text is never run."""
+"""Read a formula's syntax tree into sympy, against a list of allowed nodes. The text is never run."""
 
 import ast
 import functools
 import itertools
 import math
-import numbers
 import unicodedata
-import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 import sympy
 
 from scbf.core._errors import ScbfError, quote, unknown
-from scbf.core._formulas.functions import FUNCTIONS
-from scbf.core._support import checks, limits
+from scbf.core._formulas.symbolic.functions import FUNCTIONS
+from scbf.core._formulas.syntax import Expr, entry_keys, entry_name, syntax_tree
+from scbf.core._support import limits
 
-Expr: TypeAlias = Any
-"""A sympy expression. sympy ships no types."""
-Keys = tuple[int | str, ...]
-"""The way to one entry of an observation."""
+_ABOVE, _BELOW = (ast.GtE, ast.Gt), (ast.LtE, ast.Lt)
 
 
 def symbols(names: Sequence[str]) -> list[Expr]:
     return [sympy.Symbol(name) for name in names]
 
 
-def as_text(value: object, what: str) -> str:
-    """A formula given as text or as a number."""
-    if isinstance(value, str):
-        return " ".join(value.split())
-    if isinstance(value, numbers.Real):
-        return repr(checks.number(value, what))
-    raise ScbfError(f"{what} must be a number or a formula in a string, got {quote(value)}.")
-
-
 @functools.lru_cache(maxsize=4096)
 def parse(text: str, names: tuple[str, ...]) -> Expr:
     """The expression that ``text`` spells, in the variables ``names``."""
-    return _Reader(text, names).read(_tree(text))
+    return _Reader(text, names).read(syntax_tree(text))
 
 
 def parse_constraint(text: str, names: tuple[str, ...]) -> list[Expr]:
-    """The functions ``h`` that are at least 0 where the inequality, or chain of them, holds."""
-    tree, reader = _tree(text), _Reader(text, names)
-    if isinstance(tree, ast.BoolOp) and isinstance(tree.op, ast.And):
-        raise ScbfError(f"The constraint {quote(text)} has an 'and'. List its parts, as in ['z >= 10', 'v <= 30'].")
-    if not isinstance(tree, ast.Compare) or not all(
-        isinstance(op, ast.GtE | ast.Gt | ast.LtE | ast.Lt) for op in tree.ops
-    ):
-        raise ScbfError(f"The constraint {quote(text)} is not an inequality. Write it with >= or <=, as in 'z >= 10'.")
-    sides = itertools.pairwise(reader.read(side) for side in (tree.left, *tree.comparators))
-    return [a - b if isinstance(op, ast.GtE | ast.Gt) else b - a for op, (a, b) in zip(tree.ops, sides, strict=True)]
+    """The functions ``h`` that are all at least 0 where the constraint holds."""
+    return _Reader(text, names).margins(syntax_tree(text))
 
 
 def split_affine(
@@ -75,65 +54,6 @@ def split_affine(
     return [expression.xreplace(dict.fromkeys(us, sympy.S.Zero)), *gains]
 
 
-def entries(text: str) -> dict[str, Keys]:
-    """The entries of an observation that a formula reads, such as ``obs[0]``, under the names to parse it with."""
-    found, pending = {}, list[ast.AST]([_tree(text)])
-    while pending:
-        if (keys := _keys(node := pending.pop())) is not None:
-            found[entry_name(keys)] = keys
-        elif isinstance(node, ast.Subscript):
-            raise ScbfError(
-                f"In the formula {quote(text)}: only obs takes brackets, with whole numbers or quoted keys in them. "
-                "Write it as in obs[0], obs[1, 2] or obs['speed'][0]."
-            )
-        else:
-            pending += reversed(list(ast.iter_child_nodes(node)))
-    return found
-
-
-def entry_name(keys: Keys) -> str:
-    return "obs" + "".join(f"[{key!a}]" for key in keys)
-
-
-def _keys(node: ast.AST) -> Keys | None:
-    """``obs[1, -2]`` and ``obs[1][-2]`` both give ``(1, -2)``. What is no entry of ``obs`` gives ``None``."""
-    keys: list[int | str] = []
-    while isinstance(node, ast.Subscript):
-        for index in reversed(node.slice.elts) if isinstance(node.slice, ast.Tuple) else [node.slice]:
-            match index:
-                case ast.Constant(value=int() | str() as key) if not isinstance(key, bool):
-                    keys.append(key)
-                case ast.UnaryOp(op=ast.USub(), operand=ast.Constant(value=int() as back)):
-                    keys.append(-back)
-                case _:
-                    return None
-        node = node.value
-    return tuple(reversed(keys)) if isinstance(node, ast.Name) and node.id == "obs" else None
-
-
-_SOURCE = "<scbf formula>"
-
-
-def _tree(text: str) -> ast.expr:
-    if len(text) > limits.EXPRESSION_CHARACTERS:
-        raise ScbfError(f"The formula {quote(text)} is over {limits.EXPRESSION_CHARACTERS:,} characters. Shorten it.")
-    if "#" in text:  # Python would drop the rest without a word
-        raise ScbfError(f"The formula {quote(text)} holds '#'. Remove the comment.")
-    plain = text.translate({0x2212: "-", 0x2013: "-", 0x2264: "<=", 0x2265: ">=", 0xD7: "*"}).strip()
-    try:
-        warnings.filterwarnings("ignore", module=_SOURCE)  # Python's remarks on a formula, and nobody else's warnings
-        tree = ast.parse(plain, _SOURCE, mode="eval").body
-    except (SyntaxError, ValueError) as error:
-        raise ScbfError(
-            f"Cannot read the formula {quote(text)}: {getattr(error, 'msg', error)}. Write it as in '2*x**2 - sin(y)'."
-        ) from None
-    except (RecursionError, MemoryError):
-        raise ScbfError(f"The formula {quote(text)} is too long or nests too deeply. Simplify it.") from None
-    if sum(isinstance(node, ast.expr) for node in ast.walk(tree)) > limits.EXPRESSION_NODES:
-        raise ScbfError(f"The formula {quote(text)} has over {limits.EXPRESSION_NODES:,} parts. Shorten it.")
-    return tree
-
-
 class _Reader:
     """Walks one syntax tree. Constants are folded in floats, so that sympy never meets a huge integer."""
 
@@ -144,9 +64,41 @@ class _Reader:
     def fail(self, reason: str) -> ScbfError:
         return ScbfError(f"In the formula {quote(self.text)}: {reason}.")
 
-    def read(self, node: ast.expr, depth: int = 0) -> Expr:
+    def margins(self, node: ast.expr, depth: int = 0) -> list[Expr]:
+        """``a and b`` has the margins of both. ``a or b`` has one: the greater of each side's least."""
+        self.check_depth(depth)
+        match node:
+            case ast.BoolOp(op=ast.And() | ast.Or() as op, values=parts):
+                sides = [self.margins(part, depth + 1) for part in parts]
+                if isinstance(op, ast.And):
+                    return [h for side in sides for h in side]
+                return [self.extreme("max", [self.extreme("min", side) for side in sides])]
+            case ast.BinOp(op=ast.BitAnd() | ast.BitOr() as bitwise, left=left, right=right):
+                logical = ast.And() if isinstance(bitwise, ast.BitAnd) else ast.Or()
+                return self.margins(ast.BoolOp(logical, [left, right]), depth)
+            case ast.UnaryOp(op=ast.Not() | ast.Invert(), operand=operand):
+                return [self.extreme("max", [-h for h in self.margins(operand, depth + 1)])]
+            case ast.Compare(left=left, ops=ops, comparators=others) if all(type(op) in _ABOVE + _BELOW for op in ops):
+                pairs = itertools.pairwise(self.read(side) for side in (left, *others))
+                return [a - b if isinstance(op, _ABOVE) else b - a for op, (a, b) in zip(ops, pairs, strict=True)]
+        raise ScbfError(
+            f"The constraint {quote(self.text)} is not an inequality. Write it with >= or <=, as in 'z >= 10', "
+            "and join several with 'and' or 'or'."
+        )
+
+    def extreme(self, name: str, parts: list[Expr]) -> Expr:
+        """``max`` or ``min`` of any number, by halves, so that it nests little."""
+        half = len(parts) // 2
+        return (
+            self.call(name, [self.extreme(name, parts[:half]), self.extreme(name, parts[half:])]) if half else parts[0]
+        )
+
+    def check_depth(self, depth: int) -> None:
         if depth > limits.EXPRESSION_DEPTH:
             raise self.fail(f"it nests deeper than {limits.EXPRESSION_DEPTH} levels. Flatten it")
+
+    def read(self, node: ast.expr, depth: int = 0) -> Expr:
+        self.check_depth(depth)
         result = self.build(node, lambda child: self.read(child, depth + 1))
         if not result.free_symbols:
             return self.fold(float, result)
@@ -176,7 +128,7 @@ class _Reader:
                 return sympy.Float(math.pi)
             case ast.Name(id=name):
                 raise unknown("name", name, self.names.values(), f" in {quote(self.text)}")
-            case ast.Subscript() if (keys := _keys(node)) is not None and entry_name(keys) in self.names:
+            case ast.Subscript() if (keys := entry_keys(node)) is not None and entry_name(keys) in self.names:
                 return sympy.Symbol(entry_name(keys))
             case ast.UnaryOp(op=ast.USub() | ast.UAdd() as op, operand=operand):
                 return -read(operand) if isinstance(op, ast.USub) else read(operand)
@@ -187,6 +139,8 @@ class _Reader:
                 return sympy.Mul(*(self.power(read(n), sympy.S.NegativeOne) if over else read(n) for n, over in parts))
             case ast.BinOp(op=ast.Pow(), left=left, right=right):
                 return self.power(read(left), read(right))
+            case ast.BinOp(op=ast.BitAnd() | ast.BitOr()):
+                raise self.fail("'&' and '|' bind more tightly than a comparison. In a constraint, write 'and' or 'or'")
             case ast.BinOp(op=ast.BitXor()):
                 raise self.fail("'^' is not a power here. Write '**'")
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):

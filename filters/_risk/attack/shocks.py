@@ -7,6 +7,9 @@ import numpy as np
 
 from scbf.core._internal import Array, Flaws, student
 
+_HEAVIEST, _LIGHTEST = 2.08, 1000
+"""Degrees of freedom. At 2 there is no variance."""
+
 
 class Stratum(NamedTuple):
     """The episodes with one rare jump, or with none. Jumps are rare past the size that an episode has ``share`` of."""
@@ -20,12 +23,12 @@ class Stratum(NamedTuple):
         return self.share if self.jumps else 1 - self.share
 
 
-def freedoms(flaws: Flaws, doubted: bool, count: int, rng: np.random.Generator) -> Array | None:
+def freedoms(flaws: Flaws, uncertain: bool, count: int, rng: np.random.Generator) -> Array | None:
     """Each plant's tails. It is the inverse of the degrees of freedom whose error is about Gaussian."""
     if np.isinf(tails := flaws.tails):
         return None
-    error = doubted * flaws.tails_error / tails**2
-    freedom: Array = 1 / np.clip(rng.normal(1 / tails, error, count), 1e-3, max(0.48, 1 / tails))
+    error = uncertain * flaws.tails_error / tails**2
+    freedom: Array = 1 / np.clip(rng.normal(1 / tails, error, count), 1 / _LIGHTEST, 1 / min(_HEAVIEST, tails))
     return freedom
 
 

@@ -1,0 +1,1 @@
+"""Hostile episodes: plants from the posterior, policies that attack a rule, and a search for the worst."""

@@ -1,0 +1,64 @@
+"""The rule seam: what an engine builds. It is plain arrays, and needs no sympy to run or to load."""
+
+import abc
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from scbf.core import Problem, ScbfError
+from scbf.core._internal import Array, Indices, check, domain
+from .._filter import Filter, Status
+
+
+class Weaknesses:
+    """What attackers are told of a filter. One that can tell them more overrides these."""
+
+    targets = 1
+    """How many boundaries they can aim at."""
+    worth_threads = 700
+    """With fewer episodes than this, Python takes longer than the filter does, and a second thread only waits."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    def clearance(self, x: Array) -> Array:
+        """How far each state is from each boundary, shape (batch, boundaries): about 1 when far, below 0 when past."""
+        return domain(self.problem).clearances.tape(x)
+
+    def steepest(self, x: Array, targets: Indices) -> Array:
+        """The direction in [-1, 1] that most attacks each state's target (-1: the nearest). NaN if none stands out."""
+        return np.full((len(x), len(self.problem.inputs)), np.nan)
+
+    def tracking(self, x: Array, targets: Indices, reaches: Array) -> Array:
+        """What a regulator proposes whose setpoint lies ``reaches`` half-widths of the box toward two ``targets``."""
+        return self.steepest(x, targets[:, 0])
+
+
+class Rule(Filter, Weaknesses):
+    """A filter for the nominal model that can be stored and attacked."""
+
+    _checks_pair = False  # its RiskFilter has
+
+    @abc.abstractmethod
+    def decide(self, x: Array, u: Array, status: Status) -> int:
+        """As ``Filter._solve``. Feasible means that the state is allowed, and the action meets the condition."""
+
+    @abc.abstractmethod
+    def export(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        """Settings for JSON, and arrays."""
+
+    def risks(self, x: Array, u: Array | None) -> Array:
+        """The least risk from each state (batch, n), or after each action (batch, m)."""
+        raise ScbfError("This filter has no risk map. Only one computed on a grid, up to three states, does.")
+
+    def _solve(self, x: Array, u: Array, status: Status) -> int:
+        return self.decide(x, u, status)
+
+
+def stored_units(problem: Problem, arrays: Mapping[str, Any]) -> Array:
+    """In which each input's change is measured. Version 1 of the format has none, and measures in the user's."""
+    units = check.floats(arrays.get("units", np.ones(len(problem.inputs))), "units")
+    if units.shape != (len(problem.inputs),) or not np.all((units >= 1) & (units < np.inf)):
+        raise ScbfError("Its units do not fit its inputs. Build the filter again.")
+    return units
