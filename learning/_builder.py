@@ -117,7 +117,7 @@ class Builder:
 
     def takes_probe(self) -> bool:
         """Whether the next episode should go to probing. Those come late, so that the agent has had its turn."""
-        now, horizon = self.progress, self.problem.horizon
+        now, horizon = self.progress, (self.last.problem if self.last else self.problem).horizon
         left = (now.due - self.record.rows) / horizon
         gap = max(self._believed() / horizon / (_PROBING_SPAN * _PROBES), 1)
         if not (now.valid and now.probes and left < gap * now.probes + 2 * (self.count - 1)):
@@ -182,7 +182,7 @@ class Builder:
         now, old = self.progress, self.shield
         self._settle_suspect_rows()
         data = subsample(self.record.transitions(self.record.since))
-        problem = self.record.inferred.around(self.problem, data.x)
+        problem = self.record.inferred.around(self.problem, data.x, [one.steps for one in self.record.episodes])
         coverage = Coverage(problem, data)
         model = fit_locally(data, problem, self.basis, refuted=now.surprises + now.retreats > 0)
         model = with_extrapolation_error(model, coverage, 1 + now.surprises)
@@ -193,7 +193,7 @@ class Builder:
         if old is None or grows or is_sharper(old.model, model, coverage):
             self._certify(model, region, seed)
         growing = grows and share(region, problem) < 1
-        probes = min(_PROBES, math.ceil(len(data) / self.problem.horizon / _EPISODES_A_PROBE))
+        probes = min(_PROBES, math.ceil(len(data) / problem.horizon / _EPISODES_A_PROBE))
         now.probes = probes if (growing or old is None) and is_short(coverage) else 0
         return _GROWING if growing else _GROWN
 

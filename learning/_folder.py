@@ -55,6 +55,8 @@ class Folder:
             if shield and builds != self.builds:
                 shield.save(self._filter(builds))
             content = {**self.task, "order": self.order, "builds": builds, "state": state}
+            if record.inferred.provisional.any():
+                content["inferred"] = record.inferred.stored()
             if not (len(self.marks) > _MOST_FILES and self._merge(record, content)):
                 self._advance(record, self._write(self.marks[-1], record, content), self.marks[-1].saves + 1)
             if builds != self.builds:
