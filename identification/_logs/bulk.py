@@ -12,20 +12,23 @@ from .clock import STAMP, to_stamps
 from .header import COMMENTS, Header
 from .table import Table
 
+# pandas' own words for a missing value are turned off. Any spelling that is not here goes to the rows' judgement.
+_MISSING = {"NaN", *(spell(word) for word in MISSING for spell in (str.lower, str.upper, str.title))}
+
 
 def parse_plain(text: str, lines: range, header: Header, table: Table) -> list[Array] | None:
     """The table's columns, or None if any row needs judgement."""
     import pandas as pd
 
-    count, mark = len(table.names), table.mark or "."
-    numeric, episode = table.places[: count - table.stamped], table.places[count:]
+    count, mark = len(table.marks), table.mark or "."
+    numeric = table.places[: count - table.stamped]
     marked, known = mark in text, table.mark if any(table.marks) or header.delimiter == "," else None
     exact = {"float_precision": "round_trip"} if pd.__version__.startswith(("2.", "3.0.")) else {}
     try:
         frame = pd.read_csv(
             io.BytesIO(text.encode()), sep=header.delimiter.replace(" ", r"\s+"), header=None, decimal=mark,
-            skipinitialspace=" " in text, na_values=MISSING, dtype=None if table.counted else {episode[0]: str},
-            low_memory=False, **exact,
+            skipinitialspace=" " in text, na_values=_MISSING, keep_default_na=False, low_memory=False,
+            dtype=None if table.counted else dict.fromkeys(table.episodes, str), **exact,
         )  # fmt: skip
         columns = [frame[place].to_numpy() for place in numeric]
         floats = [i for i, column in enumerate(columns) if column.dtype.kind == "f"]
@@ -33,7 +36,7 @@ def parse_plain(text: str, lines: range, header: Header, table: Table) -> list[A
             "\0" in text
             or ('"' in text and len(frame) != len(lines))
             or any(c.dtype.kind not in "biuf" for c in columns)
-            or (table.counted and any(frame[place].dtype.kind != "i" for place in episode))
+            or (table.counted and any(frame[place].dtype.kind != "i" for place in table.episodes))
             or (marked and any((table.marks[i] or known) != mark for i in floats))
             or any(frame[place].notna().any() for place in frame.columns[len(header.names) :])
             or (header.delimiter == " " and frame[len(header.names) - 1].hasnans)
@@ -42,12 +45,13 @@ def parse_plain(text: str, lines: range, header: Header, table: Table) -> list[A
         ):
             return None
         columns += [_stamps(frame[table.places[count - 1]])] if table.stamped else []
+        for place in table.places[count:]:
+            codes, labels = frame[place].factorize()
+            columns.append(np.array([*table.encode(place, map(str, labels)), np.nan])[codes])
     except (ValueError, LookupError, AttributeError, TypeError):
         return None
     for i in floats if marked else ():
         table.marks[i] = mark
-    for codes, labels in (frame[place].factorize() for place in episode):
-        columns.append(np.array([*table.number(map(str, labels)), np.nan])[codes])
     return columns
 
 

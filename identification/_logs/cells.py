@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from scbf.core._internal import Array, quote
 MISSING = frozenset({
     "", "-", "--", "\u2013", "\u2014", "?", ".", "na", "n/a", "n.a.", "nan", "-nan", "nat", "null", "none", "nil",
     "missing", "<na>", "\\n", "#n/a", "#nv", "#na", "#value!", "#div/0!", "#num!", "#ref!", "#name?", "#null!",
+    "#n/a n/a", "1.#ind", "-1.#ind", "1.#qnan", "-1.#qnan", "1.#inf", "-1.#inf", "nan(ind)", "-nan(ind)",
 })  # fmt: skip
 BINARY = re.compile(r"[\x00-\x08\x0e-\x1f\x7f]")
 _TIDY = str.maketrans({"\u2212": "-", "\u200b": None, "\ufeff": None, "\u200e": None, "\u200f": None, '"': None})
@@ -59,6 +60,14 @@ def to_numbers(cells: Sequence[str], lines: Sequence[int], name: str, mark: str 
             cure = "Correct it, or leave the cell empty."
             raise refusal(line, cell, name, f"is not a number with the decimal mark '{mark or '.'}'. {cure}")
     return np.array(values, dtype=np.float64)
+
+
+def to_flags(cells: Iterable[str]) -> list[float]:
+    """1 for any cell but those that say no, such as ``0``, ``False``, ``[False]`` or nothing."""
+    cells = list(cells)
+    no = r"\W*(tensor|array)?\W*(0([.,]0*)?(e.0+)?|f|false|falsch|faux|n|no|off)\W*"
+    flags = {cell: float(not (is_missing(cell) or re.fullmatch(no, cell[:50], re.IGNORECASE))) for cell in set(cells)}
+    return [flags[cell] for cell in cells]
 
 
 def _number(cell: str, mark: str) -> float | None:

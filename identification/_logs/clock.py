@@ -11,12 +11,10 @@ import numpy as np
 from scbf.core import ScbfError
 from scbf.core._internal import Array, check, quote, unknown
 from .cells import is_missing, refusal
+from .log import SAMPLE, Column
+from .units import seconds_in, stated_tick
 
 _UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0, "d": 86400.0}
-_SPELLINGS = {
-    "s": "s|secs?|seconds", "ms": "ms|msec|millis(econds)?", "us": "[u\u03bc]s|usec|micros(econds)?",
-    "ns": "ns|nsec|nanos(econds)?", "min": "min|minutes", "h": "h|hours", "d": "d|days",
-}  # fmt: skip
 STAMP = re.compile(
     r"(?:(?P<date>.*?\d)(?:T|,?\s+|_)|(?P<days>\d+) days?,? )??"
     r"(?:(?P<hour>\d+):)?(?P<minute>\d\d?):(?P<second>\d\d?)(?P<fraction>[.,]\d+)?"
@@ -24,38 +22,47 @@ STAMP = re.compile(
 )
 _MONTH_NAMES = ("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y", "%a %d %b %Y", "%A %B %d %Y", "%Y%m%d")
 _MINUTES = np.array([2, 3, 5, 10, 15, 20, 30, 60, 120, 180, 240, 360, 480, 720, 1440, 10080])
+_UNIX = 9e8, 2.5e9
+"""Unix time in seconds, from 1998 to 2049."""
+_DAY_NUMBERS = (30_000, 70_000), (7.2e5, 7.6e5), (2.44e6, 2.48e6)
+"""Recent dates as spreadsheets, MATLAB and the Julian calendar count them."""
+_MIDNIGHT = 600
+"""A time of day that falls back by a day less this many seconds has passed midnight, and not restarted."""
 
 
-def from_numbers(values: Array, name: str, unit: str | float | None, notes: list[str]) -> None:
-    """In place. Numbers are seconds, unless the caller or the column's name gives a unit, or they look otherwise."""
-    known = values[np.isfinite(values).argmax() :][:100_000]
-    known = known[np.isfinite(known)]
-    word = re.split(r"[\W_]+|(?<=[a-z])(?=[A-Z])", re.sub(r"[\W_]+$", "", name))[-1].casefold()
-    unit = unit if unit is not None else next((u for u, form in _SPELLINGS.items() if re.fullmatch(form, word)), None)
-    unit = _unit_by_size(known, name, notes) if unit is None else unit
-    if isinstance(unit, str) and unit not in _UNITS and not re.fullmatch(r"\d*\.?\d+(e-?\d+)?", unit):
-        raise unknown("time unit", unit, _UNITS)
-    tick = check.positive(_UNITS.get(unit) or float(unit) if isinstance(unit, str) else unit, "time_unit")
-    values -= known[0]
-    values *= tick
-    if tick != 1:
-        notes.append(f"{quote(name)} was read in units of {tick:g} s, and turned into seconds.")
+def to_seconds(clock: Column, unit: str | float | None, notes: list[str]) -> None:
+    """In place. Numbers are seconds, unless the caller or the log gives a unit, or they look otherwise."""
+    known = clock.values[np.isfinite(clock.values).argmax() :][:SAMPLE]
+    known, name = known[np.isfinite(known)], quote(clock.name)
+    if unit is None and isinstance(unit := stated_tick(clock), str):
+        raise ScbfError(
+            f"The clock {name} is marked {quote(unit)}, which is not one known unit of time. Give its unit with "
+            f"time_unit (--time-unit): {', '.join(_UNITS)}, or the seconds a tick."
+        )
+    if isinstance(unit := _unit_by_size(known, clock.name, notes) if unit is None else unit, str):
+        if not (size := float(unit) if re.fullmatch(r"\d*\.?\d+(e-?\d+)?", unit) else seconds_in(unit)):
+            raise unknown("time unit", unit, _UNITS)
+        unit = size
+    clock.values -= known[0]
+    if (tick := check.positive(unit, "time_unit")) != 1:
+        clock.values *= tick
+        notes.append(f"{name} was read in units of {tick:g} s, and turned into seconds.")
 
 
 def _unit_by_size(known: Array, name: str, notes: list[str]) -> str:
     steps = np.abs(np.diff(known))
     start, step = abs(known[0]), float(np.median(steps[steps > 0])) if steps.any() else 0.0
-    unix, whole = 9e8 < start < 2.5e9, not (known % 1).any() and (step > 1 or start > 1000)
-    if whole and (9e17 < start < 2.5e18 or (name == "%time" and step > 1e5)):  # Unix time, or ROS's simulated clock
+    unix, whole = _UNIX[0] < start < _UNIX[1], not (known % 1).any() and (step > 1 or start > 1000)
+    if whole and (_UNIX[0] < start / 1e9 < _UNIX[1] or (name == "%time" and step > 1e5)):  # or ROS's simulated clock
         return "ns"
     # Seconds come in steps such as 90 or 3600, or in small steps from about 0 or from Unix time. Ticks run from a boot.
     booted = "stamp" in name.lower() or (start > 1000 and step > 1)
     odd = step % (30 if step <= 1800 else 1800) and (step >= 1000 if unix else step > 30 or booted)
     ticks = start > 1e11 or (whole and odd) or re.search(r"(?<![a-z])tick", name.lower())
-    dated = 30_000 < start < 70_000 or 7.2e5 < start < 7.6e5 or 2.44e6 < start < 2.48e6  # Excel, MATLAB, Julian
+    dated = any(first < start < last for first, last in _DAY_NUMBERS)
     days = dated and (0 < step < 9e-4 or np.isclose(1440 * step, _MINUTES, rtol=0.02).any())
     if ticks or days:
-        size = start / 2.5e9 if start > 1e11 and step <= 1e6 else step
+        size = start / _UNIX[1] if start > 1e11 and step <= 1e6 else step
         likely = "d" if days else "ms" if size <= 1e3 else "us" if size <= 1e6 else "ns"
         raise ScbfError(
             f"The clock {quote(name)} starts at {known[0]:.12g} and steps by {step:.6g}, which may be "
@@ -95,7 +102,7 @@ def from_stamps(stamps: Array, name: str, day_first: bool | None) -> Array:
         )
     seconds: Array = stamps[:, orders[0]] - stamps[known.argmax(), orders[0]] + stamps[:, 2]
     if abs(stamps[known.argmax(), orders[0]]) < 2 * 86400:  # a time of day with no date falls back at midnight
-        seconds[known] += 86400 * np.cumsum(np.abs(np.diff(seconds[known], prepend=0.0) + 86400) < 600)
+        seconds[known] += 86400 * np.cumsum(np.abs(np.diff(seconds[known], prepend=0.0) + 86400) < _MIDNIGHT)
     return seconds
 
 

@@ -4,11 +4,15 @@ import numpy as np
 
 from scbf.core import ScbfError
 from scbf.core._internal import Array, Flags, quote
+from .log import Request
 from .signals import Signal, latest, mean_held
-from .table import Request
 
 _HIDDEN = 0.1
 """The share of sigma that a controller may cancel within a step."""
+_FEWEST = 30
+"""The steps that it takes to see feedback."""
+_ERRORS, _CORRELATION = 5, 0.15
+"""Feedback shows by this many standard errors, and by more than a staircase beside a slow sensor can feign."""
 
 
 def instrument(aligned: list[Array], signals: list[Signal], n: int, at: Array, steps: Flags, request: Request) -> None:
@@ -23,7 +27,8 @@ def instrument(aligned: list[Array], signals: list[Signal], n: int, at: Array, s
         # A controller no faster than the sensors learns nothing until their next reading.
         until = at if faster[i] else readings[np.searchsorted(readings, at, side="right")]
         first, clock = u[latest(t, until[rows])], signals[usual[:n].argmin()][0] if faster[i] else t
-        if len(rows) > 30 and not np.allclose(first, given[:, i]) and _reacts(clock, u[latest(t, clock)], signals, n):
+        moves = len(rows) > _FEWEST and not np.allclose(first, given[:, i])
+        if moves and _reacts(clock, u[latest(t, clock)], signals, n):
             known[:, i] = first
             loops.append(i)
     if not loops:
@@ -46,14 +51,13 @@ def instrument(aligned: list[Array], signals: list[Signal], n: int, at: Array, s
 
 def _reacts(t: Array, u: Array, signals: list[Signal], n: int) -> bool:
     """Whether an input follows what a state has just done, beyond what the past foretold."""
-    if len(t) < 30:
+    if len(t) < _FEWEST:
         return False
     x = np.column_stack([values[latest(times, t)] for times, values in signals[:n]])
     held = np.column_stack([column for s in signals[n:] for column in (s[1][latest(s[0], t)], mean_held(s, t))])
     news = _residuals(np.c_[x[:-3], held[:-3], held[1:-2], held[2:-1]], np.c_[u[3:], x[1:-2], x[2:-1], x[3:]])
     products, sizes = news[:, :1] * news[:, 1:], np.linalg.norm(news, axis=0)
-    # By five standard errors, and by more than the rhythm of a staircase beside a slow sensor can feign.
-    least = np.maximum(5 * np.linalg.norm(products, axis=0), 0.15 * sizes[0] * sizes[1:])
+    least = np.maximum(_ERRORS * np.linalg.norm(products, axis=0), _CORRELATION * sizes[0] * sizes[1:])
     return bool(np.any(np.abs(products.sum(axis=0)) > least))
 
 

@@ -1,34 +1,37 @@
 """Tell a file's kind by its first bytes, and hand it to the library that reads it."""
 
 import bz2
-import csv
+import contextlib
 import gzip
 import lzma
 import re
 import tempfile
 import zipfile
-import zlib
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
 from scbf.core import ScbfError
-from scbf.core._internal import caps, quote, require, storage, unknown
-from .array_table import read_array_table
+from scbf.core._internal import caps, require, storage
+from .array_table import flatten, read_array_table, read_columns
 from .header import find_header
-from .table import Request, Table
+from .log import Columns, Log, Request, check_size
+from .matlab import load_matlab
 from .text_table import read_text_table
+from .workbook import read_workbook
 
 _PACKERS: dict[str, Any] = {"gzip": gzip.open, "bz2": bz2.open, "xz": lzma.open}
 _WORKBOOK = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 _KINDS = {
     "gzip": rb"\x1f\x8b", "bz2": rb"BZh\d1AY&SY", "xz": rb"\xfd7zXZ", "zip": rb"PK\x03\x04", "NumPy": rb"\x93NUMPY",
     "workbook": rb"\xd0\xcf\x11\xe0", "Parquet": rb"PAR1\x15",
-    "MATLAB": rb"MATLAB 5\.0 MAT-file.{107}(IM|MI)|[\0-\x34]\0{3}.{8}[\0\1]\0{3}.\0{3}[A-Za-z]\w*\0",
+    "MATLAB": rb".{124}(\0\x01IM|\x01\0MI)|MATLAB 5\.0 MAT-file.{0,120}\0"
+    rb"|[\0-\x34]\0{3}.{8}[\0\1]\0{3}.\0{3}[A-Za-z]\w*\0",
 }  # fmt: skip
 _OTHER_KINDS = {
-    "a MATLAB 7.3 file, which is read only if saved with -v7": rb"MATLAB 7\.", "an HDF5 file": rb"\x89HDF",
+    "a MATLAB 7.3 file, which is read only if saved with -v7": rb"MATLAB 7\.|.{124}\0\x02IM",
+    "an HDF5 file": rb"\x89HDF",
     "a pickle, which is never loaded": rb"\x80[\x02-\x05]", "a ROS bag": rb"#ROSBAG|\x89MCAP", "a PDF": rb"%PDF",
     "a PX4 ULog": rb"ULog\x01", "an ArduPilot log": rb"\xa3\x95", "a LabVIEW TDMS file": rb"TDSm",
     "an MDF file": rb"MDF {5}", "an SQLite database": rb"SQLite format", "an Arrow file": rb"ARROW1",
@@ -38,7 +41,7 @@ _OTHER_KINDS = {
 }  # fmt: skip
 
 
-def read_file(file: Path, request: Request, packed: bool = False) -> Table:
+def read_file(file: Path, request: Request, packed: bool = False) -> Log:
     with storage.readable(file, caps.DATA_FILE_BYTES).open("rb") as stream:
         head = stream.read(512)
     kind, other = ([k for k, form in kinds.items() if re.match(form, head, re.S)] for kinds in (_KINDS, _OTHER_KINDS))
@@ -46,7 +49,7 @@ def read_file(file: Path, request: Request, packed: bool = False) -> Table:
         if not kind:
             # Once glibc has freed this much at a time, it reuses each block's memory. That saves a third of the time.
             np.empty(min(file.stat().st_size, 2**24), dtype=np.uint8)
-            return read_text_table(file, find_header(file, request.wanted, request.columns), request)
+            return read_text_table(file, find_header(file, request), request)
         with tempfile.TemporaryDirectory() as folder:
             return _read_binary(file, kind[0], request, Path(folder), packed)
     except Exception as error:  # the libraries raise errors of every kind, and some quote the file's bytes
@@ -58,12 +61,12 @@ def read_file(file: Path, request: Request, packed: bool = False) -> Table:
         raise ScbfError(f"It is a {name} file, but truncated, damaged, locked or too large. Save it again.") from None
 
 
-def _read_binary(file: Path, kind: str, request: Request, scratch: Path, packed: bool) -> Table:
+def _read_binary(file: Path, kind: str, request: Request, scratch: Path, packed: bool) -> Log:
     members: list[str] = []
     if kind == "zip":
         with zipfile.ZipFile(file) as archive:
             members = [name for name in archive.namelist() if not re.search(r"/$|^__MACOSX/|\.DS_Store$", name)]
-            _check_size(sum(member.file_size for member in archive.infolist()))
+            check_size(sum(member.file_size for member in archive.infolist()))
             if len(members) == 1 and not members[0].endswith(".npy") and not packed:
                 return _unpack(archive.open(members[0]), scratch / "log", request)
             if _WORKBOOK & set(members) and archive.testzip():  # which also holds each part to its stated size
@@ -73,15 +76,11 @@ def _read_binary(file: Path, kind: str, request: Request, scratch: Path, packed:
     if kind == "NumPy" and file.suffix.lower() != ".npy":
         return _unpack(file.open("rb"), scratch / "log.npy", request)
     if kind == "workbook" or _WORKBOOK & set(members):
-        return _read_workbook(file, request, scratch)
+        return read_workbook(file, request, scratch)
     if kind == "Parquet":
-        parquet = require("pyarrow.parquet", "parquet", "A Parquet file")
-        meta = parquet.read_metadata(file)
-        groups = map(meta.row_group, range(meta.num_row_groups))
-        _check_size(max(8 * meta.num_rows * meta.num_columns, sum(group.total_byte_size for group in groups)))
-        return read_array_table(parquet.read_table(file, read_dictionary=meta.schema.names).to_pandas(), request)
+        return _read_parquet(file, request)
     if kind == "MATLAB":
-        arrays = _load_matlab(file)
+        arrays = load_matlab(file)
     elif kind == "NumPy" or (members and all(name.endswith(".npy") for name in members)):
         arrays = storage.read_arrays(file)
     else:
@@ -91,63 +90,32 @@ def _read_binary(file: Path, kind: str, request: Request, scratch: Path, packed:
     return read_array_table(first if not more and isinstance(first, np.ndarray | dict) else arrays, request)
 
 
-def _check_size(size: int) -> None:
-    if size > caps.DATA_FILE_BYTES:
-        raise ScbfError(f"It unpacks to more than the limit of {caps.DATA_FILE_BYTES // 2**20:,} MiB. Split it.")
-
-
-def _unpack(source: IO[bytes], target: Path, request: Request) -> Table:
+def _unpack(source: IO[bytes], target: Path, request: Request) -> Log:
     with source, target.open("wb") as stream:
         while stream.write(source.read(2**20)):
-            _check_size(stream.tell())
+            check_size(stream.tell())
     return read_file(target, request, packed=True)
 
 
-def _load_matlab(file: Path) -> dict[str, Any]:
-    from scipy.io import loadmat, matlab
-
-    with file.open("rb") as stream:  # each variable may be compressed, and scipy would unpack any size
-        order: Any = {b"IM": "little", b"MI": "big"}.get(stream.read(128)[126:])
-        size = 0
-        while order and (tag := stream.read(8)):
-            data, inflate = stream.read(int.from_bytes(tag[4:], order)), zlib.decompressobj()
-            for start in range(0, len(data) if int.from_bytes(tag[:4], order) == 15 else 0, 2**14):
-                _check_size(size := size + len(inflate.decompress(data[start : start + 2**14])))
-    arrays = {name: value for name, value in loadmat(file, simplify_cells=True).items() if not name.startswith("__")}
-    plain = {name: value for name, value in arrays.items() if not isinstance(value, matlab.MatlabOpaque)}
-    if not plain:
-        raise ScbfError("It holds no arrays. Only MATLAB reads its tables and other objects, so use writetable.")
-    return plain
-
-
-def _read_workbook(file: Path, request: Request, scratch: Path) -> Table:
-    """The sheet that has the columns is read as CSV. Formulas give the values that were saved with them."""
-    from python_calamine import CalamineWorkbook
-
-    found, failures, size = {}, [], 0
-    with file.open("rb") as stream, CalamineWorkbook.from_filelike(stream) as book:
-        if request.sheet not in (None, *book.sheet_names):
-            raise unknown("sheet", request.sheet, book.sheet_names)
-        for i, name in enumerate(book.sheet_names if request.sheet is None else [request.sheet]):
-            with (target := scratch / str(i)).open("w", encoding="utf-8", newline="") as text:
-                writer = csv.writer(text)
-                for row in book.get_sheet_by_name(name).iter_rows():
-                    _check_size(size := size + writer.writerow(map(_as_text, row)))
-            try:
-                found[name] = target, find_header(target, request.wanted, request.columns)
-            except ScbfError as error:
-                failures.append(f"In the sheet {quote(name)}: {error}")
-    if len(found) > 1:
-        names = [quote(name) for name in found]
-        raise ScbfError(f"The sheets {', '.join(names)} all have the columns. Choose one: sheet={names[0]} (--sheet).")
-    if not found:
-        raise ScbfError(" ".join(failures[:5]))
-    return read_text_table(*found.popitem()[1], request)
-
-
-def _as_text(cell: object) -> str:
-    """1.234 is written as 1234e-3, so that no decimal mark in the sheet's text can change it."""
-    if not isinstance(cell, float):
-        return " ".join(str(cell).splitlines())
-    digits, _, exponent = f"{cell:.16e}".replace(".", "").partition("e")
-    return str(int(cell)) if cell.is_integer() else f"{digits}e{int(exponent) - 16}"
+def _read_parquet(file: Path, request: Request) -> Log:
+    """Column by column, so that one of a type that cannot be converted harms no other."""
+    parquet = require("pyarrow.parquet", "parquet", "A Parquet file")
+    columns: Columns = []
+    with file.open("rb") as stream:  # pyarrow would take a name with a colon for a URI
+        meta = parquet.read_metadata(stream)
+        groups = map(meta.row_group, range(meta.num_row_groups))
+        check_size(max(8 * meta.num_rows * meta.num_columns, sum(group.total_byte_size for group in groups)))
+        texts = [column.path for column in meta.schema if column.physical_type == "BYTE_ARRAY"]
+        table = parquet.ParquetFile(stream, read_dictionary=texts).read()  # a repeated text is held once
+    indexes = (table.schema.pandas_metadata or {}).get("index_columns", ())
+    while (flat := table.flatten()).column_names != table.column_names:
+        table = flat
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        with contextlib.suppress(Exception):
+            values = column.to_numpy() if str(column.type).startswith("timestamp") else column.to_pandas().to_numpy()
+            values = list(values) if isinstance(next(iter(values), None), np.ndarray) else values
+            columns += flatten(values, name.replace("__index_level_0__", "index"))
+    for index in indexes:  # pandas stores a range by its ends alone
+        if isinstance(index, dict) and (name := str(index["name"] or "index")) not in table.column_names:
+            columns.append((name, index["start"] + index["step"] * np.arange(len(table))))
+    return read_columns(columns, request)

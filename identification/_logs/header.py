@@ -2,16 +2,23 @@
 
 import csv
 import itertools
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from scbf.core import ScbfError
 from scbf.core._internal import storage, unknown
-from .cells import BINARY, is_number
+from .cells import BINARY, is_missing, is_number
+from .clock import is_clock
+from .log import Request
 from .names import matches
+from .readings import TOP_ROWS, find_layout
+from .units import is_unit
 
 COMMENTS, LINE_LENGTH = ("#", "%", "//"), 2**20
+TOP_LINES, HEADER_LENGTH, _UNIT_ROWS = 500, 100_000, 8
+"""The lines in which a header is sought, the characters that it may have, and the rows of text that may follow it."""
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gbk", "cp949", "mac_roman", "cp850", "cp950")
 
 
@@ -20,6 +27,7 @@ class Header(NamedTuple):
     delimiter: str
     line: int  # how many lines come before the data
     names: list[str]
+    layout: tuple[int, int] | None = None  # of a long-format log: the columns of the sensors and of their values
 
 
 def split(lines: Iterable[str], delimiter: str) -> Any:
@@ -28,15 +36,15 @@ def split(lines: Iterable[str], delimiter: str) -> Any:
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
-def find_header(file: Path, wanted: Sequence[str], columns: Sequence[str] | None) -> Header:
+def find_header(file: Path, request: Request) -> Header:
     """The header is the line that holds the names asked for. Of several, it is the last before any data."""
-    detected, found = storage.encoding_of(file), None
+    detected, found, wanted, columns = storage.encoding_of(file), None, request.wanted, request.columns
     # A few words cannot tell legacy code pages apart, but only the right one spells the names asked for.
     for encoding in _CODE_PAGES if detected == "cp1252" and not "".join(wanted).isascii() else (detected,):
         for header, cells in _candidates(file, encoding, columns is None):
             if columns is not None:
                 if len(cells) == len(columns) and sum(map(is_number, cells)) >= max(len(cells) - 2, 1):
-                    return header._replace(line=header.line - 1, names=list(columns))
+                    return _with_layout(file, header._replace(line=header.line - 1, names=list(columns)), request)
             elif all(matches(name, header.names) for name in wanted):
                 found = header if found is None or found.line < header.line else found
             elif found and header.delimiter == found.delimiter and header.line > found.line and _is_data(cells):
@@ -48,15 +56,50 @@ def find_header(file: Path, wanted: Sequence[str], columns: Sequence[str] | None
         raise ScbfError("It is a binary file of a kind that is not read. Export it as CSV.")
     if columns is not None:
         raise ScbfError(f"It has no row of {len(columns)} numbers to go with the column names given. Name each column.")
+    titles = (each for each in headers if len(each.names) > 1 and not _is_data(each.names))
+    for header in itertools.islice(titles, TOP_ROWS // 10):
+        if (header := _with_layout(file, header, request)).layout:
+            return header
     raise _not_found(headers, wanted)
+
+
+def unit_rows(file: Path, header: Header) -> list[list[str]]:
+    """The rows of text between the header and the data. A comment or the line above counts if it looks like units."""
+    rows, lines = list[list[str]](), _top(file, header.encoding)
+    for i in (header.line - 2, *range(header.line, header.line + _UNIT_ROWS)):
+        if not 0 <= i < len(lines):
+            continue
+        bare = re.sub(r"(?i)^\s*(#+|%+(?![,;\t|])|//)\s*(units?\s*:)? *", "", lines[i])
+        cells: list[str] = next(split([bare], header.delimiter), [])
+        is_text = not any(is_clock(cell) or (is_number(cell) and cell.strip() != "1") for cell in cells)
+        is_text &= any(not is_missing(cell) and not is_number(cell) for cell in cells)
+        if i < header.line or bare != lines[i]:
+            symbols = all(re.fullmatch(r"[\W\d]*([^\W\d]{1,3}(?![^\W\d])[\W\d]*)*", cell[:30]) for cell in cells)
+            is_text &= len(cells) == len(header.names) and ((symbols and i >= header.line) or any(map(is_unit, cells)))
+        elif not is_text and _is_data(cells):
+            break
+        if is_text and cells != header.names and (not _is_data(cells) or any(map(is_unit, cells))):  # 1 may be a unit
+            rows.append(cells)
+    return rows
+
+
+def _with_layout(file: Path, header: Header, request: Request) -> Header:
+    lines = _top(file, header.encoding)[header.line :][:TOP_ROWS]
+    rows: list[list[str]] = [next(split([line], header.delimiter), []) for line in lines]
+    top = [[row[i] for row in rows if i < len(row)] for i in range(len(header.names))]
+    return header._replace(layout=find_layout(header.names, top, request))
+
+
+def _top(file: Path, encoding: str) -> list[str]:
+    with file.open(encoding=encoding, errors="replace") as stream:
+        return [line.lstrip("\ufeff") for _ in range(TOP_LINES) if (line := stream.readline(HEADER_LENGTH))]
 
 
 def _candidates(file: Path, encoding: str, folded: bool) -> Iterator[tuple[Header, list[str]]]:
     """Each of the first lines under each delimiter: as a header, which may be commented out, and as cells."""
-    with file.open(encoding=encoding, errors="replace") as stream:
-        top = [line.lstrip("\ufeff") for _ in range(500) if (line := stream.readline(100_000))]
+    top = _top(file, encoding)
     for (i, line), delimiter in itertools.product(enumerate(top), ",;\t| "):
-        if len(line) < 100_000 and (delimiter in line or (delimiter == " " and "\t" in line)):
+        if len(line) < HEADER_LENGTH and (delimiter in line or (delimiter == " " and "\t" in line)):
             # A name in quotes may be folded onto the next lines.
             closed = line.count('"') % 2 and not "".join(top[i : i + 9]).count('"') % 2
             more = [each[:3000] for each in top[i + 1 : i + 9] if folded and closed]

@@ -9,6 +9,27 @@ from collections.abc import Sequence
 from scbf.core import ScbfError
 from scbf.core._internal import quote
 
+_EPISODE = re.compile(r"(episode|run|trial|rollout)(id|idx|index|no|num|number)?|(ep|env|traj(ectory)?)(id|idx|index)")
+_ENDS = re.compile(
+    r"(is|was|ep|episode|env)?(done|terminal|terminated|termination|truncated|truncation|timeout)(s|flag)?"
+    r"|islast|(ep|episode)(end|ended|over)s?|endofepisode"
+)
+_STARTS = re.compile(r"(is|was|env)?resets?|isfirst|(ep|episode)starts?|newepisode")
+
+
+def is_episode(name: str) -> bool:
+    """Whether a column's name is a usual one for the number of the episode."""
+    return bool(_EPISODE.fullmatch(_role(name)))
+
+
+def is_flag(name: str) -> bool:
+    """Whether a column's name is a usual one for flags at the ends or the starts of episodes."""
+    return bool(_ENDS.fullmatch(_role(name))) or starts_episode(name)
+
+
+def starts_episode(name: str) -> bool:
+    return bool(_STARTS.fullmatch(_role(name)))
+
 
 def locate(name: str, columns: Sequence[str]) -> int | None:
     if len(found := matches(name, columns)) > 1:
@@ -47,6 +68,11 @@ def _plain(name: str) -> str:
 @functools.lru_cache(maxsize=4096)
 def _bare(name: str) -> str:
     return re.sub(r"\s*[(\[][^()\[\]]*[)\]]$", "", _plain(name))
+
+
+def _role(name: str) -> str:
+    """``info/TimeLimit.truncated`` is ``truncated``."""
+    return re.sub(r".*[./](?=.)|\W", "", _loose(_bare(name[:500])))
 
 
 def _loose(name: str) -> str:

@@ -2,24 +2,34 @@
 
 import numpy as np
 
-from scbf.core._internal import Array, quote
+from scbf.core import ScbfError
+from scbf.core._internal import Array, Flags, quote
+from .bursts import find_bursts
 from .feedback import instrument
+from .log import Request
+from .pace import GAP
 from .signals import interpolate, latest, mean_held
-from .table import Request
 
 
-def align(columns: list[Array], runs: Array, n: int, request: Request) -> tuple[list[Array], Array]:
-    """The columns and the runs at each reading of the slowest of ``n`` states. NaN where a sensor had fallen silent."""
-    *variables, time = columns
+def align(columns: list[Array], same: Flags, request: Request) -> tuple[list[Array], Flags]:
+    """The columns at each reading of the slowest state, and which of those follow each other in a run.
+
+    A value is NaN where its sensor had fallen silent.
+    """
+    (*variables, time), n = columns, request.states
     own = [np.flatnonzero(np.isfinite(column) & np.isfinite(time)) for column in variables]
-    starts = np.diff(runs, prepend=runs[0]) != 0
+    starts = np.r_[False, ~same]
     falls = [(rows[k + 1], rows[k]) for rows in own for k in np.flatnonzero(np.diff(time[rows]) < 0)]
     for row, previous in sorted(falls):  # each sensor sees a restart of the clock, and the first to see it marks it
         starts[row] |= not starts[previous + 1 : row].any()
     clock = time + np.cumsum(starts) * 3 * np.ptp(time[np.isfinite(time)])  # runs lie far apart, on one axis
+    for rows, x in zip(own[:n], variables, strict=False):
+        bursts = find_bursts(np.diff(time[rows]), np.diff(np.cumsum(starts)[rows]) == 0, [x[rows]], request)
+        if bursts and bursts.sure:
+            raise ScbfError(f"{bursts.finding} Such stamps cannot align sensors. Log the time of each reading itself.")
     own = [rows[np.diff(clock[rows], append=np.inf) > 0] for rows in own]
     if min(map(len, own)) < 2:
-        return columns, runs
+        return columns, same
     signals = [(clock[rows], column[rows]) for rows, column in zip(own, variables, strict=True)]
     usual = [float(np.median(np.diff(t))) for t, _ in signals]
     # The slowest state sets the pace. Under feedback it is the state that is read last before each command.
@@ -28,7 +38,7 @@ def align(columns: list[Array], runs: Array, n: int, request: Request) -> tuple[
     for i, (t, values) in enumerate(signals):
         k = latest(t, at := clock[grid])
         on_change = i >= n and usual[i] > 1.5 * step and np.mean(values[1:] == values[:-1]) < 0.5
-        patience = np.inf if on_change else max(1.75 * usual[i], step)
+        patience = np.inf if on_change else max(GAP * usual[i], step)
         if i < n:
             result = interpolate(signals[i], at, signals[n:], np.random.default_rng(i))
             lost = (np.diff(t, append=np.inf)[k] > patience) & (at != t[k])
@@ -44,4 +54,4 @@ def align(columns: list[Array], runs: Array, n: int, request: Request) -> tuple[
         "interpolated, and the noise that this smooths away is put back, at the size that their own readings show."
     )
     instrument(aligned, signals, n, clock[grid], np.diff(runs[grid], append=-1) == 0, request)
-    return [*aligned, time[grid]], runs[grid]
+    return [*aligned, time[grid]], np.diff(runs[grid]) == 0

@@ -1,7 +1,7 @@
 """Read the logs of a real machine."""
 
-import math
 import os
+import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -9,14 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from scbf.core import ScbfError
+from scbf.core import ScbfError, ScbfWarning
 from scbf.core._internal import check, quote, storage, unknown
-from .._transitions import Transitions, adopt
+from .._transitions import Transitions, adopt, shortest
+from .angles import period_of
 from .array_table import read_array_table
+from .clock import to_seconds
+from .episodes import doubt_resets
 from .files import read_file
+from .log import SAMPLE, Log, Request
 from .names import identifiers
 from .runs import cut
-from .table import Request
+from .units import stated_tick, to_one_unit
 
 
 def read_log(
@@ -27,7 +31,7 @@ def read_log(
     time: str | None = None,
     dt: float | None = None,
     episode: str | None = None,
-    angles: Iterable[str] = (),
+    angles: Iterable[str] | Mapping[str, float | str | None] = (),
     columns: Iterable[str] | None = None,
     decimal: str | None = None,
     time_unit: str | float | None = None,
@@ -37,15 +41,18 @@ def read_log(
 ) -> Transitions:
     """Read logs into transitions. A row's inputs are taken to hold until the next row.
 
-    Files, episodes, gaps and missing values split runs, and the result's ``notes`` count them.
+    Files, episodes, gaps and missing values split runs, and the result's ``notes`` count them. Logs that state
+    different units are converted to those of the first.
 
     Args:
         paths: One log or a list of them: text, workbook, MATLAB, Parquet or NumPy files, data frames, or dictionaries.
-        states, inputs: Column names. Letter case, spaces and a unit in brackets need not match.
+        states, inputs: Column names, or the sensors' in a log with a row for each reading. Letter case, spaces and a
+            unit in brackets need not match.
         time: The column of seconds, or of dates and times. Give this or ``dt``.
         dt: Seconds between rows, for a log with no time column.
-        episode: The column that tells runs apart. One named ``episode``, ``run`` or ``trial`` is used by default.
-        angles: States that are angles, in radians.
+        episode: The column that numbers runs, or flags their ends. Names such as ``episode`` and ``done`` are found.
+        angles: States that are angles. ``{"heading": "deg", "wheel": 4096}`` also gives a unit or a period, for those
+            whose labels or wraps do not show it. The rest are in radians.
         columns: Names for the columns of a file or an array that has none.
         decimal: ``"."`` or ``","``, where the numbers themselves leave it open.
         time_unit: Of a numeric time column: ``s``, ``ms``, ``us``, ``ns``, ``min``, ``h``, ``d``, or seconds a tick.
@@ -53,7 +60,8 @@ def read_log(
         sheet: The name of a workbook's sheet. By default, the one that has the columns.
         disturbances: Columns that act on the plant, and that no filter may steer, such as the weather.
     """
-    states, inputs, angles = _texts(states, "states"), _texts(inputs, "inputs"), _texts(angles, "angles")
+    states, inputs = _texts(states, "states"), _texts(inputs, "inputs")
+    given = {name: angles[name] if isinstance(angles, Mapping) else None for name in _texts(angles, "angles")}
     steered, inputs = len(inputs), inputs + _texts(disturbances, "disturbances")
     typed = dict(zip(asked := list(dict.fromkeys(states + inputs)), identifiers(asked), strict=True))
     names = check.variables(map(typed.get, states), map(typed.get, inputs))
@@ -64,18 +72,18 @@ def read_log(
     _texts([name for name in (time, episode) if name is not None], "time and episode")
     step = None if dt is None else check.positive(dt, "dt")
     columns = None if columns is None else _texts(columns, "columns")
-    wanted = states + inputs + (() if time is None else (time,))
-    request = Request(wanted, not step, episode, columns, sheet, decimal, time_unit, day_first, [])
+    request = Request(states + inputs, len(states), time, episode, columns, sheet, decimal, day_first, [], [])
     single = isinstance(paths, str | os.PathLike | np.ndarray | Mapping) or hasattr(paths, "columns")
     if not (sources := [paths] if single or not isinstance(paths, Iterable) else list(paths)):
         raise ScbfError("No log was given. Pass a path, or a list of them.")
 
     counts, parts = Counter[str](), []
-    for number, source in enumerate(sources, start=1):
-        is_path = isinstance(source, str | os.PathLike)
-        with storage.decoding(source if is_path else f"Log {number}", "log"), np.errstate(invalid="ignore"):
-            table = read_file(Path(source), request) if is_path else read_array_table(source, request)
-            parts.append(cut(table.finish(), len(states), step, request, counts))
+    with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+        logs = _load(sources, request, time_unit)
+        described = logs[0][1].variables[: len(states)]
+        for title, log in logs:
+            with storage.decoding(title, "log"):
+                parts.append(cut(log, step, request, counts))
     arrays = [np.concatenate(part) for part in zip(*parts, strict=True)] if len(parts) > 1 else parts[0]
     summary = (
         f"Read {counts['rows']:,} rows as {counts['runs']:,} run(s), split at {counts['missing']:,} row(s) with "
@@ -88,8 +96,18 @@ def read_log(
     renamed = [
         f"{quote(name)} is {each} in formulas." for name, each in typed.items() if each != identifiers([name])[0]
     ]
-    periods = {typed.get(name) or identifiers([name])[0]: math.tau for name in angles}
-    notes = [summary, *dict.fromkeys(request.notes), *renamed]
+    given = {typed.get(name) or identifiers([name])[0]: period for name, period in given.items()}
+    for name in given.keys() - set(names[0]):
+        raise unknown("state", name, names[0], " among the angles")
+    (x, u, x_next, _), periods = arrays, {}
+    with np.errstate(invalid="ignore", over="ignore"):
+        for i, (name, column) in enumerate(zip(names[0], described, strict=True)):
+            if period := period_of(column, x[:, i], x_next[:, i], name in given, given.get(name), request):
+                periods[name] = period
+        doubt_resets(x[:SAMPLE], u[:SAMPLE], shortest(x_next[:SAMPLE] - x[:SAMPLE], names[0], periods), request)
+    for doubt in dict.fromkeys(request.doubts):
+        warnings.warn(doubt, ScbfWarning, stacklevel=2)
+    notes = [summary, *dict.fromkeys(request.notes + request.doubts), *renamed]
     return adopt(
         *arrays,
         states=names[0],
@@ -98,6 +116,25 @@ def read_log(
         periods=periods,
         notes=notes,
     )
+
+
+def _load(sources: list[Any], request: Request, time_unit: str | float | None) -> list[tuple[str, Log]]:
+    """Each log with its title, in seconds and in the units of the first."""
+    logs = []
+    for number, source in enumerate(sources, start=1):
+        is_path = isinstance(source, str | os.PathLike)
+        with storage.decoding(title := str(source) if is_path else f"Log {number}", "log"):
+            logs.append((title, read_file(Path(source), request) if is_path else read_array_table(source, request)))
+    filled = [(title, log) for title, log in logs if len(log.variables[0].values)]
+    clocks = [(title, log.clock) for title, log in filled if log.clock and not log.dated]
+    # One unit cannot be meant for clocks that state different ones. It is then for those that state no known one.
+    mixed = len({stated_tick(clock) for _, clock in clocks}) > 1
+    for title, clock in clocks:
+        with storage.decoding(title, "log"):
+            to_seconds(clock, None if mixed and isinstance(stated_tick(clock), float) else time_unit, request.notes)
+    for i in range(len(request.variables) if filled else 0):
+        to_one_unit([(title, log.variables[i]) for title, log in filled], request.notes)
+    return logs
 
 
 def _texts(values: object, what: str) -> tuple[str, ...]:

@@ -6,6 +6,8 @@ from scbf.core._internal import Array, Indices
 
 Signal = tuple[Array, Array]
 """Rising times, and the values read at them."""
+_WINDOW, _QUARTILE = 51, 0.6745
+"""Local noise is the median size of this many readings' bends, over the median size of a standard normal."""
 
 
 def latest(t: Array, at: Array) -> Indices:
@@ -26,7 +28,7 @@ def interpolate(state: Signal, at: Array, inputs: list[Signal], rng: np.random.G
     bends = [np.abs(np.r_[np.diff(np.diff(x - pushed @ g) / h), 0]) for g in (0 * fitted, fitted)]
     helps = bool(np.median(bends[1]) < np.median(bends[0]))
     # From one interval to the next, the slope changes by N(0, sigma**2 (1/h + 1/h')).
-    sigma = median_filter(bends[helps] / np.sqrt(1 / h + 1 / np.roll(h, -1)), 51)[k] / 0.6745
+    sigma = median_filter(bends[helps] / np.sqrt(1 / h + 1 / np.roll(h, -1)), _WINDOW)[k] / _QUARTILE
     a = np.clip((at - t[k]) / h[k], 0, 1)
     detour = (pushed_at - pushed[k] - a[:, None] * (pushed[k + 1] - pushed[k])) @ (helps * fitted)
     noise = sigma * np.sqrt(a * (1 - a) * h[k]) * rng.standard_normal(len(at))

@@ -1,56 +1,45 @@
-"""Which columns of a log are wanted, and the table of numbers that any source fills, block by block."""
+"""The table of numbers that a source of rows fills, block by block."""
 
 import itertools
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from scbf.core import ScbfError
 from scbf.core._internal import Array, quote, unknown
-from .cells import decimal_mark, is_missing, to_numbers
-from .clock import from_numbers, from_stamps, is_clock, to_stamps
-from .names import locate
-
-
-class Request(NamedTuple):
-    names: tuple[str, ...]  # the states, the inputs, and then any time
-    timed: bool
-    episode: str | None
-    columns: tuple[str, ...] | None
-    sheet: str | None
-    decimal: str | None
-    time_unit: str | float | None
-    day_first: bool | None
-    notes: list[str]
-
-    @property
-    def wanted(self) -> tuple[str, ...]:
-        return self.names if self.episode is None else (*self.names, self.episode)
+from .cells import decimal_mark, is_missing, to_flags, to_numbers
+from .clock import from_stamps, is_clock, to_stamps
+from .log import Column, Log, Request
+from .names import is_episode, is_flag, locate
+from .units import labels_of
 
 
 class Table:
-    """The wanted columns of one log. ``places`` says where they are: the request's names, and then any episode."""
+    """The columns of one log that matter. ``places`` says where they are: the request's names, episodes, and flags."""
 
     def __init__(self, request: Request, columns: Sequence[str], point: bool = True) -> None:
         """``point`` says that the decimal mark is a point, unless the numbers hold commas."""
-        self.places: list[int] = []
+        places: list[int] = []
         for name in request.wanted:
             if (index := locate(name, columns)) is None:
                 raise unknown("column", name, columns)
-            if index in self.places:
+            if index in places:
                 raise ScbfError(f"The column {quote(columns[index])} is asked for twice. Give each role its own.")
-            self.places.append(index)
-        if request.episode is None:
-            usual = (locate(name, columns) for name in ("episode", "episode_id", "run", "run_id", "trial"))
-            self.places += next(([i] for i in usual if i is not None and i not in self.places), [])
+            places.append(index)
+        places, named = places[: len(request.names)], places[len(request.names) :]
+        rest = [i for i in range(len(columns)) if i not in places]
+        self.flags = [i for i in rest if is_flag(columns[i])]
+        self.episodes = [i for i in named or rest if i not in self.flags and (named or is_episode(columns[i]))]
         self.request, self.point, self.rows, self.stamped = request, point, 0, False
-        self.names = [columns[i].strip() for i in self.places[: len(request.names)]]
-        self.marks = [request.decimal] * len(self.names)
+        self.places = places + self.episodes + self.flags
+        self.names = [columns[i].strip() for i in self.places]
+        self.marks = [request.decimal] * len(places)
+        self.unit_rows: list[list[str]] = []
+        self.counted = True  # while episodes are plain whole numbers, which are quicker to parse than text
         self._stores = [np.empty(0) for _ in self.places]
         self._undecided: list[tuple[int, int, list[str], Sequence[int]]] = []
-        self._episodes: dict[str, int] = {}
-        self.counted = True  # while episodes are plain whole numbers, which are quicker to parse than text
+        self._episodes: dict[int, dict[str, int]] = {place: {} for place in self.episodes}
 
     @property
     def mark(self) -> str | None:
@@ -58,9 +47,11 @@ class Table:
         shown = set(filter(None, self.marks))
         return shown.pop() if len(shown) == 1 else "." if self.point and not shown else None
 
-    def number(self, labels: Iterable[str]) -> list[float]:
-        """Episodes in order of first appearance, with NaN for an empty cell."""
-        known, labels = self._episodes, list(labels)
+    def encode(self, place: int, cells: Iterable[str]) -> list[float]:
+        """Flags as numbers. Episodes in order of first appearance, with NaN for an empty cell."""
+        if place in self.flags:
+            return to_flags(cells)
+        known, labels = self._episodes[place], list(cells)
         self.counted &= all(label.isdigit() and label[0] != "0" for label in set(labels) - {"0"})
         return [np.nan if is_missing(label) else known.setdefault(label.strip(), len(known)) for label in labels]
 
@@ -69,7 +60,7 @@ class Table:
         end = self.rows + len(lines)
         for i, column in enumerate(columns):
             if isinstance(column, list):
-                column = self.number(column) if i == len(self.names) else self._convert(i, column, lines)
+                column = self._convert(i, column, lines) if i < len(self.marks) else self.encode(self.places[i], column)
             if end > len(store := self._stores[i]):
                 self._stores[i] = np.empty((int(max(expected, end, 1.2 * self.rows)), *np.shape(column)[1:]))
                 self._stores[i].reshape(-1)[: store[: self.rows].size] = store[: self.rows].ravel()
@@ -77,7 +68,7 @@ class Table:
         self.rows = end
 
     def _convert(self, i: int, cells: list[str], lines: Sequence[int]) -> Array:
-        if self.request.timed and i == len(self.names) - 1:
+        if i == len(self.request.variables):
             first = itertools.islice(itertools.filterfalse(is_missing, cells), 0 if self.rows else 20)
             self.stamped |= any(":" in cell or is_clock(cell) for cell in first)
             if self.stamped:
@@ -88,18 +79,21 @@ class Table:
         self._undecided.append((i, self.rows, cells, lines))
         return np.zeros(len(cells))
 
-    def finish(self) -> list[Array]:
-        """Hand over the columns, with NaN where a value is missing and the time in seconds."""
-        request, time = self.request, len(self.names) - 1
-        columns, self._stores = [store[: self.rows] for store in self._stores], []
+    def finish(self) -> Log:
+        """Hand over the columns."""
+        request, time, count = self.request, len(self.request.variables), len(self.marks)
+        values, self._stores = [store[: self.rows] for store in self._stores], []
         self.point &= not any("," in "".join(cells) for _, _, cells, _ in self._undecided)
         for i, row, cells, lines in self._undecided:
-            columns[i][row : row + len(cells)] = to_numbers(cells, lines, self.names[i], self.marks[i] or self.mark)
-        for name, column in zip(request.names, columns, strict=False):
+            values[i][row : row + len(cells)] = to_numbers(cells, lines, self.names[i], self.marks[i] or self.mark)
+        for name, column in zip(request.names, values, strict=False):
             if len(column) and not np.isfinite(column).any():
                 raise ScbfError(f"The column {quote(name)} holds no value, or only formulas. Choose another.")
         if self.stamped:
-            columns[time] = from_stamps(columns[time], self.names[time], request.day_first)
-        elif request.timed and self.rows:
-            from_numbers(columns[time], self.names[time], request.time_unit, request.notes)
-        return columns
+            values[time] = from_stamps(values[time], self.names[time], request.day_first)
+        columns = [
+            Column(name, column, labels_of(name, [row[place] for row in self.unit_rows if place < len(row)]))
+            for name, column, place in zip(self.names, values, self.places, strict=True)
+        ]
+        clock, flags = columns[time] if count > time else None, count + len(self.episodes)
+        return Log(columns[:time], clock, columns[count:flags], columns[flags:], dated=self.stamped)

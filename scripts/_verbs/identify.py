@@ -14,7 +14,7 @@ from scbf import identification
 from scbf.core import Model, ScbfError
 from scbf.core._internal import check_pair, quote
 from scbf.identification import Transitions
-from scbf.identification._transitions import COLUMNS
+from scbf.identification._transitions import COLUMNS, take
 from scbf.scripts import _options as o
 from scbf.scripts._output import Output, check_target, model_summary
 from scbf.scripts._system import load_system
@@ -26,7 +26,7 @@ def identify(
     logs: Annotated[
         list[Path], Argument(metavar="LOG...", help="Text, workbook, MATLAB, Parquet or NumPy logs, or saved data.")
     ],
-    states: Annotated[Names, Option(help="Columns of the states.")] = None,
+    states: Annotated[Names, Option(help="Columns of the states, or their sensors in a long log.")] = None,
     inputs: Annotated[Names, Option(help="Columns of the inputs.")] = None,
     disturbances: Annotated[Names, Option(help="Columns that act on the plant, and that no filter may steer.")] = None,
     unlogged: Annotated[
@@ -34,8 +34,10 @@ def identify(
     ] = None,
     time: Annotated[str | None, Option(help="Column of seconds, or of dates and times.")] = None,
     dt: Annotated[float | None, Option(help="Seconds between rows, if there is no time column.")] = None,
-    episode: Annotated[str | None, Option(help="Column that tells runs apart.")] = None,
-    angles: Annotated[Names, Option(help="States that are angles, in radians.")] = None,
+    episode: Annotated[str | None, Option(help="Column that numbers runs, or flags their ends.")] = None,
+    angles: Annotated[
+        Names, Option(help="States that are angles, with a unit or period if need be: a=deg, b=4096.")
+    ] = None,
     basis: Annotated[
         Names, Option(help="Terms, such as '1, v, sign(v)'. By default, polynomials up to degree 3.")
     ] = None,
@@ -93,6 +95,12 @@ def identify(
         "memory": _by_state(memory, "--memory", "v=0.6:1"),
     }
 
+    periods: dict[str, Any] = {
+        name.strip(): text or None for name, _, text in (a.partition("=") for a in o.items(angles))
+    }
+    if file is not None:
+        periods |= {name: float(np.ptp(file.problem.states[name])) for name in file.problem.periodic}
+
     def read(paths: Sequence[Path]) -> Transitions:
         if any(map(_is_saved, paths)):
             return _join([Transitions.load(each) for each in paths], *names, others)
@@ -100,15 +108,20 @@ def identify(
             raise ScbfError("Name the log's columns with --states and --inputs, or give them in --problem.")
         data = identification.read_log(
             list(paths), states=names[0], inputs=names[1], disturbances=others, time=time, dt=dt, episode=episode,
-            angles=o.items(angles), columns=o.items(columns) or None, decimal=decimal, time_unit=time_unit,
+            angles=periods, columns=o.items(columns) or None, decimal=decimal, time_unit=time_unit,
             day_first=day_first, sheet=sheet,
         )  # fmt: skip
-        if file is None:
-            return data
-        still = Model.from_equations(dict.fromkeys(data.states, 0), data.inputs, disturbances=[*others, *hidden])
-        check_pair(still, file.problem)
-        periods = {name: float(np.ptp(file.problem.states[name])) for name in file.problem.periodic}
-        return dataclasses.replace(data, periods={**data.periods, **periods})
+        if file is not None:
+            still = Model.from_equations(dict.fromkeys(data.states, 0), data.inputs, disturbances=[*others, *hidden])
+            check_pair(still, file.problem)
+        return data
+
+    def read_test(paths: Sequence[Path]) -> Transitions:
+        """Behind the fitted logs, so that they take those logs' units."""
+        if any(map(_is_saved, [*logs, *paths])):
+            return read(paths)
+        both = read([*logs, *paths])
+        return take(both, np.arange(len(both)) >= len(data)) if len(both) > len(data) else read(paths)
 
     def learn(data: Transitions) -> Model:
         terms = o.items(basis) or (file.basis if file else None)
@@ -116,7 +129,7 @@ def identify(
 
     data = read(logs)
     model = learn(data)
-    checked, held, title = (model, read(test), "the test logs") if test else _hold_out(model, data, learn)
+    checked, held, title = (model, read_test(test), "the test logs") if test else _hold_out(model, data, learn)
     report = identification.assess(checked, held, file.problem if file else None)
     output.say(model)
     output.say(f"Checked on {len(held):,} transitions: {title}.", report)

@@ -84,3 +84,12 @@ def test_blocks_give_every_digit(how, read):
 def test_blocks_give_the_same_breaks_and_errors_as_rows(how, read):
     assert read(BROKEN[how], 500) == read(BROKEN[how], 77) == read(BROKEN[how], 10**6)
     assert how == "folded notes" or read.by_pandas() > 80
+
+
+def test_a_cell_means_the_same_in_a_block_as_in_a_row(read):
+    from pandas._libs.parsers import STR_NA_VALUES
+
+    odd = "nAn,+nan,inf,-Infinity,1e400,TRUE,1_0,0x10,1d3,1e,+1,1.,1 000,9999999999999999999999999"
+    for cell in [*STR_NA_VALUES, *odd.split(",")]:
+        for row in (f"17.3,{cell},1", f"{cell},1,1"):
+            assert read(with_row(row), 500) == read(with_row(row), 10**6), row

@@ -5,10 +5,12 @@ import pickle
 import subprocess
 import sys
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow as pa
 import pytest
 from scipy.io import savemat
 
@@ -200,3 +202,48 @@ def test_columns_get_distinct_names_that_can_be_typed(columns, names):
         data = read("log.csv", states=asked, angles=asked[1:])
         assert data.states == names and list(data.periods) == [names[1]]
         assert np.array_equal(data.x, np.c_[LOG.x, 2 * LOG.x][:-1])
+
+
+@pytest.mark.parametrize(("start", "form"), [(45_352.5, "yyyy-mm-dd hh:mm:ss.000"), (0.999_999, "hh:mm:ss.000")])
+def test_a_workbooks_stamps_keep_what_is_below_a_millisecond(start, form):
+    book = openpyxl.load_workbook(workbook("a.xlsx", Run=[LOG.columns, *LOG.to_numpy().tolist()]))
+    for k, cell in enumerate(book["Run"]["A"][1:]):
+        cell.value, cell.number_format = start + 0.0025 * k / 86_400, form
+    book.save("a.xlsx")
+    assert read("a.xlsx").dt == pytest.approx(np.full(39, 0.0025), abs=3e-6)
+
+
+@pytest.mark.parametrize(("sheet", "place"), [("Sheet", "A1"), ("Sheet", "XFD1048576"), ("Run", "E2"), ("Run", "B9")])
+@pytest.mark.parametrize(("value", "form"), [(-9.9e37, "yyyy-mm-dd"), (9.9e37, "[h]:mm:ss")])
+def test_a_workbooks_odd_cell_matters_only_in_a_column_that_is_read(sheet, place, value, form, capfd):
+    book = openpyxl.load_workbook(workbook("a.xlsx", Run=[[*LOG.columns, "a", "b"], *LOG.to_numpy().tolist()]))
+    book["Sheet"]["B2"], book[sheet][place], book[sheet][place].number_format = "notes", value, form
+    book.save("a.xlsx")
+    if place == "B9":
+        with pytest.raises(ScbfError, match=r"Line 9.*date"):
+            read("a.xlsx")
+    else:
+        assert_is_the_log(read("a.xlsx"))
+    assert not capfd.readouterr().err
+
+
+def test_a_matlab_file_is_read_or_refused_whichever_byte_is_wrong(tmp_path):
+    few = {name: column[:3] for name, column in ARRAYS.items()}
+    savemat("a.mat", {**few, "rig": {"name": "ab", "z": 1j, "parts": np.array([1, "c"], dtype=object)}})
+    content, refused = b"A logger's own words".ljust(116) + (tmp_path / "a.mat").read_bytes()[116:], 0
+    for place, byte in [(0, 65), *((k, content[k] ^ 1) for k in range(124, len(content)))]:
+        (tmp_path / "a.mat").write_bytes(content[:place] + bytes([byte]) + content[place + 1 :])
+        try:
+            assert len(read("a.mat")) <= 2
+        except ScbfError:
+            assert place
+            refused += 1
+    assert refused > 250
+
+
+def test_parquet_columns_of_any_type_and_files_of_any_name_are_read():
+    lists = pd.array([[x, 1.0] for x in LOG.x], dtype=pd.ArrowDtype(pa.list_(pa.float64())))
+    frame = LOG.assign(obs=lists, ragged=[[1] * k for k in range(40)], cmd=[{"u": u} for u in LOG.u], raw=b"\xff")
+    Path(name := "12:30 [a]%20.parquet").write_bytes(frame.rename_axis("k").to_parquet())
+    assert_is_the_log(read(name))
+    assert_is_the_log(read(name, states=["obs[0]"], inputs=["cmd.u"], time="k", time_unit=0.25))
