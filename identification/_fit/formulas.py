@@ -15,6 +15,7 @@ from .declared import Declared
 from .equations.equation import Equation
 from .equations.passes import fit_equations
 from .regression.basis import Basis, drift_basis, state_basis
+from .screening.alignment import find_late_inputs
 from .screening.angles import find_angles
 from .screening.delay import Delay, delayed, find_delay
 from .screening.excitation import check_excitation
@@ -33,6 +34,7 @@ class _Screened(NamedTuple):
     reach: Array
     delay: Delay
     notes: list[str]
+    concerns: tuple[str, ...]
 
 
 def fit_formulas(
@@ -55,7 +57,7 @@ def fit_formulas(
         known = {name: text for name, text in zip(data.states, sde(written).drift, strict=True) if name in known}
         written = _written(data, known, data.disturbances)
     given, default = find_angles(data), basis is None and sparse
-    data, terms, state_terms, reach, delay, notes = _screen(given, basis, written, declared)
+    data, terms, state_terms, reach, delay, notes, concerns = _screen(given, basis, written, declared)
     flaws = dataclasses.replace(declared.flaws, delay=delay.steps, delay_error=delay.error)
 
     targets = increments(data) - as_inputs(written).drift(data.x, data.u) * data.dt[:, None]
@@ -66,7 +68,7 @@ def fit_formulas(
     for equation, level in zip(equations, flaws.sensor, strict=True):
         equation.senses = declared.finds_sensor or level > 0
     fit_equations(equations, terms, state_terms, default)
-    model = Assembly(equations, given, written, reach, notes, delay.concerns).model(declared._replace(flaws=flaws))
+    model = Assembly(equations, given, written, reach, notes, concerns).model(declared._replace(flaws=flaws))
     return with_unlogged(model, unlogged, order)
 
 
@@ -88,7 +90,13 @@ def _screen(given: Transitions, basis: Iterable[str] | None, written: Model, dec
     _check_rows(len(data), len(terms))
     state_terms = state_basis(terms, data.states, data.periods, reach)
     notes = [*data.notes, *stops, *check_excitation(data, state_terms, given.disturbances)]
-    return _Screened(data, terms, state_terms, reach, delay, notes)
+    if delay.steps and declared.finds_delay:
+        notes.append(
+            f"A log that holds each input {delay.steps} row(s) before it was sent would also show this delay. "
+            "If this one does, move its inputs down by as many rows."
+        )
+    concerns = (*delay.concerns, *find_late_inputs(given, state_terms, clear, delay.steps))
+    return _Screened(data, terms, state_terms, reach, delay, notes, concerns)
 
 
 def _terms(data: Transitions, rows: Flags, basis: Iterable[str] | None) -> tuple[Basis, Array]:

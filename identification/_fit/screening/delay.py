@@ -53,7 +53,7 @@ def find_delay(data: Transitions, basis: Basis, known: Model, usable: Flags) -> 
     longest = min(int(np.quantile(age, 0.8)), len(data) // 10)
     filters: Sequence[tuple[float, float]] = _FILTERS
     for limit in _REACHES:
-        rows = _sample(data, usable & (age >= min(limit, longest)))
+        rows = lively_rows(data, usable & (age >= min(limit, longest)))
         if longest <= reach or len(rows) < 30:
             break
         reach, scan = min(limit, longest), _Scan(data, basis, known, rows)
@@ -88,7 +88,7 @@ def _judged(data: Transitions, steps: int, error: float, reach: int) -> Delay:
     return Delay(steps, max(error, 1e-3), tuple(concerns))
 
 
-def _sample(data: Transitions, usable: Flags) -> Indices:
+def lively_rows(data: Transitions, usable: Flags) -> Indices:
     """Stretches spread over the log, among those in which an input changes."""
     rows = np.flatnonzero(usable)
     if len(rows) <= _ROWS:
