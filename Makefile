@@ -51,5 +51,5 @@ $(BIN)/pip:
 
 .venv/.dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install -q --no-compile '$(TORCH)'
-	$(BIN)/pip install -q --no-compile -e '.[dev,rl,render,mujoco,cluster]'
+	$(BIN)/pip install -q --no-compile -e '.[dev,bench,rl,render,mujoco,cluster]'
 	touch $@ .venv/.base

@@ -13,11 +13,13 @@ from scbf.scripts._bench.loops import loops
 from scbf.scripts._bench.peers import compare
 from scbf.scripts._bench.reading import reading
 from scbf.scripts._bench.scaling import scaling
+from scbf.scripts._bench.starting import starting
 from scbf.scripts._bench.training import throughput
 from scbf.scripts._output import Output
 
 _PARTS = {
     "peers": (compare, "cbfpy", "bench"),
+    "starting": (starting, "cbfpy", "bench"),
     "training": (throughput, "stable_baselines3", "rl"),
     "loops": (loops, "", ""),
     "scaling": (scaling, "", ""),
@@ -27,7 +29,7 @@ _PARTS = {
 
 
 def bench(
-    part: Annotated[list[str] | None, Option(help="peers, training, loops, scaling or reading. Or all.")] = None,
+    part: Annotated[list[str] | None, Option(help=f"{', '.join(_PARTS)}. Or all.")] = None,
     quick: o.Quick = False,
     seed: o.Seed = 0,
     as_json: o.Json = False,

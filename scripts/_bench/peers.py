@@ -1,12 +1,7 @@
 """scbf beside cbfpy: the same QP, the same states, and the answers compared before any timing."""
 
-import json
 import os
-import subprocess
-import sys
 import tempfile
-import time
-from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -16,6 +11,7 @@ from scbf.core._internal import Array, domain, draw_in, require
 from scbf.filters import Filter
 from scbf.scripts._bench import ours, theirs
 from scbf.scripts._bench.filters import learned_filter, timed_systems
+from scbf.scripts._bench.starting import first_answer, first_answers
 from scbf.scripts._bench.timing import duration, seconds, single_calls, verdict
 from scbf.scripts._evaluate import make_job
 from scbf.scripts._output import Output
@@ -74,11 +70,10 @@ def _compare_case(
             f"On {name} the answers differ by {difference:.2g}, so they are not timed. Check cbfpy's version."
         )
     hardest = int(np.argmax(np.abs(decision.action - u).sum(axis=1)))
-    case = json.dumps([obstacles, x[hardest].tolist(), u[hardest].tolist()])
-    turns = [[_first_answer(side, case) for side in (ours, theirs)] for _ in range(rounds // 6 or 1)]
-    starts = np.median(turns, axis=0).tolist()
+    case = [obstacles, x[hardest].tolist(), u[hardest].tolist()]
+    starts = first_answers((ours, case), (theirs, case), rounds=rounds // 6 or 1)
     with tempfile.TemporaryDirectory() as empty:
-        cold = _first_answer(ours, case, NUMBA_CACHE_DIR=empty)
+        cold = first_answer(ours, case, NUMBA_CACHE_DIR=empty)
     times = {
         "one call": single_calls((shield, x, u), (single, x, u), rounds=rounds),
         f"a batch of {STATES:,}": seconds(lambda: shield(x, u), lambda: batched(x, u), rounds=rounds),
@@ -101,13 +96,3 @@ def _compare_risk_filter(name: str, rounds: int, seed: int) -> dict[str, Any]:
     peer = (theirs.make_filter([])[0], *feasible_cases(ours.make_filter([]), STATES, seed))
     pair = single_calls((shield, visited[changed], pushes[changed]), peer, rounds=rounds)
     return {"measure": f"risk filter on {name}: a call that intervenes", "scbf": pair[0], "cbfpy": pair[1], "target": 1}
-
-
-def _first_answer(side: ModuleType, case: str, **settings: str) -> float:
-    """Seconds from starting a process to reading its answer. How long it then takes to exit does not count."""
-    command, began = [sys.executable, "-P", "-u", str(side.__file__), case], time.perf_counter()
-    with subprocess.Popen(command, stdout=subprocess.PIPE, env={**os.environ, **settings}) as process:
-        arrivals = [time.perf_counter() for line in process.stdout or () if line.startswith(b"[")]
-    if not arrivals:
-        raise ScbfError(f"{side.__name__} gave no answer in a new process. See its message above.")
-    return arrivals[0] - began

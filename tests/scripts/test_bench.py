@@ -18,6 +18,8 @@ def test_the_quick_benchmark_runs(part, needs, rows, scbf):
 def test_the_benchmark_agrees_with_cbfpy_before_it_times_it():
     if not importlib.util.find_spec("cbfpy"):
         pytest.skip("needs the bench extra")
-    command = [sys.executable, "-m", "scbf.scripts", "bench", "--quick", "--part", "peers", "--json"]
-    rows = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)["peers"]
-    assert len(rows) == 9 and rows[0]["difference"] < 1e-6
+    command = [sys.executable, "-m", "scbf.scripts", "bench", "--quick", "--part", "peers,starting", "--json"]
+    found = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+    assert len(found["peers"]) == 9 and found["peers"][0]["difference"] < 1e-6
+    (stored,) = found["starting"]
+    assert stored["measure"] == "acc" and stored["ratio"] == pytest.approx(stored["cbfpy"] / stored["scbf"])
