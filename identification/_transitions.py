@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from scbf.core import ScbfError
+from scbf.core import Model, ScbfError
 from scbf.core._internal import Array, Flags, Indices, check, periods_of, storage
 
 COLUMNS = ("x", "u", "d", "x_next", "dt")
@@ -148,6 +148,16 @@ def joined(data: Transitions) -> Transitions:
 
 def increments(data: Transitions) -> Array:
     return shortest(data.x_next - data.x, data.states, data.periods)
+
+
+def step_misses(model: Model, data: Transitions) -> Array:
+    """What a model's mean step leaves of each increment. The data's inputs include any disturbances that count."""
+    return increments(data) - model.drift(data.x, data.u) * data.dt[:, None]
+
+
+def thinned(rows: int, most: int) -> Indices:
+    """At most ``most`` of the rows, evenly spaced."""
+    return np.arange(0, rows, -(-rows // most))
 
 
 def shortest(change: Array, states: tuple[str, ...], periods: Mapping[str, float]) -> Array:

@@ -10,14 +10,20 @@ from scbf.core import Model
 from scbf.core._internal import Array, Flaws, as_inputs, revised
 from scbf.core._symbolic import Posterior, sde
 from .._transitions import Transitions, increments, stretches, take
-from .assessment.report import assess
+from .assessment.report import Report, assess
 from .declared import Declared
-from .equations.coupling import leaks, mixing, sensor_echoes
+from .equations.coupling import crosstalks, mixing, propagated_errors
 from .equations.equation import Equation
 from .findings import findings
 from .joint.refine import refine
+from .kalman.filter import MOST_ENTRIES
 from .kalman.tails import Tails, find_tails
 from .kalman.tracking import step_variance, track
+
+_MOST_RAISED = 1.5
+"""Heavy tails hide variance in jumps too rare to have been seen. This bounds the factor that makes up for it."""
+_MOVING = 0.8
+"""The share of steps in which a reading must change. A coarse sensor stands still and jumps, whatever the tails."""
 
 
 @dataclasses.dataclass
@@ -40,25 +46,34 @@ class Assembly:
                 mixed = np.asarray(np.linalg.cholesky(refined.correlation), dtype=np.float64)
             if refined.rows < len(data):
                 self.notes.append(f"Sensors and pushes, and the drift beside them, rest on {refined.rows:,} steps.")
-        model = self._build(flaws, mixed)
         if len(data) < 2:
-            return model
-        report = assess(model, self.given)
+            return self._build(flaws, mixed)
+        model, report = self._with_tails(flaws, mixed, declared.finds_tails)
+        return self._with_concerns(model, report)
+
+    def _with_tails(self, flaws: Flaws, mixed: Array, finds_tails: bool) -> tuple[Model, Report]:
+        """Heavy tails show in a finished model's residuals, and change its noise, so it is then built again."""
+        equations, report = self.equations, assess(model := self._build(flaws, mixed), self.given)
         kurtosis = [row["kurtosis"] for row in report.checks.values()]
-        if declared.finds_tails and (tails := self._tails(model, kurtosis)):
+        if finds_tails and (tails := self._tails(model, kurtosis)):
             flaws = dataclasses.replace(flaws, tails=tails.freedom, tails_error=tails.error)
             for i, variance in tails.variances.items():
-                equations[i].louder = float(np.clip(variance / np.nanmean(report.residuals[:, i] ** 2), 1.0, 1.5))
+                equations[i].tail_factor = float(
+                    np.clip(variance / np.nanmean(report.residuals[:, i] ** 2), 1.0, _MOST_RAISED)
+                )
         if math.isfinite(flaws.tails):
             for equation, each in zip(equations, kurtosis, strict=True):
                 equation.kurtosis = max(each, 3.0)
             report = assess(model := self._build(flaws, mixed), self.given)
+        return model, report
+
+    def _with_concerns(self, model: Model, report: Report) -> Model:
         posterior = sde(model).posterior
         assert posterior is not None
         concerns = [*self.concerns, *report.concerns]
-        if presumed := ", ".join(equation.name for equation in equations if equation.presumed):
+        if names := ", ".join(equation.name for equation in self.equations if equation.constant_gains):
             concerns.append(
-                f"For {presumed}, so few steps of the inputs cannot show whether their gains depend on the state. "
+                f"For {names}, so few steps of the inputs cannot show whether their gains depend on the state. "
                 "They are presumed constant. Steps to further levels, and back, would tell."
             )
         return revised(model, posterior=dataclasses.replace(posterior, concerns=tuple(concerns)))
@@ -68,11 +83,11 @@ class Assembly:
         equations, data = self.equations, self.equations[0].data
         mean = Model.from_equations(self._drift(), data.inputs)
         sensor, error = np.array([equation.sensor_noise() for equation in equations]).T
-        echoes = sensor_echoes(mean, data, sensor)
-        for equation, leak in zip(equations, leaks(echoes), strict=True):
-            equation.leak = float(leak)
+        propagated = propagated_errors(mean, data, sensor)
+        for equation, crosstalk in zip(equations, crosstalks(propagated), strict=True):
+            equation.crosstalk = float(crosstalk)
         found = dataclasses.replace(declared.flaws, sensor=sensor, sensor_error=error)
-        return found if declared.finds_sensor else declared.flaws, mixing(equations, mean, data, sensor, echoes)
+        return found if declared.finds_sensor else declared.flaws, mixing(equations, mean, data, sensor, propagated)
 
     def _drift(self) -> dict[str, str]:
         pairs = zip(self.equations, sde(self.known).drift, strict=True)
@@ -93,7 +108,7 @@ class Assembly:
             len(data),
             notes=(*self.notes, *shared, *(finding.note for finding in found)),
             misfits=tuple(finding.note for finding in found if finding.doubts_basis),
-            misspecified=any(equation.repeats for equation in self.equations),
+            misspecified=any(equation.misspecified for equation in self.equations),
         )
         noise = [[_times(float(k), level) for k in row] for level, row in zip(levels, mixed, strict=True)]
         model = Model.from_equations(self._drift(), self.given.inputs, noise, self.given.disturbances)
@@ -101,14 +116,13 @@ class Assembly:
 
     def _tails(self, model: Model, kurtosis: Sequence[float]) -> Tails | None:
         data = self.equations[0].data
-        # A coarse sensor, whose reading mostly stands still and then jumps, says nothing of the noise's tails.
-        moving = np.mean(increments(data) != 0, axis=0) > 0.8
+        moving = np.mean(increments(data) != 0, axis=0) > _MOVING
         states = [
-            e.index for e in self.equations if not (e.rounded or e.repeats or e.inflation > 1) and moving[e.index]
+            e.index for e in self.equations if not (e.rounded or e.misspecified or e.inflation > 1) and moving[e.index]
         ]
         if all(kurtosis[i] < 3 + 2.5 * math.sqrt(24 / len(data)) for i in states):
             return None
-        rows = stretches(len(data), max(2_000_000 // len(self.equations) ** 2, 2000))
+        rows = stretches(len(data), max(MOST_ENTRIES // len(self.equations) ** 2, 2000))
         part, flat = take(data, rows), as_inputs(model)
         variance = step_variance(flat, part, np.array([e.rounding for e in self.equations]) + 1e-150)[0]
         # Where sigma rests on its floor, the residuals are smaller than it says.

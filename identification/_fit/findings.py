@@ -18,7 +18,7 @@ class Finding(NamedTuple):
 
 
 def findings(equation: Equation) -> Iterator[Finding]:
-    if equation.rounded and not equation.repeats:
+    if equation.rounded and not equation.misspecified:
         return
     name = equation.name
     if equation.basis and not equation.drift.values.any():
@@ -26,7 +26,7 @@ def findings(equation: Equation) -> Iterator[Finding]:
             f"No term of the basis explains how {name} moves, so its drift is taken as 0. If that is wrong, "
             "collect more data, give a basis that fits, or name the states that are angles."
         )
-    if equation.repeats:
+    if equation.misspecified:
         size, usual = (math.sqrt(np.mean((v / equation.data.dt) ** 2)) for v in (equation.residuals, equation.target))
         large = size > SLIGHT * usual
         blame = f", and {_POOR_BASIS}" if large else ""
@@ -41,18 +41,18 @@ def findings(equation: Equation) -> Iterator[Finding]:
             f"{misfit.centre:.3g}, so {_POOR_BASIS}. Its error bars are widened where that shows.",
             doubts_basis=True,
         )
-    if equation.straightened:
+    if equation.curves_dropped:
         yield Finding(
             f"Curved terms for {name} fit this log but not stretches left out of it, so its equation is linear. "
             "Far from the data, its error bars do not cover a curve."
         )
-    if equation.sensor_noise()[0] and not equation.settled:
+    if equation.sensor_noise()[0] and not equation.joint_variance:
         steps = 1 / (1 - np.median(equation.windows.carry[equation.follows]))
         yield Finding(
             f"{name} has sensor noise, so its equation is fitted over fading windows of about {steps:.1f} steps, "
             "and sigma leaves the sensor out."
         )
-    if equation.varying and not equation.repeats:
+    if equation.varying and not equation.misspecified:
         floor = math.sqrt(equation.varying.floor * equation.process * equation.inflation)
         yield Finding(f"The noise of {name} depends on the state. Its sigma is held above {floor:.2g}.")
     if equation.inflation > 1:

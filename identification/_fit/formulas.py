@@ -9,7 +9,7 @@ import numpy as np
 from scbf.core import Model, ScbfError
 from scbf.core._internal import Array, Flags, as_inputs, check, quote, unknown
 from scbf.core._symbolic import sde
-from .._transitions import Transitions, increments, joined, take
+from .._transitions import Transitions, joined, step_misses, take
 from .assembly import Assembly
 from .declared import Declared
 from .equations.equation import Equation
@@ -60,13 +60,13 @@ def fit_formulas(
     data, terms, state_terms, reach, delay, notes, concerns = _screen(given, basis, written, declared)
     flaws = dataclasses.replace(declared.flaws, delay=delay.steps, delay_error=delay.error)
 
-    targets = increments(data) - as_inputs(written).drift(data.x, data.u) * data.dt[:, None]
+    targets = step_misses(as_inputs(written), data)
     equations = [
         Equation(data, i, targets[:, i], None if name in known else terms, sparse, default)
         for i, name in enumerate(data.states)
     ]
     for equation, level in zip(equations, flaws.sensor, strict=True):
-        equation.senses = declared.finds_sensor or level > 0
+        equation.seeks_sensor = declared.finds_sensor or level > 0
     fit_equations(equations, terms, state_terms, default)
     model = Assembly(equations, given, written, reach, notes, concerns).model(declared._replace(flaws=flaws))
     return with_unlogged(model, unlogged, order)

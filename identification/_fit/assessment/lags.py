@@ -7,6 +7,7 @@ import numpy as np
 from scbf.core import Model
 from scbf.core._internal import Array, Flags
 from ..._transitions import Transitions, follows
+from ..regression.linear import standardised
 from ..residuals.windows import Windows
 
 _MEMORIES = (0.0, 0.75, 0.95)
@@ -15,7 +16,7 @@ _SIGNIFICANT, _MATERIAL = 5.0, 0.1
 _ROWS = 50_000
 
 
-def lagging(model: Model, data: Transitions, white: Array, sent: int) -> Flags:
+def follows_other_inputs(model: Model, data: Transitions, white: Array, sent: int) -> Flags:
     """For each state. The data hold the inputs that acted: the first ``sent``, and then the disturbances."""
     x, u, white, runs_on = data.x[:_ROWS], data.u[:_ROWS], white[:_ROWS], follows(data)[:_ROWS]
     found = np.zeros(len(model.states), dtype=bool)
@@ -25,8 +26,7 @@ def lagging(model: Model, data: Transitions, white: Array, sent: int) -> Flags:
     # How far each input is from a fading mean of its past, and from the one that was sent next.
     gaps = [Windows.fading(memory, runs_on).sums(change) for memory in _MEMORIES]
     gaps += [np.roll(change, -1, axis=0) * (np.arange(u.shape[1]) < sent)] if model.delay else []
-    present = np.c_[x, u] - np.r_[x.mean(axis=0), u.mean(axis=0)]
-    present = np.linalg.qr(np.c_[np.ones(len(x)), present / np.maximum(present.std(axis=0), 1e-300)])[0]
+    present = np.linalg.qr(np.c_[np.ones(len(x)), standardised(np.c_[x, u])])[0]
     white, drift = white - present @ (present.T @ white), model.drift(x, u)
     for gap in gaps:
         effects = np.nan_to_num(model.drift(x, u + gap) - drift)

@@ -6,14 +6,28 @@ from typing import NamedTuple
 import numpy as np
 
 from scbf.core import Model
-from scbf.core._internal import Array, Indices
-from scbf.core._symbolic import sde
-from ..._transitions import Transitions, follows, increments, shortest, take
-from ..kalman.tracking import track
+from scbf.core._internal import Array, Indices, dynamics
+from ..._transitions import Transitions, follows, increments, shortest, step_misses, take
+from ..kalman.filter import MOST_ENTRIES
+from ..kalman.tracking import step_variance, track
+from ..residuals.rounding import roundings
 
 AHEAD, _PATHS, _STARTS = 10, 40, 1000
 _BAND = 2.023 * math.sqrt(1 + 1 / _PATHS)
 """The 95% band for one more path, in standard deviations of ``_PATHS`` others: Student's."""
+
+
+class Prediction(NamedTuple):
+    """The first four have the shape (rows, n), and those of ``AHEAD`` steps (n,)."""
+
+    changes: Array
+    misses: Array
+    white: Array
+    """The misses in standard deviations."""
+    drift_error: Array
+    """The standard deviation that the drift's error adds to each step."""
+    error_ahead: Array
+    coverage_ahead: Array
 
 
 class Starts(NamedTuple):
@@ -24,26 +38,36 @@ class Starts(NamedTuple):
     covariances: Array
 
 
-def predict(model: Model, data: Transitions, variance: Array) -> tuple[Array, Array, Starts]:
+def predict(model: Model, data: Transitions) -> Prediction:
+    """The model has no disturbances, and the data hold the inputs that acted."""
+    floors = roundings(data)
+    variance, drift_error = step_variance(model, data, floors)
+    misses, spread, starts = _one_step(model, data, variance)
+    return Prediction(increments(data), misses, misses / spread, drift_error, *_ahead(model, data, starts, floors / 2))
+
+
+def _one_step(model: Model, data: Transitions, variance: Array) -> tuple[Array, Array, Starts]:
     """The miss of each step and its standard deviation, both (rows, n), given each step's own ``variance``."""
     run, n = np.cumsum(~follows(data)), len(model.states)
     firsts = np.flatnonzero(run[: 1 - AHEAD] == run[AHEAD - 1 :])
     firsts = firsts[np.linspace(0, len(firsts) - 1, min(len(firsts), _STARTS)).astype(int)]
     if not (model.sensor or model.memory):
-        misses = increments(data) - model.drift(data.x, data.u) * data.dt[:, None]
-        return misses, np.sqrt(variance), Starts(firsts, np.zeros((len(firsts), 2 * n)), np.zeros(0))
-    watched, piece = np.isin(np.arange(len(data)), firsts), np.arange(len(data)) // max(2_000_000 // n**2, 1000)
+        return step_misses(model, data), np.sqrt(variance), Starts(firsts, np.zeros((len(firsts), 2 * n)), np.zeros(0))
+    recorded, piece = np.isin(np.arange(len(data)), firsts), np.arange(len(data)) // max(MOST_ENTRIES // n**2, 1000)
     parts = []
     for rows in (piece == i for i in range(piece[-1] + 1)):
-        kalman = track(model, take(data, rows), variance[rows], watched[rows])
-        parts.append((*kalman.marginal(), kalman.estimates[watched[rows]], kalman.covariances))
+        kalman = track(model, take(data, rows), variance[rows], recorded[rows])
+        parts.append((*kalman.marginal(), kalman.estimates[recorded[rows]], kalman.covariances))
     misses, variances, means, covariances = map(np.concatenate, zip(*parts, strict=True))
     return misses, np.sqrt(variances), Starts(firsts, means, covariances)
 
 
-def look_ahead(model: Model, data: Transitions, starts: Starts, rounding: Array) -> Array:
-    """Error and coverage, shape (2, n), of simulated paths under the recorded inputs."""
-    flaws, firsts, n, rng = sde(model).flaws, starts.rows, len(model.states), np.random.default_rng(0)
+def _ahead(model: Model, data: Transitions, starts: Starts, rounding: Array) -> Array:
+    """Error and coverage, shape (2, n), of simulated paths under the recorded inputs.
+
+    They take an Euler step of their own, since each row has its own ``dt``, and a ``Simulation`` has one for all.
+    """
+    flaws, firsts, n, rng = dynamics(model).flaws, starts.rows, len(model.states), np.random.default_rng(0)
     if not len(firsts):
         return np.full((2, n), np.nan)
     x, push = data.x[firsts] + rounding * rng.standard_normal((_PATHS, len(firsts), n)), np.zeros(n)

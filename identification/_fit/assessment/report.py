@@ -7,21 +7,24 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from scbf.core import Model, Problem, ScbfError
-from scbf.core._internal import Array, as_inputs, check_pair, domain, quote, revised
-from scbf.core._symbolic import Posterior, sde
-from ..._transitions import Transitions, follows, increments, joined, take
+from scbf.core._internal import Array, Flags, as_inputs, check_pair, domain, dynamics, quote
+from scbf.core._symbolic import Posterior
+from ..._transitions import Transitions, follows, joined, take
 from ..kalman.tails import exceeds
-from ..kalman.tracking import step_variance
-from ..residuals.rounding import resolution, rounding
+from ..residuals.rounding import resolution, roundings
 from ..residuals.windows import correlation
 from ..screening.delay import delayed
 from ..screening.stops import clear_of_stops
 from ..screening.unlogged import UNLOGGED, as_fitted
-from .lags import lagging
-from .prediction import AHEAD, look_ahead, predict
+from .lags import follows_other_inputs
+from .prediction import AHEAD, Prediction, predict
 
 SLIGHT = 0.05
 """A misfit under this share of a state's usual step is no concern, so long as the drift's error bars cover it."""
+_OUTLIER = 10.0
+"""Standard deviations. One residual this large is no slight misfit."""
+_REACHED = 0.8
+"""The share of the safe set that should lie near the data."""
 _HEADINGS = {
     "error": "error", "explained": "explained", "coverage": "in 95% band", "error_ahead": f"error {AHEAD} ahead",
     "coverage_ahead": f"in band {AHEAD} ahead", "autocorrelation": "lag-1 corr.", "kurtosis": "kurtosis",
@@ -70,70 +73,73 @@ class Report:
 def assess(model: Model, data: Transitions, problem: Problem | None = None) -> Report:
     """Check a model's predictions on ``data``. Hold some out for this, as with ``data.split()``.
 
-    With a ``problem``, the report also says how much of its safe set the data reach. A learned model is not checked on
-    steps that meet a stop, which it was not fitted on either. Under sensor noise or pushes, a step is predicted from
-    all the earlier ones of its run, by a Kalman filter.
+    With a ``problem``, the report also says how much of its safe set the data reach. Learned formulas are not checked
+    on steps that meet a stop, which they were not fitted on either. Under sensor noise or pushes, a step is predicted
+    from all the earlier ones of its run, by a Kalman filter.
     """
     if not isinstance(model, Model) or not isinstance(data, Transitions):
         raise ScbfError(f"assess takes a Model and Transitions, got {quote(model)} and {quote(data)}.")
-    variables, data = sde(model).variables, as_fitted(model, data)
-    if (model.states, model.inputs, model.disturbances) != (data.states, data.inputs, data.disturbances) or len(
-        data
-    ) < 2:
-        raise ScbfError(f"The data must have rows, in the model's variables: {', '.join(variables)}.")
+    data, checked = _checked_rows(model, as_fitted(model, data))
     if problem is not None:
         check_pair(model, problem)
-    acted, paired = delayed(dataclasses.replace(data, periods={**sde(model).periods, **data.periods}), model.delay)
+    sent, model = len(model.inputs), as_inputs(model)
+    found = predict(model, data)
+    checks = {name: _checks(found, data, i) for i, name in enumerate(model.states)}
+    lagging, concerns = follows_other_inputs(model, data, found.white, sent), []
+    for i in np.flatnonzero(~_excused(found, data)).tolist():
+        name, jumps = model.states[i], exceeds(found.white[:, i], model.tails) if model.tails else None
+        concerns += _concerns(name, checks[name], len(data), bool(lagging[i]), jumps)
+    reached = None if problem is None else _reached(model, problem, data)
+    if reached is not None and reached < _REACHED:
+        concerns.append("Much of the safe set is far from any data, and there the model is an extrapolation.")
+    residuals = np.full((len(checked), len(model.states)), np.nan)
+    residuals[checked] = found.white
+    return Report(len(data), checks, _reach(model, data), reached, tuple(concerns), residuals)
+
+
+def _checked_rows(model: Model, data: Transitions) -> tuple[Transitions, Flags]:
+    """Those that can be checked, with the inputs that acted and then the disturbances, and which rows they are."""
+    plant, theirs = dynamics(model), (data.states, data.inputs, data.disturbances)
+    if (model.states, model.inputs, model.disturbances) != theirs or len(data) < 2:
+        raise ScbfError(f"The data must have rows, in the model's variables: {', '.join(plant.variables)}.")
+    acted, paired = delayed(dataclasses.replace(data, periods={**plant.periods, **data.periods}), model.delay)
     if paired.sum() < 2:
         raise ScbfError(
             f"The model's delay is {model.delay} step(s), and no run of the data is longer. Give longer runs."
         )
-    sent, model, data, posterior = len(model.inputs), as_inputs(model), joined(acted), sde(model).posterior
-    clear = clear_of_stops(data, paired)[0] if posterior else paired
-    data = data if clear.all() else take(data, clear)
-    floors = np.array([rounding(values) for values in data.x_next.T]) + 1e-150
-    changes, runs_on = increments(data), follows(data)
-    variance, doubt = step_variance(model, data, floors)
-    misses, spread, starts = predict(model, data, variance)
-    white, ahead = (misses / spread).T, look_ahead(model, data, starts, floors / 2)
-    checks = {
-        name: {
-            "error": float(np.sqrt(np.mean(misses[:, i] ** 2))),
-            "explained": float(1 - np.mean(misses[:, i] ** 2) / (np.mean(changes[:, i] ** 2) + 1e-300)),
-            "coverage": float(np.mean(np.abs(z) <= 1.96)),
-            "error_ahead": float(ahead[0, i]),
-            "coverage_ahead": float(ahead[1, i]),
-            "autocorrelation": float(np.clip(correlation(z, runs_on, 1)[0], -1, 1)),
-            "kurtosis": float(np.mean((z**2) ** 2) / max(np.mean(z**2) ** 2, 1e-300)),
-        }
-        for i, (name, z) in enumerate(zip(model.states, white, strict=True))
+    data = joined(acted)
+    clear = clear_of_stops(data, paired)[0] if isinstance(plant.provenance, Posterior) else paired
+    return data if clear.all() else take(data, clear), clear
+
+
+def _checks(found: Prediction, data: Transitions, i: int) -> dict[str, float]:
+    square, z = np.mean(found.misses[:, i] ** 2), found.white[:, i]
+    return {
+        "error": math.sqrt(square),
+        "explained": float(1 - square / (np.mean(found.changes[:, i] ** 2) + 1e-300)),
+        "coverage": float(np.mean(np.abs(z) <= 1.96)),
+        "error_ahead": float(found.error_ahead[i]),
+        "coverage_ahead": float(found.coverage_ahead[i]),
+        "autocorrelation": float(np.clip(correlation(z, follows(data), 1)[0], -1, 1)),
+        "kurtosis": float(np.mean((z**2) ** 2) / max(np.mean(z**2) ** 2, 1e-300)),
     }
-    points = np.c_[data.x, data.u]
-    low, high = posterior.reach if posterior else (points.min(axis=0), points.max(axis=0))
-    reach = {name: (float(a), float(b)) for name, a, b in zip(model.states + model.inputs, low, high, strict=True)}
-    reach = {name: ends for name, ends in reach.items() if ends[1] != UNLOGGED}
-    reached = None if problem is None else _reached(model, problem, data)
-    errors = np.array([row["error"] for row in checks.values()])
-    carried = (errors < SLIGHT * np.sqrt(np.mean(changes**2, axis=0))) & (
-        np.mean(np.abs(misses) < 3 * doubt, axis=0) > 0.99
-    )
-    carried &= np.abs(white).max(axis=1) < 10
-    carried |= np.fmax(errors, ahead[0]) < [resolution(values) for values in data.x_next.T]
-    noisy = [name for name, excused in zip(checks, carried | (errors <= floors), strict=True) if not excused]
-    late = dict(zip(checks, lagging(model, data, white.T, sent).tolist(), strict=True))
-    jumps = {name: exceeds(z, model.tails) if model.tails else None for name, z in zip(checks, white, strict=True)}
-    concerns = [text for name in noisy for text in _concerns(name, checks[name], len(data), late[name], jumps[name])]
-    if reached is not None and reached < 0.8:
-        concerns.append("Much of the safe set is far from any data, and there the model is an extrapolation.")
-    residuals = np.full((len(clear), len(white)), np.nan)
-    residuals[clear] = white.T
-    return Report(len(data), checks, reach, reached, tuple(concerns), residuals)
 
 
-def with_concerns(model: Model, posterior: Posterior, data: Transitions) -> Model:
-    """The model with its posterior, which carries what :func:`assess` holds against it on its own data."""
-    concerns = assess(revised(model, posterior=posterior), data).concerns if len(data) > 1 else ()
-    return revised(model, posterior=dataclasses.replace(posterior, concerns=concerns))
+def _excused(found: Prediction, data: Transitions) -> Flags:
+    """The states whose misses are only rounding, or are slight and within the drift's error bars."""
+    errors, steps = (np.sqrt(np.mean(each**2, axis=0)) for each in (found.misses, found.changes))
+    covered = np.mean(np.abs(found.misses) < 3 * found.drift_error, axis=0) > 0.99
+    slight = (errors < SLIGHT * steps) & covered & (np.abs(found.white).max(axis=0) < _OUTLIER)
+    unresolved = np.fmax(errors, found.error_ahead) < [resolution(values) for values in data.x_next.T]
+    excused: Flags = slight | unresolved | (errors <= roundings(data))
+    return excused
+
+
+def _reach(model: Model, data: Transitions) -> dict[str, tuple[float, float]]:
+    points, learned = np.c_[data.x, data.u], dynamics(model).provenance
+    ends = learned.reach if learned else np.array([points.min(axis=0), points.max(axis=0)])
+    columns = zip(model.states + model.inputs, *ends.tolist(), strict=True)
+    return {name: (low, high) for name, low, high in columns if high != UNLOGGED}
 
 
 def _reached(model: Model, problem: Problem, data: Transitions) -> float:

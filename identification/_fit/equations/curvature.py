@@ -28,7 +28,7 @@ def curves_mislead(basis: Basis, folds: Sequence[Array], rows: int) -> bool:
         rest = triangle(each for i, each in enumerate(folds) if i != held)
         for j, offered in enumerate((basis, linear)):
             reduced = triangle([rest[:, [*map(basis.terms.index, offered.terms), -1]]])
-            fit = select(Regression.of(offered.terms, reduced, rows - rows // len(folds)), offered, hasty=True)
+            fit = select(Regression.of(offered.terms, reduced, rows - rows // len(folds)), offered, provisional=True)
             losses[held, j] = _loss(fit, basis, fold)
     curved, straight = losses.sum(axis=0)
     # A real curve may show in one stretch alone, and then fails there. It still wins in most of the others.

@@ -11,9 +11,9 @@ from scbf.core._symbolic import Fit
 from ..._transitions import Transitions, follows
 from ..regression.basis import Basis
 from ..regression.linear import Regression, blocks, evaluate, triangle
-from ..regression.selection import CROWD, select, select_plain
+from ..regression.selection import MANY_TERMS, select, select_plain
 from ..residuals.envelope import envelope
-from ..residuals.misfit import Misfit, find_misfits, local_terms, with_doubts
+from ..residuals.misfit import Misfit, find_misfits, local_terms, with_bias_terms
 from ..residuals.neighbours import Neighbours
 from ..residuals.noise_shape import Shape, fit_shape
 from ..residuals.rounding import double_rounding, rounding
@@ -23,6 +23,10 @@ from .curvature import FOLDS, curves_mislead, is_step_test, line_is_as_good
 _VIBRATION = 90.0
 """The least ratio of sensor to process variance where the sensor's noise is not white: windows of ten steps."""
 _FEW_RUNS = 20
+_FEWEST_ROWS = 100
+"""With fewer, stretches cannot be left out to test a curve."""
+_SENSOR_TOLERANCE = 0.05
+"""The relative change in a sensor's variance that is worth a new fit."""
 _PLAIN = 0.005
 """The share of a usual step that the default basis may leave to the error bars, where there is no noise."""
 
@@ -34,13 +38,13 @@ class Equation:
 
     Attributes:
         rounded, exact: Whether the residuals are no more than rounding: of any kind, and that of float64.
-        repeats: Whether they are mostly misfit. They are then carried in the drift's error bars, and not as noise.
-        hasty: Whether the terms may yet give way to a plain few, so that a long search among them would be wasted.
-        straightened: Whether the basis lost its curved terms, because they only traced the log.
-        presumed: Whether its gains are taken for constant, because a step test cannot tell.
-        senses: Whether sensor noise is looked for.
-        settled: The variance a second of the process noise, and its error, if a fit of all states has found them.
-        louder, kurtosis: Under heavy tails, what the variance is raised by, and what its error goes by.
+        misspecified: Whether they are mostly misfit. They are then carried in the drift's error bars, and not as noise.
+        provisional: Whether the terms may yet give way to a plain few, which would waste a long search among them.
+        curves_dropped: Whether the basis lost its curved terms, because they only traced the log.
+        constant_gains: Whether its gains are taken for constant, because a step test cannot tell.
+        seeks_sensor: Whether sensor noise is looked for.
+        joint_variance: The variance a second of the process noise, and its error, from a fit of all states.
+        tail_factor, kurtosis: Under heavy tails, what the variance is raised by, and what its error goes by.
     """
 
     def __init__(
@@ -52,31 +56,33 @@ class Equation:
         """
         self.data, self.index, self.target, self.basis, self.sparse = data, index, target, basis, sparse
         self.name, self.follows = data.states[index], follows(data)
-        self.shape, self.sensor, self.inflation, self.leak = np.ones(len(data)), 0.0, 1.0, 0.0
+        self.shape, self.sensor, self.inflation, self.crosstalk = np.ones(len(data)), 0.0, 1.0, 0.0
         self.windows = Windows.of(data.dt, 0.0, self.follows)
         self.rounding, self.double_rounding = rounding(data.x_next[:, index]), double_rounding(data.x_next[:, index])
         self.drift = Fit.empty()
         self.varying: Shape | None = None
-        self.unsettled, self.repeats, self.hasty = Fit.empty(), False, default
+        self.variance_doubts, self.misspecified, self.provisional = Fit.empty(), False, default
         self.misfit: Misfit | None = None
         self.regression: Regression | None = None
-        self.straightened, self.senses, self.louder, self.kurtosis = False, True, 1.0, 3.0
-        self.presumed = False
-        self.settled: tuple[float, float] | None = None
+        self.curves_dropped, self.seeks_sensor, self.tail_factor, self.kurtosis = False, True, 1.0, 3.0
+        self.constant_gains = False
+        self.joint_variance: tuple[float, float] | None = None
 
     def fit(self, points: Array, regression: Regression | None = None) -> None:
         """Fit the drift at ``points``, the states and inputs, over the current windows."""
         if self.basis is not None:
             self.regression = regression or self._reduce(self.basis, points)
             self.drift = (
-                select(self.regression, self.basis, self.inflation, wary=self.inflation > 1, hasty=self.hasty)
+                select(
+                    self.regression, self.basis, self.inflation, strict=self.inflation > 1, provisional=self.provisional
+                )
                 if self.sparse
                 else self.regression.dense(inflation=self.inflation)
             )
         self._measure(points)
 
     def _measure(self, points: Array) -> None:
-        # The other states enter as they were read: their errors are then white, and can be taken off as ``leak``.
+        # The other states enter as they were read: their errors are then white, and can be taken off as ``crosstalk``.
         read = np.c_[self.data.x, self.data.u]
         read[:, self.index] = points[:, self.index]
         self.residuals = self.target - evaluate(self.drift, self.data.states + self.data.inputs, read) * self.data.dt
@@ -86,24 +92,26 @@ class Equation:
         size = math.sqrt(np.mean(self.residuals**2))
         self.rounded, self.exact = size <= self.rounding, size <= self.double_rounding
 
-    def update_repeats(self, points: Array, neighbours: Neighbours) -> None:
+    def update_misspecified(self, points: Array, neighbours: Neighbours) -> None:
         """Decide whether the residuals are misfit. A crowd of terms that leave next to nothing also shows it."""
-        crowded = self.hasty and np.count_nonzero(self.drift.values) > CROWD
-        chasing = crowded and not self.rounded and np.linalg.norm(self.residuals) < _PLAIN * np.linalg.norm(self.target)
-        self.repeats = bool(self.basis and not self.exact and (chasing or neighbours.repeat(self.residuals)))
-        self.hasty &= self.repeats
-        if crowded and not self.repeats:
+        many = self.provisional and np.count_nonzero(self.drift.values) > MANY_TERMS
+        overfitted = many and not self.rounded and np.linalg.norm(self.residuals) < _PLAIN * np.linalg.norm(self.target)
+        self.misspecified = bool(self.basis and not self.exact and (overfitted or neighbours.repeat(self.residuals)))
+        self.provisional &= self.misspecified
+        if many and not self.misspecified:
             self.fit(points, self.regression)
 
-    def carry_misfit(self, points: Array, neighbours: Neighbours, doubts: Basis) -> None:
+    def bound_misfit(self, points: Array, neighbours: Neighbours, doubts: Basis) -> None:
         """Give the drift error bars as wide as the residuals, and take for noise only what of them does not repeat."""
         root = np.sqrt(self.data.dt)
-        self.scatter = neighbours.scatter(self.residuals / root) if neighbours.enough else (self.level, self._doubt())
+        self.scatter = (
+            neighbours.scatter(self.residuals / root) if neighbours.enough else (self.level, self._relative_error())
+        )
         if self.sparse and self.basis and self.regression:
             self.drift = (
                 select_plain(self.regression, self.basis, _PLAIN)
-                if self.hasty
-                else select(self.regression, self.basis, inflation(self.white, self.follows), wary=True)
+                if self.provisional
+                else select(self.regression, self.basis, inflation(self.white, self.follows), strict=True)
             )
             self._measure(points)
         self.drift = self.drift.plus(envelope(doubts, points, self.residuals / self.data.dt))
@@ -111,12 +119,17 @@ class Equation:
     def update_sensor(self) -> bool:
         """Estimate the sensor noise, if there is any. Returns whether the windows changed enough to fit again."""
         follows, process = self.follows, self.shape * self.data.dt
-        if self.exact or self.repeats or not self.senses or not (self.sensor or has_sensor_noise(self.white, follows)):
+        if (
+            self.exact
+            or self.misspecified
+            or not self.seeks_sensor
+            or not (self.sensor or has_sensor_noise(self.white, follows))
+        ):
             return False
         sensor = likeliest_sensor(self.residuals, process, follows)
         if has_sensor_noise(Windows.of(process, sensor, follows).whiten(self.residuals), follows, beyond=0.1):
             sensor = max(sensor, _VIBRATION * float(np.median(process)))
-        changed = abs(sensor - self.sensor) > 0.05 * sensor
+        changed = abs(sensor - self.sensor) > _SENSOR_TOLERANCE * sensor
         if changed:
             self.sensor, self.windows = sensor, Windows.of(process, sensor, follows)
         return changed
@@ -129,31 +142,31 @@ class Equation:
         error = size * math.sqrt((1 + hidden**2) * self.inflation / self.freedom) / 2
         return (size, error) if error < size else (0.0, 0.0)
 
-    def straighten(self, points: Array) -> bool:
+    def drop_curves(self, points: Array) -> bool:
         """Keep to linear terms, if the curved ones only trace a log of few runs. Returns whether it has changed."""
         basis, rows = self.basis, len(self.data)
         if basis is None or self.regression is None or np.sum(~self.follows) > _FEW_RUNS:
             return False
         curved = any(basis.orders[term] > 1 for term in self.drift.chosen().terms)
         if is_step_test(self.data, curved) and line_is_as_good(basis, self.regression, self.drift):
-            self.presumed, self.basis = True, basis.with_constant_gains(len(self.data.states))
+            self.constant_gains, self.basis = True, basis.with_constant_gains(len(self.data.states))
             self.fit(points)
             return True
-        if not curved or self.rounded or rows < 100:
+        if not curved or self.rounded or rows < _FEWEST_ROWS:
             return False
         ends = np.linspace(0, rows, FOLDS + 1).astype(int).tolist()
         last = np.zeros(len(basis) + 1)
         folds = [triangle(self._tables(basis, points, last, *each)) for each in itertools.pairwise(ends)]
-        self.straightened = curves_mislead(basis, folds, rows)
-        if self.straightened:
+        self.curves_dropped = curves_mislead(basis, folds, rows)
+        if self.curves_dropped:
             self.basis = basis.linear()
             self.fit(points)
-        return self.straightened
+        return self.curves_dropped
 
     def adopt(self, drift: Fit, variance: tuple[float, float], misfits: list[Misfit]) -> None:
         """Take what a fit of all states found, beside sensors and pushes that explain why residuals persist."""
-        self.drift = with_doubts(drift, self.data, misfits) if misfits else drift
-        self.settled, self.inflation, self.misfit = variance, 1.0, misfits[0] if misfits else None
+        self.drift = with_bias_terms(drift, self.data, misfits) if misfits else drift
+        self.joint_variance, self.inflation, self.misfit = variance, 1.0, misfits[0] if misfits else None
 
     def cleaned(self) -> Array:
         """The Kalman estimate of the state at the start of each step. The sensor does not bias terms taken there."""
@@ -178,7 +191,7 @@ class Equation:
 
     def cover_misfits(self, points: Array) -> None:
         if misfits := self.misfits(points):
-            self.drift, self.misfit = with_doubts(self.drift, self.data, misfits), misfits[0]
+            self.drift, self.misfit = with_bias_terms(self.drift, self.data, misfits), misfits[0]
 
     def update_shape(self, basis: Basis, x: Array) -> bool:
         """Regress squared residuals on the state. Returns whether the noise depends on it."""
@@ -190,7 +203,7 @@ class Equation:
         sensor = self.level * (self.windows.variance / dt - self.shape)
         squares = self.windows.sums(self.residuals) ** 2 / dt - sensor
         if isinstance(found := fit_shape(basis, x, squares, sensor, self.level, self.follows), Fit):
-            self.unsettled = found
+            self.variance_doubts = found
             return False
         self.varying = found.scaled(1 / self.level)
         self.shape = self.varying(basis.names, x)
@@ -206,9 +219,9 @@ class Equation:
     @property
     def process(self) -> float:
         """The mean variance a second of the process noise alone. It is never taken for less than its own error."""
-        if self.settled:
-            return self.louder * max(self.settled[0], 2 * self.settled[1])
-        return self.louder * max(self.level - self.leak, min(2 * self._doubt(), 1.0) * self.level)
+        if self.joint_variance:
+            return self.tail_factor * max(self.joint_variance[0], 2 * self.joint_variance[1])
+        return self.tail_factor * max(self.level - self.crosstalk, min(2 * self._relative_error(), 1.0) * self.level)
 
     def noise(self) -> tuple[Fit, str]:
         """The posterior of the variance a second, and a formula for its square root.
@@ -217,26 +230,28 @@ class Equation:
         """
         if self.exact:
             return Fit.empty(), "0"
-        if self.repeats:
+        if self.misspecified:
             variance, doubt = self.scatter
             return Fit(("1",), np.array([variance]), np.array([[variance * doubt]])), repr(math.sqrt(variance))
         variance = self.process * self.inflation
-        error: float = self.level * self.inflation * self._doubt() * math.sqrt((self.kurtosis - 1) / 2)
-        error = math.hypot(self.settled[1] if self.settled else error, variance * (1 - 1 / self.louder) / 2)
+        error: float = self.level * self.inflation * self._relative_error() * math.sqrt((self.kurtosis - 1) / 2)
+        error = math.hypot(
+            self.joint_variance[1] if self.joint_variance else error, variance * (1 - 1 / self.tail_factor) / 2
+        )
         if self.varying:
             shape = self.varying.scaled(variance)
             fit = shape.fit
-            if self.settled:  # the size of the whole shape is in doubt too
+            if self.joint_variance:  # the size of the whole shape is in doubt too
                 fit = Fit(fit.terms, fit.values, triangle([np.vstack([fit.factor, fit.values * error / variance])]))
             return fit, shape.root()
         fit = Fit(("1",), np.array([variance]), np.array([[error]]))
-        doubts = self.unsettled.scaled(min(variance / self.level, 1.0) if self.settled else self.inflation)
+        doubts = self.variance_doubts.scaled(min(variance / self.level, 1.0) if self.joint_variance else self.inflation)
         return fit.plus(doubts), repr(math.sqrt(variance))
 
-    def _doubt(self) -> float:
+    def _relative_error(self) -> float:
         """The relative error of ``level``. Windows of w steps leave about 1/w as many looks at the process noise."""
-        looks = self.freedom / self.inflation / (1 + 4 * math.sqrt(self.sensor / np.median(self.data.dt)))
-        return math.sqrt(2 / looks)
+        effective_rows = self.freedom / self.inflation / (1 + 4 * math.sqrt(self.sensor / np.median(self.data.dt)))
+        return math.sqrt(2 / effective_rows)
 
     def _reduce(self, basis: Basis, points: Array) -> Regression:
         tables = self._tables(basis, points, np.zeros(len(basis) + 1), 0, len(points))

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from scbf.core._internal import Array, progress
-from ..regression.basis import Basis, doubt_basis
+from ..regression.basis import Basis, misfit_basis
 from ..regression.linear import Regression, blocks, triangle
 from ..residuals.neighbours import Neighbours
 from .equation import Equation
@@ -23,21 +23,21 @@ def fit_equations(equations: Sequence[Equation], basis: Basis, state_terms: Basi
         _fit_unweighted(equations, basis, points)
         neighbours = Neighbours(points)
         for equation in equations:
-            equation.update_repeats(points, neighbours)
+            equation.update_misspecified(points, neighbours)
         report(1)
         points = _fit_sensors(equations, points)
         if default:
             points = _adapt_basis(equations, basis, points, neighbours)
         report(2)
         for equation in equations:
-            if not equation.hasty and equation.update_shape(state_terms, points[:, : len(equations)]):
+            if not equation.provisional and equation.update_shape(state_terms, points[:, : len(equations)]):
                 equation.update_sensor()
                 equation.fit(points)
         report(3)
         for equation in equations:
-            if equation.repeats:
-                doubts = doubt_basis(equation.basis or basis, data.states, data.periods, points)
-                equation.carry_misfit(points, neighbours, doubts)
+            if equation.misspecified:
+                doubts = misfit_basis(equation.basis or basis, data.states, data.periods, points)
+                equation.bound_misfit(points, neighbours, doubts)
                 continue
             if equation.update_inflation():
                 equation.fit(points, equation.regression)
@@ -57,18 +57,18 @@ def _fit_unweighted(equations: Sequence[Equation], basis: Basis, points: Array) 
 
 def _adapt_basis(equations: Sequence[Equation], basis: Basis, points: Array, neighbours: Neighbours) -> Array:
     """Drop curved terms that only trace the log, and add local ones where the drift is plainly wrong."""
-    straightened = [equation.straighten(points) for equation in equations]
-    if any(straightened):
+    curves_dropped = [equation.drop_curves(points) for equation in equations]
+    if any(curves_dropped):
         points = _fit_sensors(equations, points)
     for equation in equations:
-        for _ in range(0 if equation.straightened or equation.presumed else _LOCAL_ROUNDS):
+        for _ in range(0 if equation.curves_dropped or equation.constant_gains else _LOCAL_ROUNDS):
             if equation.extend(points):
                 equation.fit(points)
     # Local terms may have taken a misfit away, and shown the noise and the sensor beneath it.
-    extended = [equation for equation in equations if equation.repeats and equation.basis is not basis]
+    extended = [equation for equation in equations if equation.misspecified and equation.basis is not basis]
     for equation in extended:
-        equation.update_repeats(points, neighbours)
-    return points if all(equation.repeats for equation in extended) else _fit_sensors(equations, points)
+        equation.update_misspecified(points, neighbours)
+    return points if all(equation.misspecified for equation in extended) else _fit_sensors(equations, points)
 
 
 def _fit_sensors(equations: Sequence[Equation], points: Array) -> Array:

@@ -18,7 +18,7 @@ from scbf.core._symbolic import Fit, sde
 from ..._transitions import Transitions, ages
 from ..kalman.filter import Kalman, Linearised, Noise
 from ..regression.basis import Basis
-from ..regression.linear import Regression, blocks, triangle
+from ..regression.linear import Regression, blocks, positive_definite, triangle
 
 _ROUNDS = 20
 _CLUSTER = 25
@@ -46,7 +46,7 @@ class Likelihood:
         self.unknowns: list[Unknown] = []
         self.step = float(np.median(data.dt))
         self.fades = math.log(self.step / 2), math.log(10 * self.step * (ages(data).max() + 1))
-        self.quietest = 1e-8 * noise.process
+        self.least_process = 1e-8 * noise.process
         self._linearise(data.x)
 
     def maximise(self, tolerance: float = 0.1) -> None:
@@ -89,8 +89,8 @@ class Likelihood:
             for r in blocks(len(target), others + size)
         )
         reduced = triangle(itertools.chain([self._padded(others - len(self.unknowns), size)], tables))
-        looks = max(round(float(np.sum(self.kalman.white**2))), 2 * size)  # a state with no noise adds none
-        return Regression.of(basis.terms, reduced[others:, others:], looks)
+        effective_rows = max(round(float(np.sum(self.kalman.white**2))), 2 * size)  # a state with no noise adds none
+        return Regression.of(basis.terms, reduced[others:, others:], effective_rows)
 
     def response(self, state: int, rates: Array) -> Array:
         """What each column of ``rates``, added to one state's rate, does to the white innovations."""
@@ -169,7 +169,12 @@ class Likelihood:
         if unknown.field == "fade":
             return min(max(self.fades[0] - value, -1.0), 0.0), max(min(self.fades[1] - value, 1.0), 0.0)
         # A push shrinks by steps, since at 0 its fade would be lost for good.
-        least = {"correlation": -1.0, "push": 0.1 * value, "process": self.quietest[unknown.place[0]], "sensor": 0.0}
+        least = {
+            "correlation": -1.0,
+            "push": 0.1 * value,
+            "process": self.least_process[unknown.place[0]],
+            "sensor": 0.0,
+        }
         return min(least[unknown.field] - value, 0.0), 1 - value if unknown.field == "correlation" else np.inf
 
 
@@ -177,8 +182,7 @@ def _changed(noise: Noise, unknown: Unknown, value: float) -> Noise:
     values = getattr(noise, unknown.field).copy()
     if unknown.field == "correlation":
         values[unknown.place] = values[unknown.place[::-1]] = value
-        lift = max(1e-9 - np.linalg.eigvalsh(values)[0], 0.0)
-        values = (values + lift * np.eye(len(values))) / (1 + lift)
+        values = positive_definite(values, 1e-9)
     else:
         values[unknown.place] = math.exp(value) if unknown.field == "fade" else max(value, 0.0)
     return dataclasses.replace(noise, **{unknown.field: values})

@@ -17,17 +17,23 @@ from ..equations.equation import Equation
 from ..kalman.filter import Noise
 from ..regression.selection import select
 from ..residuals.misfit import Misfit, find_misfits
-from ..residuals.neighbours import elsewhere
+from ..residuals.neighbours import predictable_variance
 from ..residuals.windows import Windows, correlation, inflation
 from .likelihood import Likelihood, Unknown
 
-_SUSPECT = 4.0
+_SUSPECTED = 4.0
 """Standard errors at which a log that seems clean is fitted again."""
-_STAYS = {"sensor": 3.3, "correlation": 3.3, "push": 2.6}
+_RETAINED = {"sensor": 3.3, "correlation": 3.3, "push": 2.6}
 """Those at which a flaw then stays. A push that barely shows in one step still adds up over many."""
 _FADES = (1, 3, 10, 30, 100)
 """In steps: those at which a push is looked for."""
 _MOST_STATES, _CANDIDATES = 20, 40
+_ENTRIES, _ROWS = 1.1e6, (6000, 100_000)
+"""Rows times states squared that are fitted, which the time goes by, and the least and most rows."""
+_PERSISTS = 1.5
+"""Innovations are not white if their long-run variance is this many times that of one step."""
+_REPEATABLE = 0.2
+"""A push is really a function of the state if other visits nearby predict this share of its variance."""
 
 
 class Refined(NamedTuple):
@@ -43,13 +49,13 @@ def refine(equations: Sequence[Equation], known: Model, declared: Declared, apar
 
     Returns ``None`` if there is no sign of a sensor or a push.
     """
-    data, noisy = equations[0].data, [e.index for e in equations if not (e.rounded or e.repeats)]
+    data, noisy = equations[0].data, [e.index for e in equations if not (e.rounded or e.misspecified)]
     pushed = [i for i in noisy if declared.finds_memory and _persistence(equations[i].white, equations[i].follows)]
     if not declared.needs_fit and (len(equations) > _MOST_STATES or not (pushed or any(e.sensor for e in equations))):
         return None
     if not noisy:
         return None
-    rows = stretches(len(data), int(np.clip(1.1e6 / len(equations) ** 2, 6000, 100_000)))
+    rows = stretches(len(data), int(np.clip(_ENTRIES / len(equations) ** 2, *_ROWS)))
     fit = _begin(equations, noisy, known, declared, rows)
     for i in pushed:
         _try_push(fit, i, equations[i].white[rows])
@@ -115,7 +121,7 @@ def _begin(
     return fit
 
 
-def _persistence(series: Array, follows: Flags, errors: float = _SUSPECT) -> int:
+def _persistence(series: Array, follows: Flags, errors: float = _SUSPECTED) -> int:
     """The fade, in steps, at which a fading sum of the past predicts a series best. 0 if that could be chance."""
     scores = []
     for fade in _FADES:
@@ -126,7 +132,7 @@ def _persistence(series: Array, follows: Flags, errors: float = _SUSPECT) -> int
 
 def _try_push(fit: Likelihood, state: int, series: Array) -> bool:
     push, fade = Unknown("push", (state,)), Unknown("fade", (state,))
-    if push in fit.unknowns or not (steps := _persistence(series, fit.line.follows, _STAYS["push"])):
+    if push in fit.unknowns or not (steps := _persistence(series, fit.line.follows, _RETAINED["push"])):
         return False
     fit.unknowns += [push, fade]
     fit.set(fade, float(np.clip(math.log(steps * fit.step), *fit.fades)))
@@ -147,10 +153,10 @@ def _grow(fit: Likelihood, pushable: list[int], noisy: list[int]) -> bool:
     size, white, errors = len(fit.unknowns), fit.kalman.white, fit.errors()
     for i in pushable:
         _try_push(fit, i, _rate_residuals(fit, i))
-    loud = [i for i in noisy if fit.noise.process[i] > _SUSPECT * errors[Unknown("process", (i,))]]
+    loud = [i for i in noisy if fit.noise.process[i] > _SUSPECTED * errors[Unknown("process", (i,))]]
     for pair in itertools.combinations(loud, 2):
         products = white[:, pair[0]] * white[:, pair[1]]
-        shared = abs(products.sum()) > max(_SUSPECT * np.linalg.norm(products), 0.02 * len(products))
+        shared = abs(products.sum()) > max(_SUSPECTED * np.linalg.norm(products), 0.02 * len(products))
         if shared and Unknown("correlation", pair) not in fit.unknowns:
             fit.unknowns.append(Unknown("correlation", pair))
     return len(fit.unknowns) > size
@@ -160,7 +166,7 @@ def _shrink(fit: Likelihood) -> bool:
     """Drop what could be chance: all that is plainly nothing, or else the weakest."""
     errors = fit.errors(held="fade")
     scores = {each: abs(fit.value(each)) / error for each, error in errors.items() if each.field != "process"}
-    scores = {each: score for each, score in scores.items() if score < _STAYS[each.field]}
+    scores = {each: score for each, score in scores.items() if score < _RETAINED[each.field]}
     if not scores:
         return False
     for unknown in [each for each, score in scores.items() if score <= max(1.0, min(scores.values()))]:
@@ -183,12 +189,15 @@ def _select(fit: Likelihood, equation: Equation) -> Fit:
 def _explains(fit: Likelihood, state: int) -> bool:
     """Whether the innovations are white, and no push stands in for a function of the state that the basis lacks."""
     follows, white = fit.line.follows, fit.kalman.white[:, state]
-    bound = 0.05 + _SUSPECT / math.sqrt(len(white))
+    bound = 0.05 + _SUSPECTED / math.sqrt(len(white))
     tests = [correlation(white, follows, lag) for lag in range(1, min(21, len(white)))]
-    if any(abs(rho) > bound and abs(score) > _SUSPECT for rho, score in tests) or inflation(white, follows) > 1.5:
+    if (
+        any(abs(rho) > bound and abs(score) > _SUSPECTED for rho, score in tests)
+        or inflation(white, follows) > _PERSISTS
+    ):
         return False
     push = fit.noise.push[state] * fit.step**2
-    return bool(not push or elsewhere(fit.line.points, _rate_residuals(fit, state)) < 0.2 * push)
+    return bool(not push or predictable_variance(fit.line.points, _rate_residuals(fit, state)) < _REPEATABLE * push)
 
 
 def _misfits(fit: Likelihood, state: int) -> list[Misfit]:

@@ -6,6 +6,10 @@ It tracks the errors ``e`` and the pushes ``p``, so that a model enters only by 
 
 A step's misses are taken in one state at a time. That gives n innovations a step, which are independent of each other
 and of the past, also under feedback.
+
+It is apart from the filter of ``shield.loop()``, which takes in one step as it comes and keeps only its estimate. This
+one passes over a whole log, with a ``dt`` for each row, and keeps every gain. Those then whiten each column of a
+regression, at no further Riccati step.
 """
 
 import dataclasses
@@ -16,6 +20,9 @@ import numpy as np
 
 from scbf.core._internal import Array, Flags, kernel
 from ..._transitions import Transitions, follows, increments
+
+MOST_ENTRIES = 2_000_000
+"""Rows times states squared in one pass, which bounds the memory of its gains."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -89,18 +96,18 @@ class Kalman:
     Attributes:
         innovations, variances: Of each state, given the past and the states before it. Shape (rows, n).
         estimates: Of the errors and then the pushes, at the start of each step. Shape (rows, 2 n).
-        covariances: Of those, at the rows ``watched``.
+        covariances: Of those, at the rows ``recorded``.
     """
 
     def __init__(
-        self, line: Linearised, noise: Noise, misses: Array | None = None, watched: Flags | None = None
+        self, line: Linearised, noise: Noise, misses: Array | None = None, recorded: Flags | None = None
     ) -> None:
         self.line, self.noise, dt, root = line, noise, line.data.dt, np.sqrt(noise.process)
         self.kept = np.exp(-dt[:, None] / noise.fade) if noise.push.any() else np.zeros((len(dt), 0))
         means, spread = line.start(noise.sensor)
         self.gains, self.variances, self.covariances = _gains(
             line.slopes, line.shape, dt, line.follows, self.kept, noise.correlation * np.outer(root, root),
-            noise.sensor, noise.push, spread, np.zeros(len(dt), dtype=bool) if watched is None else watched,
+            noise.sensor, noise.push, spread, np.zeros(len(dt), dtype=bool) if recorded is None else recorded,
         )  # fmt: skip
         table = np.array(line.misses if misses is None else misses, order="C")[:, :, None].copy()
         self.estimates = _innovate(line.slopes, dt, line.follows, self.kept, self.gains, means, table)
@@ -137,13 +144,13 @@ class Kalman:
 @kernel
 def _gains(
     slopes: Array, shape: Array, dt: Array, follows: Flags, kept: Array,
-    process: Array, sensor: Array, push: Array, spread: Array, watched: Flags,
+    process: Array, sensor: Array, push: Array, spread: Array, recorded: Flags,
 ) -> tuple[Array, Array, Array]:  # fmt: skip
     """Eliminate the misses from the joint covariance of (misses, next errors, next pushes): its upper half."""
     rows, n = shape.shape
     size = n + kept.shape[1]
     gains, variances = np.zeros((rows, n, n + size)), np.empty((rows, n))
-    covariances, seen = np.zeros((watched.sum(), 2 * n, 2 * n)), 0
+    covariances, seen = np.zeros((recorded.sum(), 2 * n, 2 * n)), 0
     cover, joint, mixed, root = np.zeros((size, size)), np.zeros((n + size, n + size)), np.empty((n, size)), np.empty(n)
     for k in range(rows):
         for i in range(size):
@@ -151,9 +158,9 @@ def _gains(
                 fresh = spread[i, j] if j < n else push[i - n] if i == j else 0.0
                 cover[i, j] = cover[j, i] = joint[n + i, n + j] if follows[k] else fresh
                 joint[n + i, n + j] = 0.0
-                if watched[k]:
+                if recorded[k]:
                     covariances[seen, i, j] = covariances[seen, j, i] = cover[i, j]
-        seen += watched[k]
+        seen += recorded[k]
         for i in range(n):
             root[i] = math.sqrt(shape[k, i])
             for j in range(size):

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scbf.core._internal import Array, Flags, student
-from ..residuals.neighbours import elsewhere
+from ..residuals.neighbours import predictable_variance
 from .filter import Kalman
 
 _WEIGHTS = np.linspace(0, 0.44, 45)
@@ -41,7 +41,7 @@ def find_tails(kalman: Kalman, states: Sequence[int], shown: Flags) -> Tails | N
         rows = np.flatnonzero(shown[:, i])
         if len(rows) >= 50 and shares[i].sum() > 0.01:
             fit = _profile(white[rows, i], shares[i])
-            if not _is_uneven(
+            if not _is_heteroscedastic(
                 kalman.line.points[rows], white[rows, i], _WEIGHTS[fit[0].argmax()] * shares[i].max() ** 2
             ):
                 fits[i] = fit
@@ -60,9 +60,9 @@ def find_tails(kalman: Kalman, states: Sequence[int], shown: Flags) -> Tails | N
     if weight < 1 / _LIGHTEST:
         return None
     # A shock that shows in several innovations is one look at the tails, and not several.
-    looks = max(float(np.sum(shares[i] ** 2) / shares[i].max() ** 2) for i in pooled)
+    repetitions = max(float(np.sum(shares[i] ** 2) / shares[i].max() ** 2) for i in pooled)
     variances = {i: float(np.interp(weight, _WEIGHTS, fits[i][1]) ** 2) for i in pooled if shares[i].max() > 0.9}
-    return Tails(1 / weight, spread * math.sqrt(looks) / weight**2, variances)
+    return Tails(1 / weight, spread * math.sqrt(repetitions) / weight**2, variances)
 
 
 def exceeds(white: Array, freedom: float) -> bool:
@@ -125,7 +125,7 @@ def _log_characteristic(weight: float) -> tuple[Array, Array]:
     return at, np.r_[0.0, np.where(np.isfinite(logs), logs, -(at[1:] ** 2) / 2)]
 
 
-def _is_uneven(points: Array, white: Array, weight: float) -> bool:
+def _is_heteroscedastic(points: Array, white: Array, weight: float) -> bool:
     """Whether the noise is merely louder in some places or at some times, which also looks like heavy tails.
 
     Student's t is a Gaussian whose log scale varies at random by about ``weight / 2``, in variance.
@@ -136,4 +136,4 @@ def _is_uneven(points: Array, white: Array, weight: float) -> bool:
     logs -= logs.mean()
     products = logs[8:] * sum(logs[8 - lag : -lag] for lag in range(3, 9)) / 6
     lasting = products.mean() if products.sum() > 5 * np.linalg.norm(products) else 0.0
-    return bool(max(lasting, elsewhere(points, logs, 2.5)) > weight / 4)
+    return bool(max(lasting, predictable_variance(points, logs, 2.5)) > weight / 4)

@@ -3,8 +3,7 @@
 import numpy as np
 
 from scbf.core import Model
-from scbf.core._internal import Array, Flags
-from scbf.core._symbolic import sde
+from scbf.core._internal import Array, Flags, dynamics
 from ..._transitions import Transitions
 from ..regression.linear import blocks
 from .filter import Kalman, Linearised, Noise
@@ -17,9 +16,9 @@ def step_variance(model: Model, data: Transitions, floors: Array) -> tuple[Array
     return noise * data.dt[:, None] + doubt**2 + (floors / 2) ** 2, doubt
 
 
-def track(model: Model, data: Transitions, variance: Array, watched: Flags | None = None) -> Kalman:
+def track(model: Model, data: Transitions, variance: Array, recorded: Flags | None = None) -> Kalman:
     """The model has no disturbances, and the data hold the inputs that acted. ``variance`` is each step's."""
-    flaws, n = sde(model).flaws, len(model.states)
+    flaws, n = dynamics(model).flaws, len(model.states)
     sigma = model.noise(data.x[:: -(-len(data) // 200)])
     sigma = np.nan_to_num(sigma / np.maximum(np.linalg.norm(sigma, axis=-1, keepdims=True), 1e-150))
     correlation = 0.9999 * np.einsum("kis,kjs->ij", sigma, sigma) / len(sigma)
@@ -27,9 +26,8 @@ def track(model: Model, data: Transitions, variance: Array, watched: Flags | Non
     noise = Noise(np.ones(n), correlation, flaws.sensor**2, flaws.push**2, np.where(flaws.push > 0, flaws.fade, 1.0))
 
     def about(x: Array) -> Kalman:
-        return Kalman(
-            Linearised(sde(model).drift_tape.__call__, data, x, variance, noise.sensor), noise, watched=watched
-        )
+        line = Linearised(dynamics(model).drift_tape.__call__, data, x, variance, noise.sensor)
+        return Kalman(line, noise, recorded=recorded)
 
     first = about(data.x)
     return about(first.states()) if flaws.sensor.any() else first

@@ -35,11 +35,11 @@ class Basis:
         return tuple(self.orders)
 
     @cached_property
-    def surprise(self) -> Array:
+    def prior_penalty(self) -> Array:
         """Minus the log prior odds of each term: the more terms are as simple as it, the less likely each is."""
         orders = np.array(list(self.orders.values()))
-        surprise: Array = np.log(np.searchsorted(np.sort(self.among or orders), orders, side="right"))
-        return surprise
+        prior_penalty: Array = np.log(np.searchsorted(np.sort(self.among or orders), orders, side="right"))
+        return prior_penalty
 
     @cached_property
     def tape(self) -> Tape:
@@ -51,7 +51,7 @@ class Basis:
         return Basis(wider, self.names) if len(wider) <= caps.BASIS_TERMS else self
 
     def only(self, terms: Iterable[str]) -> "Basis":
-        """Some of the terms, each as surprising as it was."""
+        """Some of the terms, each with the prior odds that it had."""
         wanted = set(terms)
         orders = {term: order for term, order in self.orders.items() if term in wanted}
         return Basis(orders, self.names, self.among or tuple(self.orders.values()))
@@ -146,7 +146,7 @@ def state_basis(drift: Basis, states: Sequence[str], periods: Mapping[str, float
     return Basis(orders, tuple(states))
 
 
-def doubt_basis(drift: Basis, states: Sequence[str], periods: Mapping[str, float], points: Array) -> Basis:
+def misfit_basis(drift: Basis, states: Sequence[str], periods: Mapping[str, float], points: Array) -> Basis:
     """The shapes that a misfit may take: polynomials about the mean of the data, alone and times each input.
 
     Any local terms that the drift was offered are among them.

@@ -34,6 +34,17 @@ def triangle(tables: Iterable[Array]) -> Array:
     return cast(Array, result)
 
 
+def standardised(points: Array) -> Array:
+    scaled: Array = (points - points.mean(axis=0)) / np.maximum(points.std(axis=0), 1e-300)
+    return scaled
+
+
+def positive_definite(correlation: Array, least: float) -> Array:
+    """A correlation matrix, shrunk toward the identity until its eigenvalues are about ``least`` or more."""
+    lift = max(least - float(np.linalg.eigvalsh(correlation)[0]), 0.0)
+    return (correlation + lift * np.eye(len(correlation))) / (1 + lift)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Regression:
     """``target = features @ coefficients + noise``. Features have unit length, so no unit of measure matters."""

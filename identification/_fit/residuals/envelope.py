@@ -4,10 +4,15 @@ import numpy as np
 
 from scbf.core._internal import Array
 from scbf.core._symbolic import Fit
+from ..._transitions import thinned
 from ..regression.basis import Basis
 
 _SAMPLE = 8000
 _MOST_TERMS = 6
+_WORTH = 0.05
+"""The correlation with the squared misses at which a further term is taken."""
+_LEAST = 0.02
+"""The share of the mean variance that stays constant."""
 _COVERED = ((0.98, 1.96), (0.999, 3.0))
 """Shares of the rows, and the standard deviations within which they must lie."""
 
@@ -17,7 +22,7 @@ def envelope(basis: Basis, points: Array, misses: Array) -> Fit:
 
     So the band is narrow where the model is good, and widens toward the edges of the data, and beyond them.
     """
-    rows = np.arange(0, len(points), -(-len(points) // _SAMPLE))
+    rows = thinned(len(points), _SAMPLE)
     shapes, squares = basis(points[rows]) ** 2, misses[rows] ** 2
     sizes = np.maximum(shapes.mean(axis=0), 1e-300)
     shapes, squares = shapes / sizes, squares / squares.mean() + 1e-3
@@ -28,7 +33,7 @@ def envelope(basis: Basis, points: Array, misses: Array) -> Fit:
         slopes = shapes / variance[:, None]
         scores = (squares / variance - 1) @ slopes / np.maximum(np.linalg.norm(slopes, axis=0), 1e-300)
         scores[chosen] = 0.0
-        if scores.max() < 0.05 * np.sqrt(len(rows)):
+        if scores.max() < _WORTH * np.sqrt(len(rows)):
             break
         chosen.append(int(scores.argmax()))
         weights = _likeliest(shapes[:, chosen], squares, np.r_[weights, 0.3])
@@ -43,5 +48,5 @@ def _likeliest(shapes: Array, squares: Array, weights: Array) -> Array:
     for _ in range(30):
         variance = shapes @ weights
         weights = weights * ((squares / variance**2) @ shapes) / ((1 / variance) @ shapes)
-        weights[0] = max(weights[0], 0.02)
+        weights[0] = max(weights[0], _LEAST)
     return weights

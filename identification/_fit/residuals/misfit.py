@@ -20,12 +20,12 @@ _MATERIAL = 0.02
 """Of the usual rate of change."""
 _CLUSTER = 25
 """Rows that count as one look, since residuals may persist."""
-_MOST_DOUBTS = 24
+_MOST_BUMPS = 24
 
 
 class Misfit(NamedTuple):
     state: int
-    lever: str
+    multiplier: str
     """``1``, or an input scaled to [-1, 1]: what the bias is in proportion to."""
     centre: float
     width: float
@@ -36,23 +36,23 @@ class Misfit(NamedTuple):
 def find_misfits(data: Transitions, points: Array, residuals: Array, changes: Array) -> list[Misfit]:
     """The largest first. ``residuals`` and ``changes`` are those of one state's steps."""
     n, usual = len(data.states), math.sqrt(np.mean(((changes - residuals) / data.dt) ** 2))
-    levers = {"1": np.ones(len(data))}
+    multipliers = {"1": np.ones(len(data))}
     for name, u in zip(data.inputs, data.u.T, strict=True):
         middle, half = float(u.max() + u.min()) / 2, float(np.ptp(u)) / 2
-        levers[f"(({name} - {middle!r})/{half!r})"] = (u - middle) / half
+        multipliers[f"(({name} - {middle!r})/{half!r})"] = (u - middle) / half
     found, clusters = [], np.arange(len(data)) // _CLUSTER
     for j, x in enumerate(points[:, :n].T):
         for bins in _BINS if np.ptp(x) else ():
             low, width = float(x.min()), float(np.ptp(x)) / bins
             place = np.minimum((x - low) / width, bins - 1).astype(int)
-            for lever, weight in levers.items():
+            for multiplier, weight in multipliers.items():
                 sums = np.bincount(clusters * bins + place, weight * residuals, (clusters[-1] + 1) * bins).reshape(
                     -1, bins
                 )
                 bias = sums.sum(axis=0) / np.maximum(np.bincount(place, weight**2 * data.dt, bins), 1e-300)
                 leaning = np.abs(sums.sum(axis=0)) > _SIGNIFICANT * np.linalg.norm(sums, axis=0)
                 for k in np.flatnonzero(leaning & (np.abs(bias) > _MATERIAL * usual)).tolist():
-                    found.append(Misfit(j, lever, low + (k + 0.5) * width, width, float(bias[k])))
+                    found.append(Misfit(j, multiplier, low + (k + 0.5) * width, width, float(bias[k])))
     return sorted(found, key=lambda misfit: -abs(misfit.bias))
 
 
@@ -64,10 +64,10 @@ def local_terms(data: Transitions, misfit: Misfit) -> list[str]:
     return [*bumps, *(f"{bump}*{u}" for u in data.inputs for bump in bumps)]
 
 
-def with_doubts(fit: Fit, data: Transitions, misfits: list[Misfit]) -> Fit:
+def with_bias_terms(fit: Fit, data: Transitions, misfits: list[Misfit]) -> Fit:
     """The fit with a doubtful bump on each misfit, so that the 95% band covers its bias."""
-    misfits = misfits[:_MOST_DOUBTS]
-    terms = [f"{_bump(data, m.state, m.centre, m.width)}*{as_factor(m.lever)}".removesuffix("*1") for m in misfits]
+    misfits = misfits[:_MOST_BUMPS]
+    terms = [f"{_bump(data, m.state, m.centre, m.width)}*{as_factor(m.multiplier)}".removesuffix("*1") for m in misfits]
     return fit.plus(Fit(tuple(terms), np.zeros(len(terms)), np.diag([abs(misfit.bias) / 2 for misfit in misfits])))
 
 

@@ -6,6 +6,8 @@ import math
 import numpy as np
 
 from scbf.core._internal import Array
+from ..._transitions import thinned
+from ..regression.linear import standardised
 
 _QUERIES, _POOL = 300, 40_000
 _APART = 20
@@ -14,15 +16,15 @@ _REPEATS = 0.6
 """Residuals repeat if neighbours predict them to within this share of their size. For noise it is 1 or more."""
 
 
-def elsewhere(points: Array, values: Array, errors: float = 4.0) -> float:
+def predictable_variance(points: Array, values: Array, errors: float = 4.0) -> float:
     """The variance of the part of ``values`` that other visits nearby predict. 0 if under so many ``errors``."""
     from scipy.spatial import KDTree
 
-    pool = np.arange(0, len(points), -(-len(points) // _POOL))
+    pool = thinned(len(points), _POOL)
     if len(pool) < 200:
         return 0.0
-    scaled = (points[pool] - points[pool].mean(axis=0)) / np.maximum(points[pool].std(axis=0), 1e-300)
-    asked, centred = np.arange(0, len(pool), -(-len(pool) // 5000)), values[pool] - values[pool].mean()
+    scaled = standardised(points[pool])
+    asked, centred = thinned(len(pool), 5000), values[pool] - values[pool].mean()
     near = KDTree(scaled).query(scaled[asked], k=40, eps=1.0)[1]
     other = np.abs(pool[near] - pool[asked, None]) > _APART
     products = centred[asked] * (centred[near] * other).sum(axis=1) / np.maximum(other.sum(axis=1), 1)
@@ -37,8 +39,8 @@ class Neighbours:
         """``points`` has the states and inputs of every row."""
         from scipy.spatial import KDTree
 
-        pool = np.arange(0, len(points), -(-len(points) // _POOL))
-        scaled = (points[pool] - points[pool].mean(axis=0)) / np.maximum(points[pool].std(axis=0), 1e-300)
+        pool = thinned(len(points), _POOL)
+        scaled = standardised(points[pool])
         size = scaled.shape[1]
         pairs = list(itertools.combinations_with_replacement(range(size), 2)) if size <= 9 else []
         count = 2 * (1 + size + len(pairs)) + 10

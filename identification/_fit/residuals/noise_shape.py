@@ -7,13 +7,18 @@ import numpy as np
 
 from scbf.core._internal import Array, Flags
 from scbf.core._symbolic import Fit
+from ..._transitions import thinned
 from ..regression.basis import Basis
 from ..regression.linear import Regression, blocks, evaluate, triangle
 from ..regression.origin import about
 from ..regression.selection import select
 from .windows import inflation
 
-_FOLDS = 5
+_FOLDS, _REWEIGHTINGS = 5, 4
+_HEAVY = 1.3
+"""Rows that count as one. Squares have heavy tails, and fool a Gaussian test more often than it thinks."""
+_FLAT = 0.05
+"""A variance that varies by less than this share of its mean is taken for constant."""
 _LEAST = 0.01
 """No fitted variance falls below this share of the mean one."""
 
@@ -46,21 +51,19 @@ def fit_shape(basis: Basis, x: Array, squares: Array, sensor: Array, level: floa
         level: The constant variance.
     """
     variance = np.full(len(x), level)
-    for turn in range(4):
+    for turn in range(_REWEIGHTINGS):
         # Capped, so that a fit which dips toward zero somewhere does not hand those rows all the weight.
         weights = 1 / (np.maximum(variance, 5 * _LEAST * level) + sensor)
         tables = (np.c_[basis(x[r]), squares[r]] * weights[r, None] for r in blocks(len(x), len(basis)))
-        # Squares have heavy tails, and fool a Gaussian test more often than it thinks.
-        doubt = 1.3 * (inflation((squares - variance) * weights, follows) if turn else 1.0)
-        fit = select(Regression.of(basis.terms, triangle(tables), len(x)), basis, doubt, keep=frozenset({0}))
+        inflated = _HEAVY * (inflation((squares - variance) * weights, follows) if turn else 1.0)
+        fit = select(Regression.of(basis.terms, triangle(tables), len(x)), basis, inflated, keep=frozenset({0}))
         if np.count_nonzero(fit.values) <= 1:
             return _as_doubts(fit, basis.names, x)
         # Beyond the data, a polynomial must not promise much less noise than was seen anywhere.
         shape = Shape(fit, max(_LEAST * level, 0.5 * float(np.quantile(evaluate(fit, basis.names, x), 0.01))))
         variance = shape(basis.names, x)
-    if np.std(variance) < 0.05 * np.mean(variance) or not _predicts(
-        shape, basis.names, x, squares, sensor, level, weights
-    ):
+    flat = np.std(variance) < _FLAT * np.mean(variance)
+    if flat or not _predicts(shape, basis.names, x, squares, sensor, level, weights):
         return _as_doubts(fit, basis.names, x)
     return shape
 
@@ -84,7 +87,7 @@ def _predicts(
 
     On a real log, one rough patch of road looks like noise that depends on whatever the state was at the time.
     """
-    rows = np.arange(0, len(x), -(-len(x) // 200_000))
+    rows = thinned(len(x), 200_000)
     features = shape.fit.chosen().features(names)(x[rows])
     features /= np.linalg.norm(features, axis=0)
     squares, sensor, weights = squares[rows], sensor[rows], weights[rows]

@@ -3,6 +3,7 @@
 import numpy as np
 
 from scbf.core._internal import Array
+from ..._transitions import Transitions
 
 _FINE = 1e-3
 """Of the span. Coarser rounding is a sensor's noise, and is estimated as such."""
@@ -15,6 +16,11 @@ def rounding(values: Array) -> float:
         single = np.array_equal(values.astype(np.float32), values)
     grid = float(np.spacing(np.float32(largest))) if single else 0.0
     return max(1e-6 * span, min(grid, _FINE * span), double_rounding(values))
+
+
+def roundings(data: Transitions) -> Array:
+    """For each state, and never 0."""
+    return np.array([rounding(values) for values in data.x_next.T]) + 1e-150
 
 
 def resolution(values: Array) -> float:

@@ -3,6 +3,9 @@
 A sensor's error enters one increment and leaves in the next. A Kalman filter undoes that by summing each increment
 with a fading share of those before it: a window of several steps, whose result is white and independent of the past.
 Regressing over those windows stays unbiased under feedback. With no sensor noise a window is one step.
+
+This is the closed form of ``kalman.Kalman`` for one state with no slope and no push, and a test holds the two together.
+It has its own kernel since the search for a sensor's noise runs it on every row many times, and it is 3 times as fast.
 """
 
 import dataclasses
@@ -10,6 +13,10 @@ import dataclasses
 import numpy as np
 
 from scbf.core._internal import Array, Flags, kernel
+
+SIGNIFICANT = 4.0
+"""Standard errors at which an autocorrelation is believed."""
+_LONGEST_LAG, _MOST_ROWS = 60, 200_000
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -70,7 +77,8 @@ def correlation(series: Array, follows: Flags, lag: int) -> tuple[float, float]:
 
 def has_sensor_noise(series: Array, follows: Flags, beyond: float = 0.03) -> bool:
     """Whether errors are taken back within a few steps, as process noise never is."""
-    return any(rho < -beyond and score < -4 for rho, score in (correlation(series, follows, lag) for lag in (1, 2, 3)))
+    tests = (correlation(series, follows, lag) for lag in (1, 2, 3))
+    return any(rho < -beyond and score < -SIGNIFICANT for rho, score in tests)
 
 
 def likeliest_sensor(residuals: Array, process: Array, follows: Flags) -> float:
@@ -88,11 +96,11 @@ def likeliest_sensor(residuals: Array, process: Array, follows: Flags) -> float:
 def inflation(series: Array, follows: Flags) -> float:
     """How many rows count as one, where residuals persist: the long-run variance over that of one step."""
     total, noise, strongest = 1.0, 0.0, 0.0
-    most = int(min(np.sqrt(len(series)), 60))
+    most = int(min(np.sqrt(len(series)), _LONGEST_LAG))
     for lag in range(1, most):
-        rho, score = correlation(series[:200_000], follows[:200_000], lag)
-        if lag > 4 and abs(score) < 2 and strongest < 4:
+        rho, score = correlation(series[:_MOST_ROWS], follows[:_MOST_ROWS], lag)
+        if lag > 4 and abs(score) < 2 and strongest < SIGNIFICANT:
             break
         total, strongest = total + 2 * rho * (1 - lag / most), max(strongest, score)
         noise += (2 * rho / score) ** 2 if score else 0.0
-    return total if strongest > 4 and total > 1.1 + 3 * np.sqrt(noise) else 1.0
+    return total if strongest > SIGNIFICANT and total > 1.1 + 3 * np.sqrt(noise) else 1.0

@@ -17,8 +17,8 @@ import numpy as np
 from scbf.core._internal import Array, Flags, Indices
 from ..._transitions import Transitions, ages, follows, increments
 from ..regression.basis import Basis
-from ..residuals.rounding import rounding
-from .delay import lively_rows
+from ..residuals.rounding import roundings
+from .delay import excited_rows
 
 _FARTHEST = 12
 """Rows ahead that are tried."""
@@ -37,7 +37,7 @@ def find_late_inputs(data: Transitions, state_terms: Basis, usable: Flags, delay
     """A concern for each such input. ``data`` are as they were logged, and ``delay`` is the model's, in steps."""
     left = _rows_left(data)
     reach = min(_FARTHEST, int(np.median(left)))
-    rows = lively_rows(data, usable & (left >= reach) & (ages(data) >= delay))
+    rows = excited_rows(data, usable & (left >= reach) & (ages(data) >= delay))
     if not reach or len(rows) < _FEWEST_ROWS:
         return []
     steps = _Steps(data, state_terms.simplest(min(_MOST_TERMS, len(rows) // 10)), rows, sorted({0, delay}))
@@ -70,7 +70,7 @@ class _Steps:
     def __init__(self, data: Transitions, terms: Basis, rows: Indices, lags: list[int]) -> None:
         self.data, self.terms, self.rows, self.lags = data, terms, rows, lags
         self.rates = increments(data)[rows] / data.dt[rows, None]
-        self.floors = np.array([rounding(values) ** 2 for values in data.x_next.T]) / np.median(data.dt) ** 2 + 1e-300
+        self.floors = roundings(data) ** 2 / np.median(data.dt) ** 2
         self.u = data.u - data.u.mean(axis=0)
         self.drift = _span(np.c_[terms(data.x[rows]), data.d[rows]])
 

@@ -12,13 +12,17 @@ from scbf.core._internal import Array, Flags, Indices
 from scbf.core._symbolic import parse, sde, symbols
 from ..._transitions import Transitions, ages, follows, increments
 from ..regression.basis import Basis
-from ..residuals.rounding import rounding
-from ..residuals.windows import Windows, correlation
+from ..residuals.rounding import roundings
+from ..residuals.windows import SIGNIFICANT, Windows, correlation
 
 _REACHES = (4, 16, 50)
 """The longest delay of each pass. A pass must leave out that many steps of each run, so the short ones come first."""
 _CONVINCING = 16.0
 """Twice the log likelihood ratio at which a delay is believed."""
+_UNEVEN = 1.4
+"""Where long steps are this many times the short ones, a time is no fixed number of steps."""
+_OPEN = 0.25
+"""In steps: the standard error at which the 95% interval of a delay reaches halfway to the next."""
 _ROWS, _STRETCH, _TERMS = 12_000, 200, 100
 _FILTERS = ((0, 0), (0, 0.3), (0, 0.6), (0, 0.85), (0, 0.95), (0.5, 0), (0.9, 0), (0.9, 0.6), (0.95, 0.85))
 """``(a, b)`` of ``w[k] = e[k] - a e[k-1] + b w[k-1]``. These whiten a sensor's errors (b), and a push (a)."""
@@ -53,7 +57,7 @@ def find_delay(data: Transitions, basis: Basis, known: Model, usable: Flags) -> 
     longest = min(int(np.quantile(age, 0.8)), len(data) // 10)
     filters: Sequence[tuple[float, float]] = _FILTERS
     for limit in _REACHES:
-        rows = lively_rows(data, usable & (age >= min(limit, longest)))
+        rows = excited_rows(data, usable & (age >= min(limit, longest)))
         if longest <= reach or len(rows) < 30:
             break
         reach, scan = min(limit, longest), _Scan(data, basis, known, rows)
@@ -75,28 +79,28 @@ def _judged(data: Transitions, steps: int, error: float, reach: int) -> Delay:
     if not steps:
         return Delay()
     short, usual, long = np.quantile(data.dt, [0.1, 0.5, 0.9])
-    if long > 1.4 * short:
+    if long > _UNEVEN * short:
         late = f"The inputs act about {steps * usual:.2g} s late, but the steps differ in length"
         return Delay(concerns=(f"{late}, so the model has no delay. Log at one rate.",))
     concerns = []
     if steps == reach:
         concerns.append(f"The delay may be longer than {steps} step(s), which is the most that these runs can show.")
-    if error > 0.25:
+    if error > _OPEN:
         concerns.append(
             f"The data leave the delay open by about {2 * error:.1f} step(s). Vary the inputs more quickly."
         )
     return Delay(steps, max(error, 1e-3), tuple(concerns))
 
 
-def lively_rows(data: Transitions, usable: Flags) -> Indices:
+def excited_rows(data: Transitions, usable: Flags) -> Indices:
     """Stretches spread over the log, among those in which an input changes."""
     rows = np.flatnonzero(usable)
     if len(rows) <= _ROWS:
         return rows
     stretch = np.arange(len(rows)) // _STRETCH
     moves = (data.u[rows] != data.u[np.maximum(rows - 1, 0)]).any(axis=1)
-    lively = np.unique(np.r_[stretch[moves], stretch[moves] + 1, 0])
-    return rows[np.isin(stretch, lively[:: -(-len(lively) * _STRETCH // _ROWS)])]
+    excited = np.unique(np.r_[stretch[moves], stretch[moves] + 1, 0])
+    return rows[np.isin(stretch, excited[:: -(-len(excited) * _STRETCH // _ROWS)])]
 
 
 class _Scan:
@@ -111,7 +115,7 @@ class _Scan:
         # The terms with no input, then the bare inputs, then the products: three nested models.
         kinds = np.array([bool(each & inputs) + bool(each & inputs and each - inputs) for each in named])
         self.order, self.sizes = np.argsort(kinds, kind="stable"), np.cumsum(np.bincount(kinds, minlength=3))
-        self.floors = np.array([rounding(values) ** 2 for values in data.x_next.T]) / np.median(data.dt) + 1e-300
+        self.floors = roundings(data) ** 2 / np.median(data.dt)
 
     def scores(self, reach: int, filters: Sequence[tuple[float, float]]) -> Array:
         """Schwarz's criterion of each state's best model. Shape (delays, filters, n)."""
@@ -129,7 +133,7 @@ class _Scan:
         gram = features.T @ features + 1e-12 * np.eye(len(self.order))
         residuals = (targets - features @ np.linalg.solve(gram, features.T @ targets)).T
         noisy = residuals[np.mean(residuals**2, axis=1) > self.floors]
-        return all(abs(correlation(each, self.follows, lag)[1]) < 4 for each in noisy for lag in (1, 2))
+        return all(abs(correlation(each, self.follows, lag)[1]) < SIGNIFICANT for each in noisy for lag in (1, 2))
 
     def _table(self, steps: int) -> Array:
         data, rows = self.data, self.rows

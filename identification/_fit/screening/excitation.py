@@ -8,9 +8,14 @@ from scbf.core import ScbfError
 from scbf.core._internal import Array
 from ..._transitions import Transitions, follows
 from ..regression.basis import Basis
+from ..regression.linear import standardised
 
 _SAMPLE = 6000
 _FEW_STEPS = 8
+_DETERMINED, _BARELY = 1e-8, 0.02
+"""Shares of an input's variance that the state leaves unexplained: none but rounding, and little."""
+_SMOOTH = 0.05
+"""The share between neighbouring states under which it may be a function of the state that the basis lacks."""
 
 
 def check_excitation(data: Transitions, basis: Basis, disturbances: Sequence[str] = ()) -> list[str]:
@@ -21,7 +26,7 @@ def check_excitation(data: Transitions, basis: Basis, disturbances: Sequence[str
     x, notes = data.x[rows], []
     features = basis(x) if len(rows) > 2 * len(basis) else np.c_[np.ones(len(rows)), x]
     # The nearest state that was not visited a moment before or after shows whether the input is a function of it.
-    scaled = (x - x.mean(axis=0)) / np.maximum(x.std(axis=0), 1e-300)
+    scaled = standardised(x)
     near = KDTree(scaled).query(scaled, k=12, eps=0.5)[1]
     apart = np.abs(rows[near] - rows[:, None]) > 10
     neighbours = near[np.arange(len(rows)), apart.argmax(axis=1)]
@@ -38,15 +43,13 @@ def check_excitation(data: Transitions, basis: Basis, disturbances: Sequence[str
         if not np.ptp(u):
             notes.append(f"{name} rarely varies, so its effect is hard to tell from the drift.")
             continue
-        others = np.c_[features, np.delete(data.u[rows], j, axis=1)]
-        u, others = u - u.mean(), others - others.mean(axis=0)
-        others /= np.maximum(np.linalg.norm(others, axis=0), 1e-300)
+        u, others = u - u.mean(), standardised(np.c_[features, np.delete(data.u[rows], j, axis=1)])
         own = np.var(u - others @ np.linalg.lstsq(others, u, rcond=1e-12)[0]) / np.var(u)
         local = np.mean((u - u[neighbours])[found] ** 2) / (2 * np.var(u)) if found.mean() > 0.5 else 1.0
-        follows_state = local < 0.05 and _vanishes(gaps[found], ((u - u[neighbours]) ** 2)[found] / np.var(u))
-        if own < 1e-8 or (follows_state and not _is_staircase(data, data.u[:, j])):
+        follows_state = local < _SMOOTH and _vanishes(gaps[found], ((u - u[neighbours]) ** 2)[found] / np.var(u))
+        if own < _DETERMINED or (follows_state and not _is_staircase(data, data.u[:, j])):
             raise ScbfError(f"The {kind} {name} is a fixed function of the state or of other inputs, {cure}")
-        if min(own, local) < 0.02:
+        if min(own, local) < _BARELY:
             notes.append(
                 f"{name} is nearly a function of the state, so telling g from f rests on the basis being right."
             )

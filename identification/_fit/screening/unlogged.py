@@ -6,8 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from scbf.core import Model, ScbfError
-from scbf.core._internal import check, quote, revised, unknown
-from scbf.core._symbolic import sde, symbols
+from scbf.core._internal import check, dynamics, quote, revised, unknown
+from scbf.core._symbolic import Posterior, sde, symbols
 from ..._transitions import Transitions, increments
 
 UNLOGGED = 1e30
@@ -68,7 +68,8 @@ def completed(model: Model, data: Transitions, columns: Mapping[str, object] | N
 
 def as_fitted(model: Model, data: Transitions) -> Transitions:
     """Data that lack just the disturbances which a model was learned without, with those filled in."""
-    if (posterior := sde(model).posterior) is None or (model.states, model.inputs) != (data.states, data.inputs):
+    posterior = dynamics(model).provenance
+    if not isinstance(posterior, Posterior) or (model.states, model.inputs) != (data.states, data.inputs):
         return data
     highs = posterior.reach[1, len(model.states) + len(model.inputs) :]
     logged = tuple(name for name, high in zip(model.disturbances, highs, strict=True) if high != UNLOGGED)

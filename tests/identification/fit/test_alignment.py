@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from scbf.core import Problem, ScbfWarning
-from scbf.core._internal import sde
+from scbf.core._symbolic import sde
 from scbf.filters import RiskFilter
 from scbf.identification import Transitions, identify
 

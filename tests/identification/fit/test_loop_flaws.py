@@ -12,6 +12,7 @@ from scbf.core import Model, ScbfError
 from scbf.core._symbolic import sde
 from scbf.identification import Transitions, assess, identify
 from scbf.identification._fit.kalman.filter import Kalman, Linearised, Noise
+from scbf.identification._fit.residuals.windows import Windows
 
 DT, SIGMA, BASIS = 0.05, 0.3, ["1", "p", "v", "u"]
 ALL = {"delay": 2, "sensor": (0.01, 0.04), "tails": 4, "push": 0.8}
@@ -135,6 +136,16 @@ def test_the_kalman_filters_likelihood_is_that_of_the_joint_gaussian():
         cover[i::2, i::2] += DT**2 * noise.push[i] * np.exp(-apart / noise.fade[i])
     expected = -2 * stats.multivariate_normal(cov=cover).logpdf(line.misses.ravel()) - 12 * math.log(math.tau)
     assert Kalman(line, noise).deviance == pytest.approx(expected, rel=1e-8)
+
+
+def test_fading_windows_are_the_kalman_filter_of_one_state():
+    rng = np.random.default_rng(0)
+    x, process = rng.standard_normal((5, 11)), rng.uniform(0.1, 1, 50)
+    data = Transitions(x[:, :-1].ravel(), np.zeros(50), x[:, 1:].ravel(), dt=DT, states=["x"], inputs=["u"])
+    noise = Noise(np.ones(1), np.eye(1), np.array([0.7]), np.zeros(1), np.ones(1))
+    line = Linearised(lambda points: 0 * points[:, :1], data, data.x, process[:, None], noise.sensor)
+    white = Windows.of(process, 0.7, line.follows).whiten(np.diff(x).ravel())
+    assert white == pytest.approx(Kalman(line, noise).white[:, 0], rel=1e-8)
 
 
 def behind_a_leader(runs=100, steps=40):
