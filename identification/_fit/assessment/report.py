@@ -85,7 +85,8 @@ def assess(model: Model, data: Transitions, problem: Problem | None = None) -> R
     sent, model = len(model.inputs), as_inputs(model)
     found = predict(model, data)
     checks = {name: _checks(found, data, i) for i, name in enumerate(model.states)}
-    lagging, concerns = follows_other_inputs(model, data, found.white, sent), []
+    lagging = follows_other_inputs(model, data, found.white, sent)
+    concerns: list[str] = []
     for i in np.flatnonzero(~_excused(found, data)).tolist():
         name, jumps = model.states[i], exceeds(found.white[:, i], model.tails) if model.tails else None
         concerns += _concerns(name, checks[name], len(data), bool(lagging[i]), jumps)

@@ -38,5 +38,4 @@ def mixing(equations: Sequence[Equation], drift: Model, data: Transitions, senso
     widened = np.sqrt([e.inflation for e in equations])  # what persistence adds to a variance is shared with none
     correlation = np.where(credible, np.clip(measured, -1, 1) / np.outer(widened, widened), 0.0)
     np.fill_diagonal(correlation, 1.0)
-    factor: Array = np.linalg.cholesky(positive_definite(correlation, 1e-12))
-    return factor
+    return np.asarray(np.linalg.cholesky(positive_definite(correlation, 1e-12)), dtype=np.float64)

@@ -20,7 +20,7 @@ def rounding(values: Array) -> float:
 
 def roundings(data: Transitions) -> Array:
     """For each state, and never 0."""
-    return np.array([rounding(values) for values in data.x_next.T]) + 1e-150
+    return np.array([rounding(values) + 1e-150 for values in data.x_next.T])
 
 
 def resolution(values: Array) -> float:

@@ -6,6 +6,7 @@ things tell a shifted column from a controller:
 1. Beside the later input, the step's own input explains next to nothing of any state.
 2. The later input still explains the step, given the states that a controller had seen by then.
 3. It does not seem to act against the step's own input, as a controller that takes a disturbance back does.
+   If it is mostly held, it must instead explain the steps equally well while it is held and when it moves.
 
 An input that is logged too early cannot be told from a delay, and is found as one.
 """
@@ -31,6 +32,10 @@ _MATERIAL = 0.02
 """The same for each row, which is about the share of the variance explained. A sensor's errors can feign less."""
 _MINOR = 0.25
 """Evidence under this share of that for the later input is no rival to it, up to this much for each row."""
+_HELD = 0.45
+"""An input that stays exactly as it was on this share of the rows, as on every other, does not answer each step."""
+_ALIKE = 2.0
+"""The most that the residual variance may differ between the rows in which it is held and those in which it moves."""
 
 
 def find_late_inputs(data: Transitions, state_terms: Basis, usable: Flags, delay: int) -> list[str]:
@@ -95,6 +100,12 @@ class _Steps:
         unseen = self._effect(*_residuals([self.rates, ahead[:, [lead - 1]]], _span(np.hstack([*seen, others, own]))))
         if unseen.evidence[state] < _MINOR * for_later[state]:
             return 0
+        held = ahead[:, lead - 1] == self.u[self.rows + lead - 1, j]
+        if lead > 1 and _HELD < held.mean() < 1:  # a fixed hold gives the own input an opposed sign, from two rows on
+            # A controller that saturates, or runs at a slower rate, is held too, but answers only some of the steps.
+            misses = _residuals([rates[:, state]], _span(later))[0] ** 2
+            lesser, greater = sorted([misses[held].mean(), misses[~held].mean()])
+            return lead if greater < _ALIKE * (lesser + self.floors[state]) else 0
         # If the input is late, those in between came just before the one that acted, and leave its own little to tell.
         alone = self._effect(*_residuals([rates, own_left], _span(ahead_left[:, : lead - 1])))
         opposed = alone.gain[state] * self._effect(rates, later).gain[state] < 0

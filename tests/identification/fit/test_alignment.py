@@ -15,6 +15,7 @@ LAWS = {
     "derivative": lambda y, before, earlier: -y - 0.4 * (y - before) / DT,
     "a step behind": lambda y, before, earlier: -2 * before,
     "derivative, a step behind": lambda y, before, earlier: -before - 0.4 * (before - earlier) / DT,
+    "saturating derivative": lambda y, before, earlier: -np.clip(2 * y + 0.4 * (y - before) / DT, -0.2, 0.2),
     "saturating": lambda y, before, earlier: -np.clip(10 * y, -1, 1),
 }
 
