@@ -27,11 +27,13 @@ def period_of(
 ) -> float | None:
     """None for a state that is no angle."""
     name, stated = quote(column.name), stated_turn(column)
+    cure = "Give its period, or its unit, as in angles={'a': 4096} or angles={'a': 'deg'} (--angles a=4096)."
     if isinstance(given, str):
         given = turn_in(given) or (float(given) if re.fullmatch(r"\d*\.?\d+", given.strip()) else given)
-    given = None if given is None else check.positive(given, f"The period of {name}, or its unit such as 'deg',")
+    if isinstance(given, str):
+        raise ScbfError(f"{quote(given)} is no known unit for the angle {name}. {cure}")
+    given = None if given is None else check.positive(given, f"The period of {name}")
     found, wraps = _wrapping(x, x_next, [each for each in (given, stated) if each])
-    cure = "Give its period, or its unit, as in angles={'a': 4096} or angles={'a': 'deg'} (--angles a=4096)."
     if given:
         turns = (found or stated or given) / given
         if abs(turns - max(round(turns), 1)) > 10 * _SLACK:

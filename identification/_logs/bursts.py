@@ -15,8 +15,10 @@ from .pace import GAP
 
 _UNEVEN = 1.15
 """Steps that are shorter than the mean by less than this factor would do the model little harm."""
-_PAUSES, _CYCLES, _LARGEST = 3, 8, 100
-"""Bursts are suspected from 3 pauses. Rows are respaced from 8, if no burst is long enough to be an experiment."""
+_PAUSES, _CYCLES, _LARGEST = 2, 8, 100
+"""Bursts are suspected from 2 pauses. Rows are respaced from 8, if no burst is long enough to be an experiment."""
+_BUSY = 0.1
+"""A buffer hands over its rows within this share of the time that it took to fill."""
 _STEADY = 0.1
 """The spread, as a share of the period, within which the bursts must agree on it."""
 _ERRORS, _CHANCE = 3, 0.005
@@ -68,9 +70,14 @@ def find_bursts(steps: Array, same: Flags, states: Sequence[Array], request: Req
             if min(short.sum(), long.sum()) < _PAUSES or steps[long].mean() < GAP * steps[short].mean():
                 continue
             verdicts = {_bears_out(x, steps / mean, short, long) for x in states}
-            # States that are too noisy to tell leave a doubt only where the clock has the very look of bursts.
-            typical = factor == GAP and long.sum() >= _CYCLES and 0.5 < short.sum() / long.sum() < _LARGEST
-            if True not in verdicts and (False in verdicts or typical):
+            # The less the states can tell, the more the clock must have the look of bursts.
+            sizes = np.diff(np.flatnonzero(long), prepend=-1)
+            many, alike, brief = len(sizes) >= _CYCLES, not np.ptp(sizes), steps[short].mean() < _BUSY * mean
+            if False in verdicts:
+                suspect = many or alike or brief
+            else:
+                suspect = (alike and brief) or (many and factor == GAP and 1.5 < sizes.mean() <= _LARGEST)
+            if suspect and True not in verdicts:
                 finding = (
                     f"{quote(request.time)} steps by {steps[short].mean():.3g} s, with pauses of "
                     f"{steps[long].mean():.3g} s in which the states move no further. The rows may be {mean:.3g} s "
@@ -84,10 +91,10 @@ def find_bursts(steps: Array, same: Flags, states: Sequence[Array], request: Req
 
 
 def _bears_out(x: Array, steps: Array, short: Flags, long: Flags) -> bool | None:
-    """Whether a state moves further in the long steps. None if it is too noisy to tell. The mean step is 1.
+    """Whether a state moves further in the long steps. None if it is too noisy to tell, or rests.
 
     The mean square change over a time h (the variogram) is the sensor's noise plus a part that grows with h. Its slope,
-    taken over several rows, gives the excess that long steps should have over short ones.
+    taken over several rows, gives the excess that long steps should have over short ones. ``steps`` have a mean of 1.
     """
     lag, breaks = max(round(steps[long].mean()), 2), np.cumsum(np.r_[0, ~(short | long)])
     near, far = np.diff(x) ** 2, ((x[lag:] - x[:-lag]) ** 2)[breaks[lag:] == breaks[:-lag]]
@@ -102,7 +109,7 @@ def _bears_out(x: Array, steps: Array, short: Flags, long: Flags) -> bool | None
     error = _ERRORS * near.std() * np.sqrt(1 / len(within) + 1 / len(across))
     # Inputs that change in step with the bursts leave a small excess of their own.
     if abs(excess) > error + np.clip(expected / 6, 0, near.mean() / 3):
-        return True
+        return True if excess > 0 else None
     from scipy.special import chdtr
 
     # Across a few true gaps, a state may end where it began by chance.

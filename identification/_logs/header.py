@@ -57,6 +57,7 @@ def find_header(file: Path, request: Request) -> Header:
     if columns is not None:
         raise ScbfError(f"It has no row of {len(columns)} numbers to go with the column names given. Name each column.")
     titles = (each for each in headers if len(each.names) > 1 and not _is_data(each.names))
+    titles = (each for each in titles if request.time is None or matches(request.time, each.names))
     for header in itertools.islice(titles, TOP_ROWS // 10):
         if (header := _with_layout(file, header, request)).layout:
             return header
@@ -92,7 +93,8 @@ def _with_layout(file: Path, header: Header, request: Request) -> Header:
 
 def _top(file: Path, encoding: str) -> list[str]:
     with file.open(encoding=encoding, errors="replace") as stream:
-        return [line.lstrip("\ufeff") for _ in range(TOP_LINES) if (line := stream.readline(HEADER_LENGTH))]
+        lines = iter(lambda: stream.readline(HEADER_LENGTH), "")
+        return [line.lstrip("\ufeff") for line in itertools.islice(lines, TOP_LINES)]
 
 
 def _candidates(file: Path, encoding: str, folded: bool) -> Iterator[tuple[Header, list[str]]]:

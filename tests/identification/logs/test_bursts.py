@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 
@@ -41,7 +43,7 @@ def test_rows_that_are_lost_between_bursts_still_split_the_run():
     assert data.dt == pytest.approx(0.1) and steps_of(data) <= true_steps(LOG) and len(data) > 0.98 * kept.sum()
 
 
-@pytest.mark.parametrize("clock", [arrivals(400), arrivals(4, within=0.07)], ids=["long", "nearly even"])
+@pytest.mark.parametrize("clock", [arrivals(150), arrivals(400), arrivals(700), arrivals(4, within=0.07)], ids=range(4))
 def test_bursts_that_could_be_something_else_get_a_warning(clock):
     with pytest.warns(ScbfWarning, match="bursts.*give dt"):
         read({**LOG, "t": clock})
@@ -73,3 +75,15 @@ def test_two_plants_that_share_their_stamps_are_no_burst():
 
 def test_a_clock_that_is_rounded_to_most_of_a_step_gets_a_note():
     assert "rounded" in read({**LOG, "t": (0.0025 * K + 1e-9).round(3)}).notes[1]
+
+
+def test_an_input_that_settles_within_each_burst_does_not_hide_the_bursts():
+    for seed in range(8):
+        with warnings.catch_warnings(action="ignore"):  # a warning is among the notes too
+            assert "bursts" in " ".join(read({**lag(hold=20, seed=seed), "t": arrivals(20)}).notes)
+
+
+def test_a_few_dropouts_are_no_bursts_though_the_state_may_end_where_it_began():
+    for seed in range(40):
+        kept = ~np.isin(K // 200, [1, 4, 8])
+        assert len(read({name: column[kept] for name, column in lag(seed=seed).items()})) == 1396
