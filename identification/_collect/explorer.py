@@ -10,6 +10,12 @@ _BRIEF = 50
 """Where random inputs bring a fall within this many steps on average, they cannot carry a plant far from its start."""
 _REGULATED = 0.8
 """The share of episodes that are then left to the regulator."""
+_LONGEST_HOLD, _SHORT_HOLD = 40, 4
+"""Mean steps for which an input is held, at most: where the plant must be led about, and where it starts anywhere."""
+_PUMPING, _RANDOM = 0.5, 0.25
+"""The share of episodes that pump, and the share of their steps that stay random."""
+_OVERDRIVE = 4.0
+"""Inputs are drawn over this many times their range and clipped, so three in four are at a limit."""
 
 
 class Explorer:
@@ -32,8 +38,8 @@ class Explorer:
 
     def begin(self, x: Array) -> None:
         """Draw a new behaviour for each environment, whose states are ``x``."""
-        self.holds = np.exp(self.rng.uniform(0, np.log(40 if self.roam else 4), (self.count, 1)))
-        self.pumping = self.rng.random((self.count, 1)) < (0.5 if self.roam else 0.0)
+        self.holds = np.exp(self.rng.uniform(0, np.log(_LONGEST_HOLD if self.roam else _SHORT_HOLD), (self.count, 1)))
+        self.pumping = self.rng.random((self.count, 1)) < (_PUMPING if self.roam else 0.0)
         self.watched = self.rng.integers(x.shape[1], size=self.shape)
         self.signs = self.rng.choice([-1.0, 1.0], size=self.shape)
         self.centre = domain(self.problem).box.mean(axis=0) if self.problem else np.zeros(x.shape[1])
@@ -47,7 +53,7 @@ class Explorer:
         direction = self.held = np.where(chance * self.holds < 1, fresh, self.held)
         if self.roam:
             pump = self.signs * np.where(np.take_along_axis(x - self.centre, self.watched, axis=1) < 0, -1, 1)
-            direction = np.where(self.pumping, np.where(chance < 0.25, fresh, pump), direction)
+            direction = np.where(self.pumping, np.where(chance < _RANDOM, fresh, pump), direction)
         if self.regulator and self.regulated.any():
             direction = np.where(self.regulated[:, None], self.regulator(x, self.regulated), direction)
         low, high = self.limits
@@ -74,4 +80,4 @@ class Explorer:
         self.regulated[which] = needed and self.rng.random(np.count_nonzero(which)) < _REGULATED
 
     def _draw(self) -> Array:
-        return np.minimum(np.maximum(self.rng.uniform(-4, 4, self.shape), -1), 1)
+        return np.minimum(np.maximum(self.rng.uniform(-_OVERDRIVE, _OVERDRIVE, self.shape), -1), 1)

@@ -11,6 +11,15 @@ _FALLS = 0.15
 """The share of legs that should end in a fall. With fewer, the data would stop short of the plant's limits."""
 _LEG = 40
 """Mean steps toward one goal."""
+_FIRST_EXCITATION, _EXCITATIONS, _ADAPTATION = 0.3, (0.1, 2.0), 0.15
+"""The excitation at first, its bounds, and how far one leg's outcome moves its logarithm."""
+_REDRAWN = 0.6
+"""The chance that a step draws a new dither. Some is held, so that slow motion shows too."""
+_OUTWARD = 0.4
+"""Goals are uniform numbers raised to this power, which puts most near the edges, where a filter works."""
+_MARGIN = 1.2
+"""With no problem to give a box, goals go this many times as far as the plant has been."""
+_MOST_ROWS = 20_000
 _DISCOUNT = 0.9999
 """Lets a regulator exist although some state, such as a fixed target, cannot be steered."""
 
@@ -18,16 +27,16 @@ _DISCOUNT = 0.9999
 class Regulator:
     """Heads each plant for a goal among the fit's resting states, at a pace and with a dither drawn for each leg.
 
-    States are taken from ``home``, the first start, in half-widths of ``span``. Inputs are in [-1, 1].
+    States are taken from ``origin``, the first start, in half-widths of ``span``. Inputs are in [-1, 1].
 
     Attributes:
         gain: Of the linear quadratic regulator, or ``None`` until the fit gives one.
-        boldness: Scales the pace and the dither. It rises until legs begin to end in falls.
+        excitation: Scales the pace and the dither. It rises until legs begin to end in falls.
     """
 
     def __init__(self, x: Array, m: int, problem: Problem | None, rng: np.random.Generator) -> None:
         count, n = x.shape
-        self.rng, self.home, self.problem = rng, x[0].copy(), problem
+        self.rng, self.origin, self.problem = rng, x[0].copy(), problem
         self.periods = np.zeros(n)
         if problem:
             self.periods = domain(problem).wraps * np.ptp(domain(problem).box, axis=0)
@@ -36,47 +45,47 @@ class Regulator:
         self.steps: list[Array] = []
         self.rows, self.due = 0, 4.0 * (n + m + 1)
         self.gain: Array | None = None
-        self.boldness = 0.3
+        self.excitation = _FIRST_EXCITATION
         self.goal, self.dither = np.zeros((count, n)), np.zeros((count, m))
-        self.pace, self.shake = np.zeros((2, count, 1))
+        self.pace, self.amplitude = np.zeros((2, count, 1))
 
     def __call__(self, x: Array, active: Flags) -> Array:
-        """Inputs for states (count, n). Only the legs of the ``active`` plants count toward boldness."""
+        """Inputs for states (count, n). Only the legs of the ``active`` plants count toward excitation."""
         if (done := self.rng.random(len(x)) * _LEG < 1).any():
             self.end_legs(done, active, fell=False)
         self.dither = np.where(
-            self.rng.random(self.dither.shape) < 0.6, self.rng.uniform(-1, 1, self.dither.shape), self.dither
+            self.rng.random(self.dither.shape) < _REDRAWN, self.rng.uniform(-1, 1, self.dither.shape), self.dither
         )
-        z = self._from_home(x) / self.half
+        z = self._from_origin(x) / self.half
         # The target is the nearest resting state, moved toward the goal by no more than the pace.
-        way = (self._from_home(self.goal) / self.half - z) @ self.along
-        way *= np.minimum(1, self.pace / np.maximum(np.linalg.norm(way, axis=1, keepdims=True), 1e-12))
-        target = self.rest + ((z - self.rest[: len(self.home)]) @ self.along + way) @ self.resting
-        wanted = np.clip(target[:, len(self.home) :] - (z - target[:, : len(self.home)]) @ self.gain, -1, 1)
-        inputs: Array = np.clip(wanted + self.shake * self.dither, -1, 1)
+        advance = (self._from_origin(self.goal) / self.half - z) @ self.along
+        advance *= np.minimum(1, self.pace / np.maximum(np.linalg.norm(advance, axis=1, keepdims=True), 1e-12))
+        target = self.rest + ((z - self.rest[: len(self.origin)]) @ self.along + advance) @ self.resting
+        wanted = np.clip(target[:, len(self.origin) :] - (z - target[:, : len(self.origin)]) @ self.gain, -1, 1)
+        inputs: Array = np.clip(wanted + self.amplitude * self.dither, -1, 1)
         return inputs
 
     def end_legs(self, which: Flags, active: Flags, fell: bool) -> None:
         """Give some plants a new goal, pace and dither."""
-        change = 0.15 * (_FALLS - fell) * np.count_nonzero(which & active) / np.sqrt(len(which))
-        self.boldness = float(np.clip(self.boldness * np.exp(np.clip(change, -0.5, 0.5)), 0.1, 2))
+        change = _ADAPTATION * (_FALLS - fell) * np.count_nonzero(which & active) / np.sqrt(len(which))
+        self.excitation = float(np.clip(self.excitation * np.exp(np.clip(change, -0.5, 0.5)), *_EXCITATIONS))
         count = np.count_nonzero(which)
-        side = self.rng.uniform(-1, 1, (count, len(self.home)))
-        self.goal[which] = self.span.mean(axis=0) + self.half * np.sign(side) * np.abs(side) ** 0.4
-        self.pace[which] = self.boldness * self.rng.uniform(0.5, 3, (count, 1))
-        self.shake[which] = self.boldness * self.rng.uniform(0.1, 1, (count, 1))
+        side = self.rng.uniform(-1, 1, (count, len(self.origin)))
+        self.goal[which] = self.span.mean(axis=0) + self.half * np.sign(side) * np.abs(side) ** _OUTWARD
+        self.pace[which] = self.excitation * self.rng.uniform(0.5, 3, (count, 1))
+        self.amplitude[which] = self.excitation * self.rng.uniform(0.1, 1, (count, 1))
 
     def learn(self, x: Array, u: Array, x_next: Array) -> None:
         """Take in some steps."""
-        self.steps.append(np.concatenate([self._from_home(x), u, self._shortest(x_next - x)], axis=1))
+        self.steps.append(np.concatenate([self._from_origin(x), u, self._shortest(x_next - x)], axis=1))
         self.rows += len(x)
         if self.rows >= self.due:
-            self.steps, self.due = [np.concatenate(self.steps)[-20_000:]], _REFIT * self.rows
-            self._design(*np.split(self.steps[0], [len(self.home), -len(self.home)], axis=1))
+            self.steps, self.due = [np.concatenate(self.steps)[-_MOST_ROWS:]], _REFIT * self.rows
+            self._design(*np.split(self.steps[0], [len(self.origin), -len(self.origin)], axis=1))
 
     def _design(self, offsets: Array, u: Array, changes: Array) -> None:
         if self.problem is None:
-            self.span = self.home + 1.2 * np.array([offsets.min(axis=0), offsets.max(axis=0)])
+            self.span = self.origin + _MARGIN * np.array([offsets.min(axis=0), offsets.max(axis=0)])
         half = np.where(np.ptp(self.span, axis=0) > 0, np.ptp(self.span, axis=0) / 2, 1.0)
         (n, m), z = (len(half), u.shape[1]), offsets / half
         table, weights = np.c_[z, u, np.ones(len(z))], np.ones((len(z), 1))
@@ -96,8 +105,8 @@ class Regulator:
         if first:
             self.end_legs(np.ones(len(self.goal), dtype=bool), np.zeros(len(self.goal), dtype=bool), fell=False)
 
-    def _from_home(self, x: Array) -> Array:
-        return self._shortest(x - self.home)
+    def _from_origin(self, x: Array) -> Array:
+        return self._shortest(x - self.origin)
 
     def _shortest(self, change: Array) -> Array:
         short: Array = change - self.periods * np.round(change / np.where(self.periods, self.periods, 1))
