@@ -21,6 +21,7 @@ import numba
 import numpy as np
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 from numba.misc.appdirs import AppDirs
 
@@ -45,7 +46,7 @@ class KernelCache(NullCache):  # type: ignore[misc]
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         """The compiled kernel, or ``None`` to have it compiled."""
-        context.refresh()
+        rtsys.initialize(context)  # all that loading needs. numba's whole set-up takes as long as importing it
         name = self._name(signature, context.codegen())
         for folder in self._folders():
             with contextlib.suppress(OSError):

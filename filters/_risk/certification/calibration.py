@@ -22,8 +22,8 @@ _ROUNDS, _EPISODES = 5, 420
 """Of search and correction, and the episodes of each kind of plan in one."""
 _DILUTION = 4
 """Few plans of a mixture are the most dangerous, so its aim is lower by this factor."""
-_SETTLED = 1.5
-"""A correction is the last if it changes the rate of failure by less than e to this power."""
+_SETTLED, _SMALL = 1.5, (0.05, 0.5)
+"""A correction is the last if it changes the rate of failure by less than e to this power, within these strides."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,9 +97,8 @@ class Calibration:
         stride, before = self.dial.stride(self.setting), self.setting
         step = np.clip(np.where(lack > 0, lack, self.dial.relax * lack) / self.slope, -stride, stride)
         self.setting = np.clip(before + step, self.least, self.dial.most)
-        return bool(
-            np.all(np.abs(self.setting - before) < np.minimum(_SETTLED * scale / self.slope, stride / 2) + 1e-12)
-        )
+        small = np.clip(_SETTLED * scale / self.slope, _SMALL[0] * stride, _SMALL[1] * stride)
+        return bool(np.all(np.abs(self.setting - before) < small))
 
     def _lack(self, lowest: Array, weights: Array, aim: float) -> tuple[Array, Array]:
         """A failure counts for at most half a stride, since a plant that is lost goes far whatever the cause."""
