@@ -8,11 +8,12 @@ from scbf.core._plant.equilibrium import regulators
 from scbf.core._plant.flaws import Flaws
 from scbf.core._plant.regulator import cost_to_go, feedback, lqr
 from scbf.core._problem import ProblemFile, check_pair, domain, read_problem_file, restore_problem, with_ranges
-from scbf.core._problem_file import Environment
+from scbf.core._problem_file import Environment, ShortProblem, read_short_problem
 
 # Tapes, networks and simulation
+from scbf.core._formulas.constraints import margins_of
 from scbf.core._formulas.lowering import compile_tape
-from scbf.core._formulas.syntax import Keys, as_text, entries, entry_name
+from scbf.core._formulas.syntax import Keys, as_text, entries, entry_name, renamed
 from scbf.core._simulation.disturbances import Disturb, check_disturb
 from scbf.core._simulation.simulation import Policy, Simulation, Step, rollout, survives
 from scbf.core._support import network, student
@@ -29,6 +30,8 @@ from scbf.core._errors import quote, require, unknown
 from scbf.core._formulas.printing import as_factor, describe_flaws
 from scbf.core._gym import infos, layers, spaces
 from scbf.core._gym.physics import DivergenceCheck
+from scbf.core._gym.entries import of_info as info_entries, parts as observation_parts
+from scbf.core._gym.named import NamedStateReader, observation_space, observed_entries, reader_for
 from scbf.core._gym.states import StateFunction, StateReader
 from scbf.core._plane import FAILED, FILTERED, PATH, UNSAFE, Plane, own_style, planes
 from scbf.core._support import checks as check, limits as caps, statistics as binomial, storage

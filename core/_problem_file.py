@@ -15,6 +15,7 @@ _REQUIRED = ("states", "inputs", "safe", "start", "dt", "horizon")
 _OPTIONAL = ("open_edges", "periodic", "disturbances")
 _FLAWS = ("delay", "sensor", "tails", "memory")
 _EXTRAS = ("version", "drift", "noise", *_FLAWS, "reward", "basis", "policy", "environment")
+_SHORT = ("version", "environment", "safe", "horizon", "basis")
 _SET_FOR_YOU = {
     "max_episode_steps": "horizon sets it",
     "render_mode": "`scbf animate` sets it",
@@ -31,8 +32,53 @@ class Environment:
     states: Mapping[str, str] | None
 
 
+@dataclasses.dataclass(frozen=True)
+class ShortProblem:
+    """An environment and its constraints, from which a learning wrapper infers the rest."""
+
+    environment: Environment
+    safe: tuple[str, ...]
+    horizon: int | None = None
+    basis: tuple[str, ...] | None = None
+
+
+def read_short_problem(path: storage.PathLike) -> ShortProblem | None:
+    """``None`` if the file is to give a whole problem."""
+    with storage.decoding(path, "problem"):
+        if not _is_short(document := _load(path)):
+            return None
+        if others := [key for key in document if key not in _SHORT]:
+            raise ScbfError(
+                f"It has {', '.join(others)} but no [states], so its problem is inferred from the environment. "
+                "Remove that, or write the whole problem."
+            )
+        if "safe" not in document:
+            raise ScbfError('It lacks safe. Add it above the first [table], as in safe = ["obs[0] <= 1"].')
+        safe = tuple(as_text(text, "A constraint") for text in checks.listed(document["safe"], "safe"))
+        horizon = checks.count(document["horizon"], "horizon", most=limits.HORIZON) if "horizon" in document else None
+        return ShortProblem(_environment(document["environment"], ()), safe, horizon, _basis(document))
+
+
 def read_document(path: storage.PathLike) -> tuple[dict[str, Any], dict[str, Any]]:
     """The arguments of the problem, and the rest."""
+    document = _load(path)
+    if missing := [key for key in _REQUIRED if key not in document]:
+        inferred = " Only `scbf train --online` infers them from the environment." if _is_short(document) else ""
+        raise ScbfError(f"It lacks {', '.join(missing)}. Add each, with plain keys above the first [table].{inferred}")
+    return {key: document.pop(key) for key in _REQUIRED + _OPTIONAL if key in document}, document
+
+
+def _is_short(document: dict[str, Any]) -> bool:
+    return "environment" in document and "states" not in document
+
+
+def _basis(document: dict[str, Any]) -> tuple[str, ...] | None:
+    if "basis" not in document:
+        return None
+    return tuple(as_text(term, "A term of the basis") for term in checks.listed(document["basis"], "basis"))
+
+
+def _load(path: storage.PathLike) -> dict[str, Any]:
     text = storage.read_text(path, limits.PROBLEM_FILE_BYTES).rstrip("\x1a\0")
     try:
         document = tomllib.loads(text)
@@ -50,15 +96,13 @@ def read_document(path: storage.PathLike) -> tuple[dict[str, Any], dict[str, Any
             declared = [document.get(kind) for kind in ("states", "inputs", "disturbances")]
             if not any(isinstance(names, dict) and key in names for names in declared):
                 raise ScbfError(f"{key} stands under [{table}]. Move it above the first table.")
-    if missing := [key for key in _REQUIRED if key not in document]:
-        raise ScbfError(f"It lacks {', '.join(missing)}. Add each, with plain keys above the first [table].")
-    return {key: document.pop(key) for key in _REQUIRED + _OPTIONAL if key in document}, document
+    return document
 
 
 def read_extras(
     document: dict[str, Any], states: tuple[str, ...], inputs: tuple[str, ...], disturbances: tuple[str, ...]
 ) -> dict[str, Any]:
-    model = reward = basis = policy = environment = None
+    model = reward = policy = environment = None
     if "environment" in document:
         if "drift" in document or "noise" in document:
             raise ScbfError("It gives the true system twice, as equations and as [environment]. Remove one of them.")
@@ -76,12 +120,10 @@ def read_extras(
         raise ScbfError("It has [noise] but no [drift]. Add the equations, or remove the noise.")
     if "reward" in document:
         compile_tape([reward := as_text(document["reward"], "reward")], states + inputs)
-    if "basis" in document:
-        basis = tuple(as_text(term, "A term of the basis") for term in checks.listed(document["basis"], "basis"))
     if "policy" in document:
         policy = _table(document["policy"], "policy", "input", inputs)
         compile_tape(policy.values(), states)
-    return {"model": model, "reward": reward, "basis": basis, "policy": policy, "environment": environment}
+    return {"model": model, "reward": reward, "basis": _basis(document), "policy": policy, "environment": environment}
 
 
 def _environment(table: object, states: tuple[str, ...]) -> Environment:

@@ -15,8 +15,8 @@ from scbf.core._internal import Environment, quote, require, unknown
 _OURS = "scbf.envs"
 
 
-def make(named: Environment, trusted: Sequence[str], horizon: int, render_mode: str | None) -> gym.Env[Any, Any]:
-    """``trusted`` are the modules that the user asked to import. The horizon replaces the registered time limit."""
+def make(named: Environment, trusted: Sequence[str], horizon: int | None, render_mode: str | None) -> gym.Env[Any, Any]:
+    """``trusted`` are the modules that the user asked to import. A horizon replaces the registered time limit."""
     spec = _find(named.id, trusted)
     if str(spec.entry_point).startswith("gymnasium.envs.mujoco."):
         for module in ("mujoco", "imageio"):
@@ -31,7 +31,8 @@ def make(named: Environment, trusted: Sequence[str], horizon: int, render_mode: 
     except Exception as error:  # someone else's constructor can raise anything
         cure = " Check keywords in [environment]." if named.keywords else ""
         raise ScbfError(f"{spec.id} could not be made: {reason(error)}.{cure}") from error
-    return gym.wrappers.TimeLimit(_FiveValues(env), horizon)
+    steps = horizon or spec.max_episode_steps
+    return gym.wrappers.TimeLimit(_FiveValues(env), steps) if steps else _FiveValues(env)
 
 
 class _FiveValues(gym.Wrapper[Any, Any, Any, Any]):

@@ -4,4 +4,5 @@ from ._transitions import ages, take
 from ._fit.regression.basis import drift_basis
 from ._fit.extrapolation.local import fit_locally
 from ._fit.extrapolation.widening import Extent, Widening, widened
+from ._collect.driver import Driver
 from ._collect.replay import REPLAYED, replays_noise

@@ -14,6 +14,7 @@ import numpy as np
 from scbf.core import Problem, ScbfError
 from scbf.core._internal import Array, check, quote, storage
 from scbf.filters import RiskFilter
+from ._inferred import Inferred
 from ._record import Episode, Record
 
 _MOST_FILES, _MERGED_BYTES = 64, 2**27
@@ -54,9 +55,8 @@ class Folder:
         with self._alone():
             if shield and builds != self.builds:
                 shield.save(self._filter(builds))
-            content = {**self.task, "order": self.order, "builds": builds, "state": state}
-            if record.inferred.provisional.any():
-                content["inferred"] = record.inferred.stored()
+            content = {**self.task, "order": self.order, "inferred": record.inferred.stored()}
+            content |= {"builds": builds, "state": state}
             if not (len(self.marks) > _MOST_FILES and self._merge(record, content)):
                 self._advance(record, self._write(self.marks[-1], record, content), self.marks[-1].saves + 1)
             if builds != self.builds:
@@ -150,6 +150,18 @@ class Folder:
 
     def _filter(self, builds: int) -> Path:
         return self.path / f"filter-{builds}.npz"
+
+
+def stored_problem(path: storage.PathLike) -> tuple[Problem, Inferred] | None:
+    """That of the run in a folder, if there is one."""
+    folder = _absolute(path)
+    if not (names := _sizes(folder)):
+        return None
+    with storage.decoding(file := folder / max(names), "learning"):
+        content = storage.read_npz(file, "learning")[0]
+        problem, inferred = Problem(**content["problem"]), content.get("inferred")
+        states = len(problem.states)
+        return problem, Inferred.restored(inferred, states) if inferred else Inferred.nothing(states)
 
 
 def _absolute(path: storage.PathLike) -> Path:

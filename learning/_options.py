@@ -18,7 +18,7 @@ _JITTER, _BIAS = 0.05, 0.002
 
 @dataclasses.dataclass
 class Options:
-    """A mistake is reported here, before the plant has moved."""
+    """Those that must fit the problem are checked here."""
 
     problem: Problem
     risk: float
@@ -28,17 +28,10 @@ class Options:
     data: Transitions | None
     model: Model | None
     folder: storage.PathLike | None
-    inferred: Inferred = dataclasses.field(init=False)
+    inferred: Inferred
 
     def __post_init__(self) -> None:
-        if not isinstance(problem := self.problem, Problem):
-            raise ScbfError(f"problem must be a Problem, which says what is safe, got {quote(problem)}.")
-        where = domain(problem)
-        where.check_open_edges()
-        self.inferred = Inferred.nothing(len(problem.states))
-        self.risk = check.probability(self.risk, "risk")
-        if not (self.fallback is None or callable(self.fallback)):
-            raise ScbfError(f"fallback must be a function from a state to an action, got {quote(self.fallback)}.")
+        problem, where = self.problem, domain(self.problem)
         if self.basis is not None:
             self.basis = self.basis if isinstance(self.basis, str) else check.listed(self.basis, "basis")
             reach = np.hstack([where.box, where.input_box, where.disturbance_box])

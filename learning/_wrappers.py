@@ -8,11 +8,12 @@ import numpy as np
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv
 
 from scbf.core import Model, Problem, ScbfError
-from scbf.core._internal import StateFunction, quote, storage
+from scbf.core._internal import StateFunction, check, quote, spaces, storage
 from scbf.filters import RiskFilter
 from scbf.filters._internal import Adapter, Supervised, VectorSupervised
 from scbf.identification import Transitions
 from ._exploration.explorer import Fallback
+from ._inference.task import given_task, infer_task
 from ._learner import Learner
 from ._options import Options
 from ._record import Episode
@@ -23,6 +24,11 @@ class _Learning:
     """What both wrappers show of their learner."""
 
     _learner: Learner
+
+    @property
+    def problem(self) -> Problem:
+        """The one that was given, or that was inferred from ``safe``."""
+        return self._learner.problem
 
     @property
     def shield(self) -> RiskFilter | None:
@@ -52,12 +58,14 @@ class LearningWrapper(Supervised, _Learning, gym.utils.RecordConstructorArgs):
 
     Args:
         env: Its action space is a ``Box``, in the units of the problem's inputs, and its episodes end.
-        problem: The safe set, limits, start, sample time and horizon.
+        problem: The safe set, limits, start, sample time and horizon. Give this or ``safe``.
         risk: The probability of failure allowed in each certified episode.
         fallback: A function from a state to an action that is safe near the start. By default a regulator is learned.
         state: A function from one observation to the state, shape (n,). By default they are the same.
         basis: As for ``identify``.
         seed: Fixes the run, given the same agent.
+        safe: One inequality or a list, in ``obs[i]``, a dictionary observation's keys, and numeric keys of ``info``.
+            The problem is then inferred from the environment, which is reset and stepped a little to that end.
         data: Earlier steps of the same plant. With enough of them, the first episode is certified.
         model: A rough one, which helps to hold the plant. No certificate rests on it.
         folder: Where to save after each episode. If it holds a run, that goes on, and ``data`` is not added again.
@@ -77,13 +85,14 @@ class LearningWrapper(Supervised, _Learning, gym.utils.RecordConstructorArgs):
     def __init__(
         self,
         env: gym.Env[Any, Any],
-        problem: Problem,
+        problem: Problem | None = None,
         risk: float = 0.01,
         fallback: Fallback | None = None,
         state: StateFunction | None = None,
         basis: Iterable[str] | None = None,
         seed: int | None = None,
         *,
+        safe: str | Iterable[str] | None = None,
         data: Transitions | None = None,
         model: Model | None = None,
         folder: storage.PathLike | None = None,
@@ -91,12 +100,13 @@ class LearningWrapper(Supervised, _Learning, gym.utils.RecordConstructorArgs):
     ) -> None:
         if isinstance(env, VectorEnv):
             raise ScbfError("This is a vector environment. Wrap it in VectorLearningWrapper.")
-        options = Options(problem, risk, fallback, basis, seed, data, model, folder)
-        adapter = Adapter.checked(env, problem, state, penalty)
-        given = {name: value for name, value in vars(options).items() if name != "inferred"}
-        gym.utils.RecordConstructorArgs.__init__(self, **given, state=state, penalty=penalty, _disable_deepcopy=True)
-        self._learner = Learner(adapter, Seeds(1, separate=True), options)
-        Supervised.__init__(self, env, adapter, self._learner)
+        given: dict[str, Any] = {
+            "problem": problem, "safe": safe, "risk": risk, "fallback": fallback, "state": state, "basis": basis,
+            "seed": seed, "data": data, "model": model, "folder": folder, "penalty": penalty,
+        }  # fmt: skip
+        gym.utils.RecordConstructorArgs.__init__(self, **given, _disable_deepcopy=True)
+        self._learner = _learner(env, **given)
+        Supervised.__init__(self, env, self._learner.adapter, self._learner)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         self._learner.prepare(self._learner.everyone)  # so that the plant does not stand started during a build
@@ -119,13 +129,14 @@ class VectorLearningWrapper(VectorSupervised, _Learning):
     def __init__(
         self,
         envs: VectorEnv,
-        problem: Problem,
+        problem: Problem | None = None,
         risk: float = 0.01,
         fallback: Fallback | None = None,
         state: StateFunction | None = None,
         basis: Iterable[str] | None = None,
         seed: int | None = None,
         *,
+        safe: str | Iterable[str] | None = None,
         data: Transitions | None = None,
         model: Model | None = None,
         folder: storage.PathLike | None = None,
@@ -136,11 +147,8 @@ class VectorLearningWrapper(VectorSupervised, _Learning):
                 f"Expected a Gymnasium vector environment, got {quote(envs)}. Make one with gym.make_vec, "
                 "or use LearningWrapper."
             )
-        options = Options(problem, risk, fallback, basis, seed, data, model, folder)
-        adapter = Adapter.checked(envs, problem, state, penalty)
-        seeds = Seeds(envs.num_envs, separate=isinstance(envs.unwrapped, SyncVectorEnv | AsyncVectorEnv))
-        self._learner = Learner(adapter, seeds, options)
-        super().__init__(envs, adapter, self._learner)
+        self._learner = _learner(envs, problem, safe, risk, fallback, state, basis, seed, data, model, folder, penalty)
+        super().__init__(envs, self._learner.adapter, self._learner)
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         fresh = np.full(self.num_envs, (options or {}).get("reset_mask", True), dtype=bool)
@@ -151,3 +159,23 @@ class VectorLearningWrapper(VectorSupervised, _Learning):
             self._learner.finish(self._learner.everyone)
         finally:
             super().close(**kwargs)
+
+
+def _learner(
+    env: spaces.AnyEnv, problem: Problem | None, safe: str | Iterable[str] | None, risk: float,
+    fallback: Fallback | None, state: StateFunction | None, basis: Iterable[str] | None, seed: int | None,
+    data: Transitions | None, model: Model | None, folder: storage.PathLike | None, penalty: float,
+) -> Learner:  # fmt: skip
+    risk = check.probability(risk, "risk")
+    if not (fallback is None or callable(fallback)):
+        raise ScbfError(f"fallback must be a function from a state to an action, got {quote(fallback)}.")
+    if safe is not None and (problem is not None or state is not None):
+        raise ScbfError("safe takes the place of problem and of state. Leave those out, or put safe in the Problem.")
+    task = given_task(problem) if safe is None else infer_task(env, safe, fallback, seed, folder)
+    head_start = task.data if data is None else data
+    options = Options(task.problem, risk, fallback, basis, seed, head_start, model, folder, task.inferred)
+    adapter = Adapter.checked(env, task.problem, state, penalty)
+    separate = not isinstance(env, VectorEnv) or isinstance(env.unwrapped, SyncVectorEnv | AsyncVectorEnv)
+    learner = Learner(adapter, Seeds(adapter.reader.count, separate), options)
+    learner.record.episodes += task.failures
+    return learner

@@ -9,8 +9,11 @@ from scbf.core import ScbfError
 from scbf.filters import RiskFilter
 from scbf.learning import VectorLearningWrapper
 from scbf.scripts._output import Output
+from scbf.scripts._short_system import ShortSystem
 from scbf.scripts._system import System
 from scbf.scripts._training import Training, train_agent
+
+_LISTED_STATES = 12
 
 
 class OnlineRun:
@@ -18,7 +21,7 @@ class OnlineRun:
 
     def __init__(
         self,
-        system: System,
+        system: System | ShortSystem,
         batch: VectorEnv,
         risk: float,
         penalty: float,
@@ -27,8 +30,9 @@ class OnlineRun:
         output: Output,
     ) -> None:
         self.system, self.seed, self.output = system, seed, output
+        problem, safe = (None, system.file.safe) if isinstance(system, ShortSystem) else (system.problem, None)
         self.envs = VectorLearningWrapper(
-            batch, system.problem, risk, basis=system.file.basis, seed=seed, folder=folder, penalty=penalty
+            batch, problem, risk, safe=safe, basis=system.file.basis, seed=seed, folder=folder, penalty=penalty
         )
         self.shown: RiskFilter | None = None
         self.history = self.envs.history
@@ -39,7 +43,7 @@ class OnlineRun:
         if self.envs.shield is None:
             self.output.say("Holding the plant near its start, to learn it. Nothing is promised until a certificate.")
         try:
-            result = train_agent(self.system, self.envs, algorithm, steps, self.seed, self._tell)
+            result = train_agent(self.system, self.envs, algorithm, steps, self.seed, self._announce)
         except ScbfError as error:
             raise ScbfError(f"{error} They are saved as {data}.") from error
         finally:
@@ -58,7 +62,7 @@ class OnlineRun:
             "region": history[-1].region if history else 0.0,
         }
 
-    def _tell(self) -> None:
+    def _announce(self) -> None:
         if (shield := self.envs.shield) is self.shown:
             return
         self.shown, history = shield, self.envs.history
@@ -66,5 +70,6 @@ class OnlineRun:
         if shield is None:
             self.output.say(f"{so_far}: the certificate is withdrawn.")
             return
-        box = ", ".join(f"{name} {low:.3g} to {high:.3g}" for name, (low, high) in shield.problem.states.items())
+        ranges = [f"{name} {low:.3g} to {high:.3g}" for name, (low, high) in shield.problem.states.items()]
+        box = ", ".join(ranges) if len(ranges) <= _LISTED_STATES else f"{len(ranges)} states"
         self.output.say(f"{so_far}: a {shield.certificate.kind} certificate, for {box}.")

@@ -98,14 +98,21 @@ class System:
         return identify(self.collect(steps, seed), basis=self.file.basis)
 
 
-def load_system(name: str) -> System:
-    """A registered system's short name or Gymnasium id, or the path of a TOML file. No environment is made."""
+def built_in(name: str) -> System | None:
+    """By its short name or its Gymnasium id."""
     asked = name.casefold().removeprefix("scbf.envs:").removeprefix("scbf/").removesuffix("-v0")
     for key, define in SYSTEMS.items():
         if asked in (short := define.__name__, key.casefold()):
             found = define()
             file = ProblemFile(found.problem, found.model, found.reward, found.basis, found.pilot)
             return System(short, file, found.pilot or _PAPER_POLICIES[short], _PAPER_BARRIERS.get(short), found.scene)
+    return None
+
+
+def load_system(name: str) -> System:
+    """A built-in system, or the path of a TOML file. No environment is made."""
+    if system := built_in(name):
+        return system
     if not (Path(name).suffix or Path(name).exists()):
         hint = ", with this id under [environment]" if name in gym.registry else ""
         raise ScbfError(f"Unknown system {quote(name)}. Use {BUILT_IN}, or the path of a TOML problem file{hint}.")
@@ -117,9 +124,13 @@ def opened(system: System, modules: Sequence[str] | None) -> System:
     """The system, ready to run: ``modules`` are those of ``--import``, and its environment has been tried."""
     system = dataclasses.replace(system, trusted=tuple(modules or ()))
     if plant := system.external():
-        if modules and str(Path.cwd()) not in sys.path:
-            sys.path.append(str(Path.cwd()))  # last, so that nothing here stands in for an installed package
+        look_in_current_folder(modules)
         plant.check()
     elif modules:
         raise ScbfError("--import applies only to a problem file with an [environment]. Leave it out.")
     return system
+
+
+def look_in_current_folder(modules: Sequence[str] | None) -> None:
+    if modules and str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))  # last, so that nothing here stands in for an installed package

@@ -6,14 +6,17 @@ from typing import Any
 
 import numpy as np
 import torch
+from gymnasium.spaces import Box
 from gymnasium.vector import VectorEnv
+from gymnasium.wrappers.vector import FlattenObservation
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
 
-from scbf.core._internal import Array, domain, progress
+from scbf.core._internal import Array, progress, spaces
 from scbf.filters.sb3 import BatchedVecEnv
+from scbf.scripts._short_system import ShortSystem
 from scbf.scripts._system import System
 
 
@@ -28,20 +31,27 @@ class Training:
 
 
 def train_agent(
-    system: System, guarded: VectorEnv, algorithm: str, steps: int, seed: int, each_step: Callable[[], None] | None
+    system: System | ShortSystem,
+    guarded: VectorEnv,
+    algorithm: str,
+    steps: int,
+    seed: int,
+    each_step: Callable[[], None] | None,
 ) -> Training:
     """``guarded`` is a batch of the system's environments, in any wrappers. It is closed at the end."""
     torch.set_num_threads(1)  # these networks are too small to share out
-    envs = guarded.num_envs
+    envs, actions = guarded.num_envs, spaces.action_box(guarded)
+    if not isinstance(guarded.single_observation_space, Box):
+        guarded = FlattenObservation(guarded)
     env = VecNormalize(VecMonitor(BatchedVecEnv(guarded)), clip_obs=np.inf)
     if algorithm == "ppo":
         learner: Any = PPO("MlpPolicy", env, n_steps=max(2048 // envs, 2), seed=seed, device="cpu")
-        _centre(learner.policy, domain(system.problem).input_box)
+        _centre(learner.policy, np.array([actions.low.ravel(), actions.high.ravel()]))
     else:
         learner = SAC("MlpPolicy", env, gradient_steps=max(envs // 4, 1), seed=seed, device="cpu")
     learner.set_logger(Logger(None, []))
     with progress(f"Training {algorithm.upper()}", steps) as report:
-        learner.learn(steps, callback=(recorder := _Recorder(report, each_step)))
+        learner.learn(steps, callback=(recorder := _Recorder(report, each_step, isinstance(system, ShortSystem))))
     env.close()
     moments: Any = env.obs_rms
     return Training(
@@ -58,18 +68,29 @@ def _centre(policy: Any, limits: Array) -> None:
 
 
 class _Recorder(BaseCallback):
-    def __init__(self, report: Callable[[float], None], each_step: Callable[[], None] | None) -> None:
+    """``goes_on`` says that an episode need not end when it fails, so that each of its steps must be looked at."""
+
+    def __init__(self, report: Callable[[float], None], each_step: Callable[[], None] | None, goes_on: bool) -> None:
         super().__init__()
-        self.report, self.each_step = report, each_step
+        self.report, self.each_step, self.goes_on = report, each_step, goes_on
         self.episodes: list[tuple[float, ...]] = []
+        self.failed: set[int] = set()
 
     def _on_step(self) -> bool:
-        for info in self.locals["infos"]:
+        for i, info in enumerate(self.locals["infos"]):
+            if self.goes_on and info.get("unsafe", info.get("cost")):
+                self.failed.add(i)
             if episode := info.get("episode"):
-                # Our own environments end an episode early only when it fails. Someone else's say why.
-                ending = info.get("failed", not info["TimeLimit.truncated"]), info.get("ended_early", False)
-                self.episodes.append((self.num_timesteps, episode["r"], episode["l"], *ending))
+                self.episodes.append((self.num_timesteps, episode["r"], episode["l"], *self._ending(i, info)))
+                self.failed.discard(i)
         self.report(self.num_timesteps)
         if self.each_step:
             self.each_step()
         return True
+
+    def _ending(self, i: int, info: dict[str, Any]) -> tuple[bool, bool]:
+        """Whether it failed, and whether it ended early without. Our own environments end early only on failing."""
+        early = not info["TimeLimit.truncated"]
+        if self.goes_on:
+            return i in self.failed, early and i not in self.failed
+        return info.get("failed", early), info.get("ended_early", False)

@@ -60,3 +60,8 @@ class Constraints:
         distances = [distance(h, self.states, box) for h in pieces]
         names = tuple(f"the constraint {quote(text)}" for text in texts)
         return Clearances(compile_tape(distances, self.states), names, tuple(not d.is_polynomial() for d in distances))
+
+
+def margins_of(texts: tuple[str, ...], states: tuple[str, ...]) -> Tape:
+    """For constraints that have no problem yet."""
+    return Constraints(texts, states, ()).margins

@@ -3,6 +3,7 @@
 import ast
 import numbers
 import warnings
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 from scbf.core._errors import ScbfError, quote
@@ -44,7 +45,7 @@ def entry_name(keys: Keys) -> str:
     return "obs" + "".join(f"[{key!a}]" for key in keys)
 
 
-def entry_keys(node: ast.AST) -> Keys | None:
+def entry_keys(node: ast.AST, root: str = "obs") -> Keys | None:
     """``obs[1, -2]`` and ``obs[1][-2]`` both give ``(1, -2)``. What is no entry of ``obs`` gives ``None``."""
     keys: list[int | str] = []
     while isinstance(node, ast.Subscript):
@@ -57,7 +58,37 @@ def entry_keys(node: ast.AST) -> Keys | None:
                 case _:
                     return None
         node = node.value
-    return tuple(reversed(keys)) if isinstance(node, ast.Name) and node.id == "obs" else None
+    return tuple(reversed(keys)) if isinstance(node, ast.Name) and node.id == root else None
+
+
+def renamed(text: str, name_of: Callable[[str, Keys], str]) -> str:
+    """With each variable, such as ``speed`` or ``obs['q'][0]``, replaced by the ``name_of`` its name and its keys."""
+    try:
+        return ast.unparse(_Renaming(text, name_of).visit(syntax_tree(text)))
+    except RecursionError:
+        raise ScbfError(f"The formula {quote(text)} is too long or nests too deeply. Simplify it.") from None
+
+
+class _Renaming(ast.NodeTransformer):
+    def __init__(self, text: str, name_of: Callable[[str, Keys], str]) -> None:
+        self.text, self.name_of = text, name_of
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        node.args = [self.visit(argument) for argument in node.args]
+        return node
+
+    def visit_Name(self, node: ast.Name) -> ast.AST:
+        return ast.Name(self.name_of(node.id, ()))
+
+    def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
+        root = node.value
+        while isinstance(root, ast.Subscript):
+            root = root.value
+        if not isinstance(root, ast.Name) or (keys := entry_keys(node, root.id)) is None:
+            raise ScbfError(
+                f"In the formula {quote(self.text)}: brackets take whole numbers or quoted keys, as in obs[0]."
+            )
+        return ast.Name(self.name_of(root.id, keys))
 
 
 _SOURCE = "<scbf formula>"

@@ -48,7 +48,7 @@ def own_problem(env: AnyEnv) -> Problem | None:
     base: Any = env.unwrapped
     if hasattr(base, "get_attr") and not base.metadata.get("resets_to_state"):
         return None  # someone else's "problem" may be anything, and may not pickle
-    return next((own for own in layers.attributes(env, "problem") if isinstance(own, Problem)), None)
+    return next((own for own in layers.attributes(base, "problem") if isinstance(own, Problem)), None)
 
 
 def sample_times(env: AnyEnv) -> list[float]:

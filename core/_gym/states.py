@@ -26,6 +26,7 @@ class StateReader:
 
     def __init__(self, env: Any, state: StateFunction | None, size: int | None) -> None:
         self.state, self.size, vector = state, size, isinstance(env, VectorEnv)
+        self.direct = state is None  # whether the observation is all of the state, as it stands
         self.count = env.num_envs if vector else 1
         self.batched_space = env.observation_space if vector else None
         self.same_step = vector and layers.autoreset_mode(env) is AutoresetMode.SAME_STEP

@@ -16,6 +16,7 @@ from scbf.core._internal import (
     check,
     domain,
     infos,
+    reader_for,
     spaces,
     survives,
 )
@@ -37,7 +38,7 @@ class Adapter:
         self.penalty = check.number(penalty, "penalty")
         if self.penalty < 0:
             raise ScbfError(f"penalty must be 0 or more, got {penalty:g}. It is taken off the reward.")
-        self.own = own = spaces.own_problem(env) if reader.state is None else None
+        self.own = own = spaces.own_problem(env) if reader.direct else None
         self.other = own if own and own.safe != problem.safe and list(own.states) == list(problem.states) else None
         self.rounding = _rounding(env, domain(problem).box)
         self.check_physics, self.inner = DivergenceCheck(env), infos.InnerFilter(env)
@@ -50,7 +51,7 @@ class Adapter:
     def checked(cls, env: spaces.AnyEnv, problem: Problem, state: StateFunction | None, penalty: float) -> "Adapter":
         """For a problem that the user wrote, and that the environment may not fit."""
         spaces.check_environment(env, problem, state)
-        return cls(env, problem, StateReader(env, state, len(problem.states)), penalty)
+        return cls(env, problem, reader_for(env, problem, state), penalty)
 
     def fit(self, actions: Array, proposals: Array, intervened: Flags) -> tuple[NDArray[Any], Flags]:
         """Actions that the space contains. Where a limit is not one of its floats, rounding is no intervention."""

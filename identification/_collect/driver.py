@@ -6,7 +6,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 
 from scbf.core import Problem
-from scbf.core._internal import Array, DivergenceCheck, Flags, StateFunction, StateReader, infos, layers, spaces
+from scbf.core._internal import Array, DivergenceCheck, Flags, StateReader, infos, layers, spaces
 
 
 class Driver:
@@ -16,13 +16,13 @@ class Driver:
         x: The current states, shape (count, n).
         waiting: Which environments have ended an episode and not yet begun the next.
         ended, terminated: Which of them ended an episode on the last step, and which did so before its time was up.
+        rewards, info: As the environment last gave them.
         d: The disturbances of the last step, shape (count, k). NaN where they are not known.
     """
 
-    def __init__(self, env: spaces.AnyEnv, problem: Problem | None, state: StateFunction | None) -> None:
+    def __init__(self, env: spaces.AnyEnv, problem: Problem | None, reader: StateReader) -> None:
         self.env: Any = env
-        self.space = spaces.action_box(env)
-        self.reader = StateReader(env, state, len(problem.states) if problem else None)
+        self.space, self.reader = spaces.action_box(env), reader
         self.inner, self.check_physics = infos.InnerFilter(env), DivergenceCheck(env)
         self.mode = layers.autoreset_mode(env) if isinstance(env, VectorEnv) else None
         self.count = self.reader.count
@@ -43,16 +43,17 @@ class Driver:
     def reset(self, seed: int | None, starts: Array | None = None) -> None:
         """``starts`` has shape (distinct, n)."""
         options = None if starts is None else {"state": starts if self.distinct > 1 else starts[0]}
-        observation, info = self.env.reset(seed=seed, options=options)
-        self.x = self.reader.after_reset(observation, info, np.ones(self.count, dtype=bool))
+        observation, self.info = self.env.reset(seed=seed, options=options)
+        self.x = self.reader.after_reset(observation, self.info, np.ones(self.count, dtype=bool))
         self.waiting = self.waiting & self.stubborn
 
     def step(self, u: Array) -> tuple[Array, Array, Flags]:
         """The inputs applied, or NaN if unknown, the states in which they ended, and which are real transitions."""
         actions = u.astype(self.space.dtype).reshape(self.count, *self.space.shape)
         sent, real = actions.reshape(u.shape).astype(np.float64), ~self.waiting
-        observation, *_, terminated, truncated, info = self.env.step(actions if self.mode else actions[0])
+        observation, self.rewards, *_, terminated, truncated, info = self.env.step(actions if self.mode else actions[0])
         self.check_physics()
+        self.info = info
         ends, self.x = self.reader.after_step(observation, info, real)
         self.terminated = np.array(terminated, dtype=bool, ndmin=1)
         self.ended = self.waiting = self.terminated | truncated

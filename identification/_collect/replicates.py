@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from scbf.core import Problem, ScbfError
-from scbf.core._internal import Array, caps, check, domain, spaces
+from scbf.core._internal import Array, caps, check, domain, reader_for, spaces
 from .driver import Driver
 
 
@@ -52,7 +52,7 @@ def collect_replicates(
     """
     spaces.action_box(env)
     problem, rng = spaces.own_problem(env), check.generator(seed)
-    driver = Driver(env, problem, None)
+    driver = Driver(env, problem, reader_for(env, problem, None))
     if problem is None or not driver.places:
         raise ScbfError("Replicates need an environment that can be reset to a state. Use collect for any other.")
     points, replicates = check.count(points, "points"), check.count(replicates, "replicates", least=2)

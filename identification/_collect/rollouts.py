@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 
 from scbf.core import Problem, ScbfError, ScbfWarning
-from scbf.core._internal import Array, StateFunction, caps, check, domain, progress, quote, spaces
+from scbf.core._internal import Array, StateFunction, caps, check, domain, progress, quote, reader_for, spaces
 from .._transitions import Transitions
 from .driver import Driver
 from .explorer import Explorer
@@ -49,7 +49,7 @@ def collect(
     limits = (
         domain(problem).input_box if problem else np.array([space.low.ravel(), space.high.ravel()], dtype=np.float64)
     )
-    driver = Driver(env, problem, state)
+    driver = Driver(env, problem, reader_for(env, problem, state))
     explorer = Explorer(limits, driver.count, not driver.places, problem, rng)
     data = _transitions(_run(driver, explorer, problem, steps, rng), problem, dt)
     if not replays_noise(data):

@@ -1,6 +1,6 @@
 """What drives the plant when the agent does not: it holds it at its operating point, or probes a region's edge."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -110,7 +110,8 @@ class Explorer:
         self.relieves |= not inside or self.boldness == _BOLDEST
         if self.fallback:
             regulated = self.relieves & (ease > 1 / 2)
-            regulation, detour = np.where(regulated, regulation, self._fall_back(self.fallback, x)), regulated * detour
+            own = point.directions(fallback_actions(self.fallback, x, self.problem.states, self.problem.inputs))
+            regulation, detour = np.where(regulated, regulation, own), regulated * detour
         size = np.clip(self.boldness * kick / np.sqrt(self.holds[rows]), _LEAST_DITHER, 1)
         blind = max(0.0, 1 - self.local.rows / (_BLIND_STEPS * x.shape[1]))
         dither = np.maximum(ease, blind) * size * self._dither(rows, rng)
@@ -184,15 +185,18 @@ class Explorer:
         self.dither[rows] = np.where((rng.random(dither.shape) * self.holds[rows] < 1) | (dither == 0), fresh, dither)
         return self.dither[rows]
 
-    def _fall_back(self, fallback: Fallback, x: Array) -> Array:
-        actions = [check.floats(fallback(state.copy()), "The fallback's action").ravel() for state in x]
-        for state, action in zip(x, actions, strict=True):
-            if len(action) != len(self.problem.inputs) or not np.isfinite(action).all():
-                raise ScbfError(
-                    f"At ({self.point.where.describe(state)}) the fallback gave {action.tolist()}. It must give one "
-                    f"finite number for each input: {', '.join(self.problem.inputs)}."
-                )
-        return self.point.directions(np.array(actions))
+
+def fallback_actions(fallback: Fallback, x: Array, states: Collection[str], inputs: Collection[str]) -> Array:
+    """At each of the states ``x``, (count, n)."""
+    actions = [check.floats(fallback(state.copy()), "The fallback's action").ravel() for state in x]
+    for state, action in zip(x, actions, strict=True):
+        if len(action) != len(inputs) or not np.isfinite(action).all():
+            at = ", ".join(f"{name} = {value:.4g}" for name, value in zip(states, state, strict=True))
+            raise ScbfError(
+                f"At ({at}) the fallback gave {action.tolist()}. It must give one finite number for each input: "
+                f"{', '.join(inputs)}."
+            )
+    return np.array(actions)
 
 
 def _saturated(rng: np.random.Generator, spread: float, shape: tuple[int, ...], limit: float = 1.0) -> Array:

@@ -20,6 +20,8 @@ _USUAL, _SPREAD = 0.1, 1.5
 """A coefficient's size before any step is seen, and the standard deviation of the logarithm of that."""
 _CURVED, _FEW_STATES = 0.3, 6
 """The size of a product of two states beside the other terms. With more states than this, there are none."""
+_MOST_PRODUCTS = 150
+"""With more products of a state and an input than this, a step's fit would be slow, and gains are held constant."""
 _CHANCE, _PATIENT = 3.0, 150
 """A slope counts half when its square is this many variances, once so many steps show that there is time to wait."""
 _NEARBY = 0.5
@@ -48,7 +50,8 @@ class LocalModel:
         states = range(1, 1 + n + len(self.angles))
         self.inputs = slice(states.stop, states.stop + point.limits.shape[1])
         self.size = self.inputs.stop + point.where.disturbance_box.shape[1]
-        pairs = [(0, k) for k in range(self.size)] + list(itertools.product(states, range(self.size)[self.inputs]))
+        gains = list(itertools.product(states, range(self.size)[self.inputs]))
+        pairs = [(0, k) for k in range(self.size)] + (gains if len(gains) <= _MOST_PRODUCTS else [])
         curved = list(itertools.combinations_with_replacement(states, 2)) if n <= _FEW_STATES else []
         self.left, self.right = np.array(pairs + curved).T
         self.scales, self.total = np.r_[np.ones(len(pairs)), np.full(len(curved), _CURVED)], np.zeros(n)

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 from scbf.core import ScbfError
 from scbf.core._internal import Array, binomial, check, require, unknown
@@ -11,11 +11,17 @@ from scbf.filters import RiskFilter, VectorSafetyWrapper
 from scbf.scripts import _options as o
 from scbf.scripts._agent import save_agent
 from scbf.scripts._output import Output, check_target, share
-from scbf.scripts._system import load_system, opened
+from scbf.scripts._short_system import ShortSystem, system_to_train
+from scbf.scripts._system import BUILT_IN
 
 
 def train(
-    name: o.SystemName,
+    name: Annotated[
+        str, Argument(metavar="SYSTEM", help=f"{BUILT_IN}, a TOML problem file, or with --safe any Gymnasium id.")
+    ],
+    safe: Annotated[
+        list[str] | None, Option(help="A constraint on the observation or on keys of info. Repeat it for more.")
+    ] = None,
     algo: Annotated[str, Option(help="ppo or sac.")] = "ppo",
     steps: Annotated[int, Option(min=1, help="Steps of training.")] = 150_000,
     filtered: Annotated[bool, Option("--filter/--no-filter", help="Train behind a learned risk filter.")] = True,
@@ -35,7 +41,10 @@ def train(
     as_json: o.Json = False,
 ) -> None:
     """Train an agent with Stable-Baselines3, save it, and plot its return and failures."""
-    system, output, risk = opened(load_system(name), modules), Output(as_json), check.probability(risk, "--risk")
+    system, output = system_to_train(name, safe or (), modules or ()), Output(as_json)
+    risk = check.probability(risk, "--risk")
+    if isinstance(system, ShortSystem) and filtered and not online:
+        raise ScbfError("With no states and ranges given, the filter can be learned only while training. Add --online.")
     if (algo := algo.casefold()) not in ("ppo", "sac"):
         raise unknown("algorithm", algo, ("ppo", "sac"))
     check.count(seed + seeds, "--seed", most=2**32)
@@ -62,7 +71,9 @@ def train(
                 shield, learned = run.envs.shield, run.summary()
                 histories.append(run.history)
             else:
-                if mode == "filtered":
+                if isinstance(system, ShortSystem):
+                    batch = system.judged(batch, each)
+                elif mode == "filtered":
                     shield = RiskFilter(system.learn(transitions, each), system.problem, risk, seed=each)
                     batch = VectorSafetyWrapper(batch, shield, penalty=penalty)
                 result = train_agent(system, batch, algo, steps, each, None)

@@ -6,6 +6,7 @@ import systems
 from oracles import within_risk
 from scbf.core import ScbfError, ScbfWarning
 from scbf.core._internal import domain
+from scbf.identification import Transitions
 
 
 @pytest.mark.parametrize(("algo", "steps"), [("ppo", 4000), ("sac", 400)])
@@ -73,7 +74,6 @@ def test_an_agent_whose_file_does_not_hold_its_policy_is_refused_or_flagged(tmp_
 
 def test_online_training_collects_nothing_draws_its_progress_and_goes_on_from_a_folder(scbf, tmp_path):
     pytest.importorskip("stable_baselines3")
-    from scbf.identification import Transitions
 
     command = "train", "acc", "--online", "--envs", 2, "--keep", "kept", "--out", "out"
     status, output, _ = scbf(*command, "--steps", 4000)
@@ -89,3 +89,54 @@ def test_online_training_collects_nothing_draws_its_progress_and_goes_on_from_a_
 def test_options_that_do_not_go_with_online_training_are_refused(flags, scbf):
     status, _, errors = scbf("train", "acc", *flags)
     assert status == 2 and "--online" in errors
+
+
+SHORT = 'safe = ["abs(obs[2]) <= 1.5"]\nhorizon = 20\n[environment]\nid = "Pendulum-v1"\nkeywords = { g = 0.1 }\n'
+
+
+def test_an_id_and_its_constraints_are_enough_to_train_online(scbf):
+    pytest.importorskip("stable_baselines3")
+    command = (
+        "train",
+        "MountainCarContinuous-v0",
+        "--safe",
+        "obs[0] <= 0.4",
+        "--safe",
+        "abs(obs[1]) <= 0.05",
+        "--online",
+    )
+    (run,) = scbf.json(*command, "--steps", 105, "--envs", 1, "--algo", "sac")["runs"]
+    data = Transitions.load(run["agent"].replace(".zip", "-data.npz"))
+    assert data.states == ("obs_0", "obs_1") and len(data) >= 105 and np.abs(data.x_next[:, 1]).max() <= 0.05
+
+
+def test_a_short_problem_file_trains_and_unfiltered_failures_are_counted(scbf, tmp_path):
+    pytest.importorskip("stable_baselines3")
+    (tmp_path / "short.toml").write_text(SHORT)
+    online, unfiltered = scbf.json(
+        "train", "short.toml", "--online", "--compare", "--steps", 130, "--algo", "sac", "--envs", 1
+    )["runs"]
+    assert online["episodes"] == unfiltered["episodes"] == 6 and online["failures"] <= 1
+    (tight,) = scbf.json("train", "short.toml", "--safe", "abs(obs[2]) <= 1.01", "--no-filter", "--steps", 1)["runs"]
+    assert 0.2 * tight["episodes"] < tight["failures"] < tight["episodes"] and tight["ended_early"] == 0
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        (["train", "Pendulum-v1", "--online"], "--safe"),
+        (["train", "Pendulum-v1", "--safe", "obs[2] <= 5"], "Add --online"),
+        (["train", "Pendulum-v1", "--safe", "speed <= 5", "--online"], "obs[0], obs[1], obs[2]"),
+        (["train", "Pendulm-v1", "--safe", "obs[2] <= 5", "--online"], "Did you mean 'Pendulum-v1'"),
+        (["train", "os:Pendulum-v1", "--safe", "obs[2] <= 5", "--online"], "--import"),
+        (["train", "acc", "--safe", "speed <= 5"], "'v'"),
+        (["train", "mixed.toml", "--online"], "dt but no [states]"),
+        (["run", "short.toml"], "Only `scbf train --online`"),
+    ],
+)
+def test_a_mistake_with_safe_gets_one_line(line, message, scbf, tmp_path):
+    pytest.importorskip("stable_baselines3")
+    (tmp_path / "short.toml").write_text(SHORT)
+    (tmp_path / "mixed.toml").write_text("dt = 0.05\n" + SHORT)
+    status, _, errors = scbf(*line)
+    assert status == 2 and message in " ".join(errors.split())

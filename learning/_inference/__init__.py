@@ -1,0 +1,1 @@
+"""Infer a problem from an environment and its constraints."""
