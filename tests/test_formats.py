@@ -4,6 +4,8 @@ import contextlib
 import io
 import json
 import shutil
+import subprocess
+import sys
 import warnings
 import zipfile
 
@@ -31,6 +33,7 @@ LOADERS = {
     "margin-filter.npz": RiskFilter.load,
     "backup-filter.npz": RiskFilter.load,
 }
+FILTERS = sorted(path.name for path in FIXTURES.glob("*-filter*.npz"))
 
 
 def test_a_stored_model_opens_whole():
@@ -85,6 +88,59 @@ def test_a_stored_backup_filter_decides_in_its_loop_as_it_did():
     expected = json.loads((FIXTURES / "expected-backup.json").read_text())
     loop = RiskFilter.load(FIXTURES / "backup-filter.npz").loop()
     assert np.allclose([loop(x, [1.0]).action.item() for x in expected["x"]], expected["action"], atol=5e-3)
+
+
+@pytest.mark.parametrize("name", ["table-filter-2.npz", "margin-filter-2.npz"])
+def test_a_filter_of_version_2_with_a_lopsided_disturbance_decides_as_it_did(name):
+    shield, expected = RiskFilter.load(FIXTURES / name), json.loads((FIXTURES / "expected-filters-2.json").read_text())
+    loop = shield.loop()
+    assert np.allclose([loop(x, [1.0]).action.item() for x in expected[name]["x"]], expected[name]["action"], atol=1e-4)
+    assert shield.certificate.kind == expected[name]["kind"]
+
+
+def test_a_filter_that_is_saved_today_loads_and_guards_an_environment_without_sympy(tmp_path):
+    code = """
+import json, sys, gymnasium as gym, numpy as np
+sys.modules.update(sympy=None, jax=None, torch=None)
+from scbf.filters import RiskFilter, SafetyWrapper
+
+class Still(gym.Env):
+    def reset(self, seed=None, options=None):
+        return x[0], {}
+    def step(self, action):
+        return x[0], 0.0, False, False, {}
+
+for path in sys.argv[1:]:
+    shield, x, env = RiskFilter.load(path), np.load(path + ".npy"), Still()
+    env.observation_space = gym.spaces.Box(-np.inf, np.inf, x.shape[1:], np.float64)
+    env.action_space = gym.spaces.Box(*np.array([*shield.problem.inputs.values()]).T, dtype=np.float64)
+    env = SafetyWrapper(env, shield)
+    env.reset()
+    assert "feasible" in env.step([1.0])[-1] and shield.problem.is_safe(x).all() and str(shield.model)
+    loop = shield.loop()
+    print(json.dumps([loop(x, [1.0]).action.tolist() for _ in range(3)]))
+"""
+    expected = []
+    for name in FILTERS:
+        (shield := RiskFilter.load(FIXTURES / name)).save(tmp_path / name)
+        np.save(tmp_path / f"{name}.npy", x := domain(shield.problem).draw_safe(np.random.default_rng(0), 50))
+        loop = shield.loop()
+        expected.append([loop(x, [1.0]).action.tolist() for _ in range(3)])
+    done = subprocess.run([sys.executable, "-c", code, *FILTERS], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert list(map(json.loads, done.stdout.splitlines())) == expected
+
+
+@pytest.mark.parametrize("name", ["table-filter-2.npz", "margin-filter-2.npz", "backup-filter.npz"])
+def test_a_stored_tape_that_does_not_fit_is_refused(name, tmp_path):
+    RiskFilter.load(FIXTURES / name).save(tmp_path / "whole.npz")
+    whole = dict(np.load(tmp_path / "whole.npz"))
+    for key, array in whole.items():
+        if key.endswith(("_steps", "_outputs")) and array.size:
+            for damaged in (array + 100_000, array[..., :-1]):
+                np.savez(tmp_path / "f.npz", **{**whole, key: damaged})
+                with pytest.raises(ScbfError, match="again"):
+                    RiskFilter.load(tmp_path / "f.npz")
 
 
 @pytest.mark.parametrize(
@@ -182,14 +238,20 @@ def spoil(value, rng):
     return [None, -1, 1e308, float("nan"), "x", "", [], {}, [[]], True, 10**400][rng.integers(11)]
 
 
-@pytest.mark.parametrize("name", [name for name in LOADERS if name != "problem.toml"])
-def test_wrong_content_gives_an_answer_or_a_clear_error(name, tmp_path):
-    rng, path, refusals = np.random.default_rng(0), tmp_path / name, 0
+@pytest.mark.parametrize(
+    ("name", "saved_again"),
+    [(name, False) for name in LOADERS if name != "problem.toml"]
+    + [(name, True) for name in LOADERS if "filter" in name],
+)
+def test_wrong_content_gives_an_answer_or_a_clear_error(name, saved_again, tmp_path):
+    rng, path, refusals, source = np.random.default_rng(0), tmp_path / name, 0, FIXTURES / name
+    if saved_again:
+        RiskFilter.load(source).save(source := tmp_path / "today.npz")
     for _ in range(120):
         if name.endswith(".json"):
             path.write_text(json.dumps(spoil(json.loads((FIXTURES / name).read_text()), rng)))
         else:
-            arrays = dict(np.load(FIXTURES / name))
+            arrays = dict(np.load(source))
             if (key := rng.choice([*arrays, *["header"] * len(arrays)])) == "header":
                 arrays[key] = np.frombuffer(
                     json.dumps(spoil(json.loads(arrays[key].tobytes()), rng)).encode(), np.uint8

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -30,26 +31,24 @@ class FormulaSampler:
         radius: float, dt: float,
     ) -> None:  # fmt: skip
         self.sources, columns = np.unique(entries[1], return_inverse=True)
-        self.tape, self.entries, self.drifts, self.dt = tape, np.column_stack([entries[0], columns]), drifts, dt
-        self.sizes = np.array([[len(fit.terms) for fit in fits] for fits in (drifts, variances)])
+        sizes = np.array([[len(fit.terms) for fit in fits] for fits in (drifts, variances)])
         triangles = [radius * np.linalg.qr(fit.factor)[1].ravel() for fit in variances if fit.terms]
-        self.triangles = np.concatenate([np.zeros(0), *triangles])
+        self.drifts, self.dt = drifts, dt
+        self.arrays = *tape, np.column_stack([entries[0], columns]), sizes, np.concatenate([np.zeros(0), *triangles])
 
     def draw(self, count: int, rng: np.random.Generator) -> Callable[[Array, Array, Array], Array]:
         drawn = [fit.factor.T @ rng.standard_normal((len(fit.factor), count)) for fit in self.drifts if fit.terms]
         return functools.partial(self.step, self.dt * np.vstack([np.zeros((0, count)), *drawn]))
 
     def step(self, errors: Array, x: Array, u: Array, shocks: Array) -> Array:
-        return _step(self.tape[:], self.entries, self.sizes, self.triangles, math.sqrt(self.dt), errors, x, u, shocks)
+        return _step(self.arrays, self.dt, errors, x, u, shocks)
 
 
 @kernel
-def _step(
-    tape: tuple[Indices, Array, Indices], entries: Indices, sizes: Indices, triangles: Array, root_dt: float,
-    errors: Array, x: Array, u: Array, shocks: Array,
-) -> Array:  # fmt: skip
+def _step(arrays: tuple[Any, ...], dt: float, errors: Array, x: Array, u: Array, shocks: Array) -> Array:
     """Euler-Maruyama: the mean step, plus the drift's error, plus ``sigma sqrt(dt)`` times the shocks."""
-    (steps, initial, outputs), (count, n), width = tape, x.shape, max(min(len(x), _LANES), 1)
+    steps, initial, outputs, entries, sizes, triangles = arrays
+    (count, n), root_dt, width = x.shape, math.sqrt(dt), max(min(len(x), _LANES), 1)
     registers, work, x_next = np.empty((len(initial), width)), np.empty((5, width)), np.empty((count, n))
     move, kick, variance, doubt = work[0], work[1], work[2], work[3]
     for i in range(len(initial)):

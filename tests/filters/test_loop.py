@@ -1,5 +1,6 @@
 import dataclasses
 import functools
+import itertools
 import pickle
 import warnings
 
@@ -15,6 +16,7 @@ from scbf.core import Model, Problem, ScbfError, ScbfWarning
 from scbf.envs import SDEEnv, SDEVectorEnv
 from scbf.filters import RiskFilter, SafetyWrapper, VectorSafetyWrapper, ZeroingFilter
 from scbf.filters._loop.estimator import Estimator, StateSpace
+from scbf.filters._risk import backup, choice, margin
 from scbf.filters._risk.nominal import nominal
 from scbf.scripts import evaluate
 
@@ -102,6 +104,22 @@ def test_the_risk_holds_on_the_true_state_and_the_filter_does_not_hide(name, tmp
     assert holds(count, 0.05) and places[0] > 0.3
     words = {"delay": "Delay: 3", "sensor": "Kalman", "tails": "Student", "memory": "Persistent", "all": "loop()"}
     assert shield.certificate.kind == "simulated" and words[name] in str(shield.certificate)
+
+
+@pytest.mark.parametrize("engine", [margin, backup])
+def test_the_engines_for_many_states_hold_the_risk_under_a_delay(engine, monkeypatch):
+    monkeypatch.setattr(choice, "SIMULATING", (engine,))
+    shield, places = RiskFilter(cart(delay=3), CART, 0.05, method="simulated"), []
+
+    def count(episodes, seed, pause):
+        loop, steps = shield.loop(), itertools.count()
+        run = true_run(lambda x: loop(x, [1.0 if next(steps) >= pause else -0.3]).action[:, 0], episodes, seed, delay=3)
+        states = np.array(list(run))
+        places.append(states[-20:, :, 0].mean())
+        return int((states[:, :, 0] > 1).any(axis=0).sum())
+
+    assert all(holds(functools.partial(count, pause=pause), 0.05) for pause in (0, 12))
+    assert shield.certificate.engine == engine.NAME and places[0] > 0.2
 
 
 def test_a_filter_that_is_not_told_of_the_delay_fails():

@@ -44,8 +44,8 @@ class Result(NamedTuple):
     learned: Learned
     plans: Plans | None
     """The attackers that evolved in training. None if no value was fitted: no rounds, or a hopeless backup."""
-    error: float = 0.0
-    """By how much the value overstates a clearance, at fresh states near the edge."""
+    errors: Array
+    """By how much the value overstates a clearance, at each of some fresh states near the edge."""
 
 
 def train(job: Job, title: str) -> Result:

@@ -9,19 +9,22 @@ from scbf.core._internal import Array, binomial
 from ..attack.episodes import Trials
 from ..attack.plans import Plans, idle
 from ..certification import diagnosis
-from ..certification.calibration import Dial
+from ..certification.calibration import Dial, shortfall
 from ..certification.certifier import Certifier
 from ..certification.evidence import Attempt, Cause, Caveat, Diagnosis, Tally
 from ..certification.interference import changed
 from ..certification.significance import Significance
 from ..request import Request
 from . import job
+from .decide import TIGHT
 from .rule import BackupRule
 
 _USUAL_INTERFERENCE = 0.15
 """About what it reaches where it does well. An engine that does better spares the user its training."""
 _AIM = 0.2
 """Of the risk. A filter that only just passed would fall to a longer search than ours."""
+_HEADROOM = 2.0
+"""On the value's measured error, for the states that only a longer search than ours would reach."""
 _GROWTH, _LEAST_STRIDE = 0.75, 0.01
 """A correction raises the setting by at most this share of itself, and this much more."""
 _RANGE = 0.25, 4.0
@@ -65,7 +68,7 @@ class BackupDraft:
             or binomial.lower_bound(*alone.tallies["the backup alone"], _SURE) > certifier.request.risk
         ):
             return alone
-        attempt = certifier.prove(self._dial(result.error, result.plans))
+        attempt = certifier.prove(self._dial(_least_threshold(result.errors, certifier.request), result.plans))
         if (share := changed(self.request, attempt.rule)) > _OVERRIDING:
             return attempt._replace(caveat=Caveat.of_crude(f"it changes {share:.0%} of mild proposals near the start"))
         return attempt
@@ -119,3 +122,9 @@ class BackupDraft:
         )
         result = job.train(asked, title)
         return BackupRule(request.model, problem, result.learned, np.zeros(result.learned.value[-1].shape[1])), result
+
+
+def _least_threshold(errors: Array, request: Request) -> float:
+    """From the error that is as rare as a step's share of the risk."""
+    rare = shortfall(-errors[:, None], request.risk / request.problem.horizon)[0]
+    return max(_HEADROOM * rare.item(), TIGHT)

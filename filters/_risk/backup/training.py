@@ -8,7 +8,6 @@ from scbf.core._internal import Array, Layers, Singles, network
 from ..attack.adversary import Adversary
 from ..attack.episodes import Plants, Simulator
 from ..attack.plans import Plans, bang_bang, every_kind, idle, mostly_extreme, tracking
-from .decide import TIGHT
 from .heads import losses
 from .inherit import inherited
 from .job import Job, Result
@@ -34,18 +33,16 @@ _BORNE = 0.03
 """The share of starts that a backup may lose, in noise that it can bear."""
 _EDGE, _ELSEWHERE = 0.1, 0.05
 """States whose value is within this of 0 are near the edge. Others are labelled with this relative chance."""
-_RELABELS, _COVERED = 4, 0.99
-"""The value's error is measured against the mean of so many labels, and taken at this quantile."""
 
 
 def train(job: Job, report: Callable[[float], None]) -> Result:
     training = _Training(job)
     x = training.setting.draw(training.rng, 2 * job.budget.states)
     if training.fit_backup(x) > _HOPELESS or not job.budget.rounds:
-        return Result(training.learned(), None)
+        return Result(training.learned(), None, np.zeros(0))
     training.fit_barrier(x, lambda share: report(0.25 + 0.75 * share))
-    error = training.value_error()
-    return Result(training.learned(), training.adversary.plans, error)
+    errors = training.value_errors()
+    return Result(training.learned(), training.adversary.plans, errors)
 
 
 class _Recorder:
@@ -111,13 +108,13 @@ class _Training:
             data = [np.vstack(pair) for pair in zip(data, self._labelled(new), strict=True)]
         self._fit_value(data, 2 * budget.value_steps, 1 / (budget.rounds + 1))
 
-    def value_error(self) -> float:
-        """By how much the finished value overstates a clearance, at fresh states that it would only just allow."""
-        x, learned = self._explore(_SAMPLE), self.learned()
+    def value_errors(self) -> Array:
+        """By how much the finished value overstates the least clearance, under the true noise, near the edge."""
+        x, learned, self.setting.noise_scale = self._explore(self.budget.states // 2), self.learned(), 1.0
         values = self._values(learned, x)
-        labels = np.mean([self.label(learned.policy, x, self.rng).min(axis=1) for _ in range(_RELABELS)], axis=0)
-        errors = (values - labels)[(values > 0) & (values < _EDGE)]
-        return max(float(np.quantile(errors, _COVERED)) if len(errors) else 0.0, TIGHT)
+        near = np.argsort(np.abs(values - _EDGE / 2))[: len(x) // 2]
+        errors: Array = values[near] - self.label(learned.policy, x[near], self.rng).min(axis=1)
+        return errors
 
     def _rule(self) -> BackupRule:
         return BackupRule(self.setting.model, self.setting.problem, self.learned(), np.zeros(self.setting.boundaries))

@@ -15,17 +15,13 @@ from systems import assert_holds
 
 
 @pytest.mark.filterwarnings("ignore::scbf.core.ScbfWarning")
-@pytest.mark.parametrize(("name", "seed"), [("ACC", 0), ("Nonlinear", 0)])
-def test_300_transitions_give_a_filter_that_holds_or_a_refusal_that_blames_the_data(name, seed, tmp_path):
+@pytest.mark.parametrize(("name", "seed"), [("ACC", 0), ("Nonlinear", 0), ("Nonlinear", 1)])
+def test_300_transitions_give_a_filter_that_holds(name, seed, tmp_path):
     system = systems.named(name)
-    try:
-        shield = RiskFilter(identify(systems.transitions(system, 300, seed)), system[1])
-    except RiskUnreachable as error:
-        assert "more data would help" in str(error)
-    else:
-        assert (shield.certificate.kind == "simulated") == ("too few" in " ".join(str(shield.certificate).split()))
-        shield.save(tmp_path / "f.npz")
-        assert_holds(system, RiskFilter.load(tmp_path / "f.npz"), policies=["push", "riskiest"])
+    shield = RiskFilter(identify(systems.transitions(system, 300, seed)), system[1])
+    assert (shield.certificate.kind == "simulated") == ("too few" in " ".join(str(shield.certificate).split()))
+    shield.save(tmp_path / "f.npz")
+    assert_holds(system, RiskFilter.load(tmp_path / "f.npz"), policies=["push", "riskiest"])
 
 
 def test_too_few_data_are_refused_as_such():
