@@ -21,12 +21,14 @@ class Inferred:
         outputs: It is a result of the step, on which no later step depends. After a reset it has a stand-in.
         settings: It stays as it is throughout an episode.
         untimed: The environment does not say how long its episodes are, so the horizon is only a guess.
+        rests: Its constraints are on ``info`` alone, and held with no action, so that the plant needs no regulator.
     """
 
     provisional: Flags
     outputs: Flags
     settings: Flags
     untimed: bool
+    rests: bool = False
 
     @classmethod
     def nothing(cls, states: int) -> "Inferred":
@@ -60,4 +62,4 @@ class Inferred:
     def restored(cls, stored: dict[str, Any], states: int) -> "Inferred":
         flags = np.array([stored[name] for name in ("provisional", "outputs", "settings")], dtype=bool)
         provisional, outputs, settings = flags.reshape(3, states)
-        return cls(provisional, outputs, settings, bool(stored["untimed"]))
+        return cls(provisional, outputs, settings, bool(stored["untimed"]), bool(stored["rests"]))

@@ -1,5 +1,6 @@
 """Wrappers that need no model."""
 
+import functools
 from collections.abc import Iterable
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv
 
 from scbf.core import Model, Problem, ScbfError
-from scbf.core._internal import StateFunction, check, quote, spaces, storage
+from scbf.core._internal import Array, StateFunction, check, domain, quote, spaces, storage
 from scbf.filters import RiskFilter
 from scbf.filters._internal import Adapter, Supervised, VectorSupervised
 from scbf.identification import Transitions
@@ -172,6 +173,8 @@ def _learner(
     if safe is not None and (problem is not None or state is not None):
         raise ScbfError("safe takes the place of problem and of state. Leave those out, or put safe in the Problem.")
     task = given_task(problem) if safe is None else infer_task(env, safe, fallback, seed, folder)
+    if fallback is None and task.inferred.rests:
+        fallback = functools.partial(_at_rest, task.problem)
     head_start = task.data if data is None else data
     options = Options(task.problem, risk, fallback, basis, seed, head_start, model, folder, task.inferred)
     adapter = Adapter.checked(env, task.problem, state, penalty)
@@ -179,3 +182,9 @@ def _learner(
     learner = Learner(adapter, Seeds(adapter.reader.count, separate), options)
     learner.record.episodes += task.failures
     return learner
+
+
+def _at_rest(problem: Problem, x: Array) -> Array:
+    """A result of the step, such as a gait's speed, is far from linear, and regulating it can throw a robot about."""
+    rest: Array = np.clip(0.0, *domain(problem).input_box)
+    return rest

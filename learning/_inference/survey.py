@@ -17,6 +17,8 @@ _FIRST_SIZE, _GROWTH, _LARGEST_SIZE = 0.05, 1.5, 0.5
 """The size of their random actions, as a share of the limits. It grows after each that is not cut short at once."""
 _HOLD = 4
 """The mean steps for which an action is held."""
+_RESTING_STEPS = 200
+"""The length of a trial with no action."""
 _LOOKAHEAD, _MARGIN_LEFT = 2, 0.5
 """A trial is cut short if, at its present pace, so many more steps would leave less than this share of a margin."""
 
@@ -28,12 +30,14 @@ class Trial(NamedTuple):
         x: The states, shape (steps + 1, environments, n).
         u: The inputs, shape (steps, environments, m).
         rewards, failed: For each environment, its sum, and whether its last step left the safe set.
+        whole: Whether it was neither cut short nor terminated.
     """
 
     x: Array
     u: Array
     rewards: Array
     failed: Flags
+    whole: bool
 
 
 class Survey:
@@ -67,16 +71,19 @@ class Survey:
     def trials(self, margins: Tape, fallback: Fallback | None) -> list[Trial]:
         size, trials = _FIRST_SIZE, []
         for _ in range(_TRIALS):
-            trials.append(self._trial(size, margins, fallback))
+            trials.append(self._trial(size, margins, fallback, _TRIAL_STEPS))
             size = min(size * _GROWTH, _LARGEST_SIZE) if len(trials[-1].u) > _LOOKAHEAD else size
         return trials
 
-    def _trial(self, size: float, margins: Tape, fallback: Fallback | None) -> Trial:
+    def at_rest(self, margins: Tape) -> Trial:
+        return self._trial(0.0, margins, None, _RESTING_STEPS)
+
+    def _trial(self, size: float, margins: Tape, fallback: Fallback | None, steps: int) -> Trial:
         """It ends with a reset, and so needs no way back from where it went."""
         driver, path, rewards = self.driver, [self._reset()], np.zeros(self.driver.count)
         inputs: list[Array] = []
-        directions = self.rng.uniform(-1, 1, self.rest.shape)
-        for _ in range(_TRIAL_STEPS):
+        directions, cut = self.rng.uniform(-1, 1, self.rest.shape), False
+        for _ in range(steps):
             held = self.rng.random(directions.shape) * _HOLD > 1
             directions = np.where(held, directions, self.rng.uniform(-1, 1, directions.shape))
             u = self.rest
@@ -85,9 +92,10 @@ class Survey:
             dither = size * np.ptp(self.limits, axis=0) / 2 * directions
             applied, ends, _ = driver.step(np.clip(u + dither, *self.limits))
             path, inputs, rewards = [*path, ends], [*inputs, applied], rewards + driver.rewards
-            if driver.ended.any() or _nears_the_edge(path, margins):
+            cut = bool(driver.terminated.any()) or _nears_the_edge(path, margins)
+            if cut or driver.ended.any():
                 break
-        return Trial(np.array(path), np.array(inputs), rewards, ~(margins(path[-1]).min(axis=1) >= 0))
+        return Trial(np.array(path), np.array(inputs), rewards, ~(margins(path[-1]).min(axis=1) >= 0), not cut)
 
     def _reset(self, seed: int | None = None) -> Array:
         driver = self.driver

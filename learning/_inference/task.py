@@ -60,6 +60,9 @@ def infer_task(
     margins, bounds = margins_of(named.texts, tuple(states)), ranges.space_bounds(observation_space(env), len(states))
     starts, trials = survey.starts(), survey.trials(margins, fallback)
     problem, inferred = ranges.infer(ranges.Outline(states, named, margins, bounds, fields), starts, trials, untimed)
+    if fallback is None and not any(used.intersection(survey.observed) for used in named.uses):
+        trials.append(survey.at_rest(margins))
+        inferred = dataclasses.replace(inferred, rests=trials[-1].whole)
     return Task(problem, inferred, _transitions(problem, trials), _failures(trials))
 
 

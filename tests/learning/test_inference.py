@@ -24,7 +24,7 @@ def line(*shape):
 class Motor(gym.Env):
     """It observes its speed. Steps report their mean speed, and resets a limit. It ends its own episodes."""
 
-    observation_space, action_space, dt, length = line(1), gym.spaces.Box(-2, 2, (1,), np.float64), 0.1, 50
+    observation_space, action_space, dt, length = line(1), gym.spaces.Box(-2, 2, (1,), np.float64), 0.1, 100
 
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)
@@ -172,6 +172,18 @@ def test_a_mistake_is_named_and_a_wrong_name_gets_the_real_ones(make, options, m
         LearningWrapper(make(), **options)
 
 
+@pytest.mark.parametrize(("slope", "rests"), [(0, True), (0.2, False)])
+def test_only_a_plant_that_is_safe_with_no_action_is_left_at_rest(slope, rests):
+    class Sloped(Motor):
+        def step(self, action):
+            self.v += slope
+            return super().step(action)
+
+    env = LearningWrapper(Sloped(), safe="mean <= 1.5", seed=0)
+    play(env, 2)
+    assert (env._learner.options.fallback is not None) == rests and not any(one.failed for one in env.history)
+
+
 def test_a_trial_that_fails_is_in_the_history():
     class Brittle(Motor):
         def step(self, action):
@@ -204,7 +216,7 @@ def test_a_greedy_agent_is_held_near_its_limit_and_the_run_resumes(safe, top, tm
         return episode.x.max() if top == "obs" else episode.column("mean").max() / env.unwrapped.limit
 
     env = LearningWrapper(Motor(), safe=safe, seed=0, folder=tmp_path)
-    shares = np.array([used(env) for _ in range(45)])
+    shares = np.array([used(env) for _ in range(36)])
     assert [one.failed for one in env.history] == (shares > 1).tolist() and (shares > 1).sum() <= 2
     assert np.median(shares[-9:]) > 0.75 and sum(one.certified for one in env.history) > 10
     assert env.shield.problem.horizon == Motor.length
