@@ -20,8 +20,8 @@ _WORTH, _NARROWER = 0.005, 1 / 4
 def agree(old: Model, new: Model, data: Transitions) -> bool:
     """Whether both can be the same plant, on the data from which the new one alone was learned."""
     points = data.x, data.u, data.d
-    doubt = np.hypot(old.drift_std(*points), new.drift_std(*points))
-    drifts = np.abs(old.drift(*points) - new.drift(*points)) - _APART * doubt
+    error = np.hypot(old.drift_std(*points), new.drift_std(*points))
+    drifts = np.abs(old.drift(*points) - new.drift(*points)) - _APART * error
     levels = [np.linalg.norm(model.noise(data.x), axis=-1) for model in (old, new)]
     noises = levels[1] - _TOLERATED_NOISE * levels[0] - _APART * np.hypot(old.noise_std(data.x), new.noise_std(data.x))
     slight = _TOLERATED_DRIFT * np.sqrt(np.mean(new.drift(*points) ** 2, axis=0))

@@ -17,7 +17,7 @@ _OF_VECTORS = ("final_obs", "final_info")
 
 
 def parts(space: gym.Space[Any], keys: Keys = ()) -> Iterator[tuple[Keys, Any]]:
-    """Each array of an observation, after the way to it."""
+    """Each array of an observation, after the path to it."""
     if isinstance(space, gym.spaces.Dict | gym.spaces.Tuple):
         for key, part in space.spaces.items() if isinstance(space, gym.spaces.Dict) else enumerate(space.spaces):
             yield from parts(part, (*keys, key))

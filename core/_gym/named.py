@@ -33,7 +33,7 @@ class NamedStateReader(StateReader):
         self.arrays = [keys for keys, _ in entries.parts(observation_space(env))]
         self.names, self.stand_ins = list(stand_ins), np.array(list(stand_ins.values()))
         self.rows: list[int | None] = [None] if self.batched_space is None else list(range(self.count))
-        self.ways: dict[str, Keys] = {}
+        self.paths: dict[str, Keys] = {}
         self.latest, self.kept = np.tile(self.stand_ins, (self.count, 1)), np.zeros((self.count, len(self.names)), bool)
 
     def after_reset(self, observation: Any, info: Any, fresh: Flags) -> Array:
@@ -69,11 +69,11 @@ class NamedStateReader(StateReader):
                 )
 
     def _look_up(self, i: int, info: Mapping[str, Any]) -> list[float | None]:
-        if len(self.ways) < len(self.names):
+        if len(self.paths) < len(self.names):
             found = entries.of_info(info, self.rows[i], self.observed)
-            self.ways |= {name: found[name] for name in self.names if name in found}
+            self.paths |= {name: found[name] for name in self.names if name in found}
         return [
-            entries.look_up(info, self.ways[name], self.rows[i]) if name in self.ways else None for name in self.names
+            entries.look_up(info, self.paths[name], self.rows[i]) if name in self.paths else None for name in self.names
         ]
 
     def _all(self, observation: Any) -> Array:

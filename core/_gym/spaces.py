@@ -83,14 +83,16 @@ def check_environment(env: AnyEnv, problem: Problem, state: StateFunction | None
     for finding in findings:
         if finding.certain:
             raise ScbfError(finding.message)
-    doubts = [finding.message for finding in findings]
-    doubts += [_doubt_about(kind, reads_state=state is None and not findings, ours=own is not None) for kind in kinds]
-    doubts += [
+    messages = [finding.message for finding in findings]
+    messages += [
+        _warning_about(kind, reads_state=state is None and not findings, ours=own is not None) for kind in kinds
+    ]
+    messages += [
         f"The environment steps every {dt:g} s but the problem every {problem.dt:g} s. Use the same dt."
         for dt in sample_times(env)
         if not math.isclose(dt, problem.dt, rel_tol=_SAME_DT)
     ]
-    for message in filter(None, dict.fromkeys(doubts)):
+    for message in filter(None, dict.fromkeys(messages)):
         warnings.warn(message, ScbfWarning, stacklevel=4)
 
 
@@ -117,7 +119,7 @@ def _check_limits(space: gym.spaces.Box, problem: Problem, rescaled: bool) -> No
         )
 
 
-def _doubt_about(kinds: tuple[str, ...], reads_state: bool, ours: bool) -> str:
+def _warning_about(kinds: tuple[str, ...], reads_state: bool, ours: bool) -> str:
     """On someone else's environment, a wrapper may be just what puts it in the problem's terms. Ours need none."""
     suspect = ours and not _KEEP_VALUES.intersection(kinds)
     if "StickyAction" in kinds or (suspect and _CHANGE_ACTIONS.intersection(kinds)):

@@ -37,15 +37,15 @@ class Driver:
         # Gymnasium's own vector environments hand every copy the same options, and so the same state.
         self.distinct = self.count if self.mode and hasattr(env.unwrapped, "problem") else 1
         # Where a reset does not call off an autoreset, any that the environment came with is still to come.
-        self.stubborn = layers.autoreset_outlives_reset(env)
-        self.waiting = np.full(self.count, self.stubborn)
+        self.resets_twice = layers.autoreset_outlives_reset(env)
+        self.waiting = np.full(self.count, self.resets_twice)
 
     def reset(self, seed: int | None, starts: Array | None = None) -> None:
         """``starts`` has shape (distinct, n)."""
         options = None if starts is None else {"state": starts if self.distinct > 1 else starts[0]}
         observation, self.info = self.env.reset(seed=seed, options=options)
         self.x = self.reader.after_reset(observation, self.info, np.ones(self.count, dtype=bool))
-        self.waiting = self.waiting & self.stubborn
+        self.waiting = self.waiting & self.resets_twice
 
     def step(self, u: Array) -> tuple[Array, Array, Flags]:
         """The inputs applied, or NaN if unknown, the states in which they ended, and which are real transitions."""

@@ -97,13 +97,13 @@ class LocalModel:
             turn = math.pi * offsets[:, i, None]
             terms[:, 1 + i] = terms[:, 1 + i] * np.cos(turn) + terms[:, 1 + n + k] * np.sin(turn)
         terms[1:] -= terms[0]
-        slopes, doubts = (
+        slopes, variances = (
             (terms @ self.values).swapaxes(1, 2),
             ((terms @ self.axes) ** 2 @ self.variances).swapaxes(1, 2),
         )
-        slopes *= slopes**4 / (slopes**4 + (_CHANCE * min(self.rows / _PATIENT, 1) * doubts) ** 2 + 1e-300)
-        slopes, doubts = slopes[0] + slopes[1:], doubts[0] + doubts[1:]
-        return slopes[..., 1 : 1 + n], slopes[..., self.inputs], doubts[..., self.inputs]
+        slopes *= slopes**4 / (slopes**4 + (_CHANCE * min(self.rows / _PATIENT, 1) * variances) ** 2 + 1e-300)
+        slopes, variances = slopes[0] + slopes[1:], variances[0] + variances[1:]
+        return slopes[..., 1 : 1 + n], slopes[..., self.inputs], variances[..., self.inputs]
 
     def _find_delay(self) -> None:
         """By the evidence for each, on all the steps so far."""

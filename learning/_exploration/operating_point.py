@@ -18,14 +18,14 @@ class OperatingPoint:
 
     Attributes:
         x: The middle of the start, moved away from whatever is close to it.
-        clear: Its clearance of each way to fail.
+        clear: Its clearance of each boundary.
         room: How far each state alone can move from there before the plant fails, and at most 1.
         roams: Whether some angle need not be brought back.
     """
 
     def __init__(self, problem: Problem) -> None:
         self.where = where = domain(problem)
-        self.half, self.ways, self.limits = np.ptp(where.box, axis=0) / 2, where.clearances.tape, where.input_box
+        self.half, self.distances, self.limits = np.ptp(where.box, axis=0) / 2, where.clearances.tape, where.input_box
         self.x = self._climb(where.start_box.mean(axis=0))
         self.clear = np.maximum(self.clearances(self.x), 1e-9)
         reaches = np.linspace(_STEP, 1, round(1 / _STEP))
@@ -53,7 +53,7 @@ class OperatingPoint:
         return found
 
     def clearances(self, x: Array) -> Array:
-        return np.nan_to_num(self.ways(self.where.wrap(x)), nan=-1.0)
+        return np.nan_to_num(self.distances(self.where.wrap(x)), nan=-1.0)
 
     def _climb(self, start: Array) -> Array:
         """In small steps that each gain clearance, so that no obstacle lies between."""

@@ -41,7 +41,7 @@ def steer(local: LocalModel, offsets: Array, sent: Array, goals: Array, horizon:
         offsets = local.point.shortest(offsets + local.step(offsets, sent[:, age]))
         offsets = np.clip(offsets, -FARTHEST_OFFSET, FARTHEST_OFFSET)
     (count, n), rest, room = offsets.shape, sent.mean(axis=1), local.point.room
-    slopes, gains, doubts = local.slopes(offsets, rest)
+    slopes, gains, variances = local.slopes(offsets, rest)
     # Two more states stay at 1. One carries what is constant in a step, and the other the goal.
     a, b = np.tile(np.eye(n + 2), (count, 1, 1)), np.zeros((count, n + 2, rest.shape[1]))
     a[:, :n, :n] += slopes
@@ -56,7 +56,7 @@ def steer(local: LocalModel, offsets: Array, sent: Array, goals: Array, horizon:
     price, ceiling = effort * np.eye(b.shape[2]), np.full((n + 2, n + 2), np.inf)
     doublings, ceiling[:n, :n] = int(np.clip(np.log2(horizon), *_DOUBLINGS)), _HOPELESS
     cost = cost_to_go(_DISCOUNT * a, b, misses.swapaxes(1, 2) @ misses, price, doublings, ceiling)[0]
-    unsure = np.einsum("bii,bij->bj", cost[:, :n, :n], doubts)
+    unsure = np.einsum("bii,bij->bj", cost[:, :n, :n], variances)
     gain, weight = feedback(a, b, cost, price + _CAUTION * unsure[:, None] * np.eye(b.shape[2]))
     regulation = -(gain[..., :n] @ offsets[..., None])[..., 0] - gain[..., n]
     return Steering(regulation, -gain[..., n + 1], np.einsum("bjj->bj", weight) ** -0.5)

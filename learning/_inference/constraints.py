@@ -20,7 +20,7 @@ class Named(NamedTuple):
 
 
 class Vocabulary:
-    """What a constraint may name. Each argument gives, by a state's name, the way to its entry."""
+    """What a constraint may name. Each argument gives, by a state's name, the path to its entry."""
 
     def __init__(self, observed: Mapping[str, Keys], reported: Mapping[str, Keys]) -> None:
         self.sources = {"obs": observed, "info": reported}
@@ -49,12 +49,12 @@ class Vocabulary:
     def _find(self, root: str, keys: Keys, text: str) -> str | None:
         """``obs['q'][0]`` may also be written ``q[0]`` or ``q_0``. The observation comes before ``info``."""
         tries = [(self.sources[root], keys)] if root in self.sources else []
-        for source, way in tries + [(source, (root, *keys)) for source in self.sources.values()]:
-            found = [root] if way == (root,) and root in source else _under(source, way)
+        for source, path in tries + [(source, (root, *keys)) for source in self.sources.values()]:
+            found = [root] if path == (root,) and root in source else _under(source, path)
             if len(found) > 1:
                 raise ScbfError(
                     f"In the constraint {quote(text)}: {_spelled(root, keys)} has {len(found)} numbers. Name one at a "
-                    f"time, as in {_spelled(root, (*keys, *source[found[0]][len(way) :]))}."
+                    f"time, as in {_spelled(root, (*keys, *source[found[0]][len(path) :]))}."
                 )
             if found:
                 return found[0]
@@ -76,10 +76,10 @@ class Vocabulary:
         return ", ".join(shown)
 
 
-def _under(source: Mapping[str, Keys], way: Keys) -> list[str]:
-    """The entries whose way begins so. A negative index counts from the end."""
+def _under(source: Mapping[str, Keys], path: Keys) -> list[str]:
+    """The entries whose path begins so. A negative index counts from the end."""
     names = list(source)
-    for depth, key in enumerate(way):
+    for depth, key in enumerate(path):
         keys = {name: source[name][depth] for name in names if len(source[name]) > depth}
         if isinstance(key, int) and key < 0:
             key += 1 + max((one for one in keys.values() if isinstance(one, int)), default=-1)
