@@ -40,6 +40,7 @@ def identify(
             If not, its noise is learned with the disturbance in it, which errs on the safe side.
 
     Example:
+        >>> import numpy as np
         >>> rng = np.random.default_rng(0)
         >>> x, u = rng.uniform(-1, 1, (2, 5000, 1))
         >>> x_next = x + 0.1 * (2 * u - x**3) + 0.01 * rng.standard_normal(x.shape)

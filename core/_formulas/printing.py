@@ -42,8 +42,8 @@ def describe_flaws(flaws: Flaws, states: Sequence[str]) -> list[str]:
 
     lines = []
     if flaws.delay:
-        doubt = f" +/- {_Z95 * flaws.delay_error:.1f}" if flaws.delay_error else ""
-        lines.append(f"Delay: {flaws.delay}{doubt} step{'s' * (flaws.delay > 1)}")
+        spread = f" +/- {_Z95 * flaws.delay_error:.1f}" if flaws.delay_error else ""
+        lines.append(f"Delay: {flaws.delay}{spread} step{'s' * (flaws.delay > 1)}")
     for i in np.flatnonzero(flaws.sensor).tolist():
         lines.append(f"Sensor noise on {states[i]}: {shown(flaws.sensor[i], flaws.sensor_error[i])}")
     if math.isfinite(flaws.tails):

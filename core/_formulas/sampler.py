@@ -50,7 +50,7 @@ def _step(arrays: tuple[Any, ...], dt: float, errors: Array, x: Array, u: Array,
     steps, initial, outputs, entries, sizes, triangles = arrays
     (count, n), root_dt, width = x.shape, math.sqrt(dt), max(min(len(x), _LANES), 1)
     registers, work, x_next = np.empty((len(initial), width)), np.empty((5, width)), np.empty((count, n))
-    move, kick, variance, doubt = work[0], work[1], work[2], work[3]
+    move, kick, variance, spread = work[0], work[1], work[2], work[3]
     for i in range(len(initial)):
         for lane in range(width):
             registers[i, lane] = initial[i]
@@ -73,10 +73,10 @@ def _step(arrays: tuple[Any, ...], dt: float, errors: Array, x: Array, u: Array,
                 _add_product(variance, sigma, sigma, lanes)
                 entry += 1
             size = sizes[1, i]
-            _squared_norm(triangles[corner:], registers, outputs[variance_term:][:size], doubt, work[4], lanes)
+            _squared_norm(triangles[corner:], registers, outputs[variance_term:][:size], spread, work[4], lanes)
             corner, variance_term = corner + size * size, variance_term + size
             for lane in range(lanes):
-                scale = _noise_factor(np.sqrt(doubt[lane]) / max(variance[lane], 1e-300)) if size else 1.0
+                scale = _noise_factor(np.sqrt(spread[lane]) / max(variance[lane], 1e-300)) if size else 1.0
                 x_next[first + lane, i] = move[lane] + root_dt * scale * kick[lane]
     return x_next
 

@@ -68,11 +68,11 @@ def certificate_of(request: Request, engine: str, evidence: Attempt) -> Certific
     else:
         promise = f"For the hostile policies that were tried, {claim}, with {percent(confidence)} confidence."
         basis = f"Fresh episodes bound the risk at {percent(evidence.least_risk)}."
-    assumptions, doubts = _assumptions(request, evidence), concerns(model, problem)
+    assumptions, weaknesses = _assumptions(request, evidence), concerns(model, problem)
     lines = [
         textwrap.fill(f"Promise: {promise}", 100, subsequent_indent="  "),
         *_listed("Assumes:", assumptions),
-        *_listed("Concerns:", doubts),
+        *_listed("Concerns:", weaknesses),
         *_listed(
             f"Evidence: built by the {engine} engine. {basis}",
             tuple(
@@ -83,7 +83,7 @@ def certificate_of(request: Request, engine: str, evidence: Attempt) -> Certific
     trials = {name: tally._asdict() for name, tally in evidence.tallies.items()}
     return Certificate(
         risk, evidence.kind, confidence, problem.horizon, evidence.least_risk, "\n".join(lines), engine, trials,
-        evidence.catches, starts(problem), assumptions, doubts,
+        evidence.catches, starts(problem), assumptions, weaknesses,
     )  # fmt: skip
 
 

@@ -91,8 +91,8 @@ def _compare_risk_filter(name: str, rounds: int, seed: int) -> dict[str, Any]:
     """Only calls that intervene, at the states that a full push really visits. cbfpy has its cruise control."""
     system, shield = learned_filter(name, seed)
     visited = np.vstack([x for x, *_ in make_job(system.env(), shield, "push", 8, seed).steps(0)])
-    pushes = np.tile(domain(system.problem).input_box[1], (len(visited), 1))
-    changed = np.flatnonzero(shield(visited, pushes).intervened)[:: 1 + len(visited) // STATES]
+    proposals = np.tile(domain(system.problem).input_box[1], (len(visited), 1))
+    changed = np.flatnonzero(shield(visited, proposals).intervened)[:: 1 + len(visited) // STATES]
     peer = (theirs.make_filter([])[0], *feasible_cases(ours.make_filter([]), STATES, seed))
-    pair = single_calls((shield, visited[changed], pushes[changed]), peer, rounds=rounds)
+    pair = single_calls((shield, visited[changed], proposals[changed]), peer, rounds=rounds)
     return {"measure": f"risk filter on {name}: a call that intervenes", "scbf": pair[0], "cbfpy": pair[1], "target": 1}

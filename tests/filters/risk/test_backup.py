@@ -18,6 +18,8 @@ from scbf.filters._risk.backup.heads import directions, losses
 from scbf.filters._risk.backup.labels import Labeller
 from scbf.filters._risk.backup.rule import BackupRule, Learned
 from scbf.filters._risk.backup.setting import Setting
+from scbf.filters._risk.backup.thresholds import _least_threshold
+from scbf.filters._risk.request import Request
 from scbf.scripts import evaluate
 
 
@@ -158,3 +160,11 @@ def test_a_label_begins_with_one_step_of_a_disturbance_however_long_the_strides(
     setting = Setting(model, problem)
     labels = Labeller(setting, 0.0)([np.array([[0], [-1e3]], np.float32)], np.array([[0.7]]), np.random.default_rng(0))
     assert setting.stride > 2 and labels[0, 0] == pytest.approx(0.2 - 0.5 * 0.01)
+
+
+def test_the_least_threshold_follows_the_values_measured_error_and_the_risk():
+    """Errors that are exponential, of scale s, pass ``s log(horizon / risk)`` as rarely as one step may fail."""
+    (model, problem), errors = systems.cart_pole(), np.random.default_rng(0).exponential(size=200_000)
+    for scale, risk in ((0.001, 0.05), (0.004, 0.001)):
+        found = _least_threshold(scale * errors, Request(model, problem, risk, 0.95, None, 0))
+        assert found == pytest.approx(2 * scale * np.log(problem.horizon / risk), rel=0.05)  # 4 standard errors

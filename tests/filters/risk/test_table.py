@@ -136,3 +136,13 @@ def test_a_bound_that_simulation_refutes_is_not_called_computed(monkeypatch):
 
 def test_a_stopped_car_far_behind_is_left_alone(acc_filter):
     assert tuple(acc_filter([-0.5, 200], [0.3])) == (0.3, False, True)
+
+
+def test_an_either_or_constraint_keeps_a_policy_out_of_a_square_and_lets_it_round():
+    model = Model.from_equations({"x": "a", "y": "b"}, ["a", "b"], 0.03)
+    safe = ["x <= 0.2 or x >= 0.6 or abs(y) >= 0.3"]
+    problem = Problem(dict.fromkeys("xy", (-1, 1)), dict.fromkeys("ab", (-1, 1)), safe, {"x": -0.5, "y": 0}, 0.1, 40)
+    shield, step = RiskFilter(model, problem, 0.02), lambda x, u, dw: x + 0.1 * u + 0.03 * dw
+    outside = lambda x: np.maximum(np.abs(x[:, 0] - 0.4) - 0.2, np.abs(x[:, 1]) - 0.3) >= 0  # noqa: E731
+    assert oracles.holds(oracles.failures_of(shield, step, outside, [-0.5, 0], lambda x: 5 * ([0.4, 0] - x)), 0.02)
+    assert shield.certificate.kind == "computed" and not shield([0.15, 0.55], [1.0, 0.0]).intervened
