@@ -29,6 +29,9 @@ class Constraints:
             self.labels = tuple(texts[k] for k in stored["safe_labels"].tolist())
             self.margins = Tape.from_arrays(stored, "safe", len(states), len(self.labels))
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "expressions"}
+
     def to_arrays(self) -> dict[str, Any]:
         labels = np.array([self.texts.index(label) for label in self.labels])
         return {"safe_labels": labels, **self.margins.to_arrays("safe")}

@@ -37,7 +37,11 @@ class StateSpace:
         writer, swings = Writer(self.n), np.ptp(where.disturbance_box, axis=0) / 2 * dt * _HELD**0.5
         sigma, gains = (writer.table(tape, self.n) for tape in (parts.noise_tape, parts.disturbance_tape))
         self.spread = writer.finish(np.hstack([sigma * dt**0.5, gains * swings]).ravel())
-        self.step = parts.step_tape(dt).bind(self.n + self.m, where.disturbance_box.mean(axis=0))
+        writer = Writer(len(parts.variables))
+        means = [
+            one for tape in (parts.step_tape(dt), parts.drift_tape) for one in writer.inline(tape, writer.variables)
+        ]
+        self.step = writer.finish(means).bind(self.n + self.m, where.disturbance_box.mean(axis=0))
         self.states = np.array(
             [where.box[0], np.ptp(where.box, axis=0), where.wraps, flaws.sensor**2, flaws.push**2, flaws.kept(dt)]
         )
@@ -48,7 +52,7 @@ class StateSpace:
         """The means over the linearisations at states ``x`` under the input ``u``. A step's noise is ``root root'``."""
         n, pushed, extra = self.n, self.pushed, self.n + np.arange(len(self.pushed))
         found = settle(*self.step.bind(n, u), self.states, pushed, self.dt, root.ravel(), self.delay, x)
-        moves, error = found[np.isfinite(found).all(axis=(1, 2, 3))].mean(axis=0)
+        moves, error = found.mean(axis=0)
         # What is known of a push goes on acting. Until it fades it does about as much as this white noise.
         known = np.maximum(self.states[4, pushed] - error[extra, extra], 0)
         moves[pushed, pushed] += known * self.dt**2 / (1 - self.states[5, pushed])

@@ -7,7 +7,7 @@ import numpy as np
 from scbf.core._internal import Array, Flags, Indices, helper, kernel, run, subroutine
 
 Plant = tuple[Indices, Array, Indices, Array, Indices, float]
-"""The tape of the mean step; ``StateSpace.states``; which states are pushed; and the sample time."""
+"""The tape of the mean step and then the drift; ``StateSpace.states``; which states are pushed; and the sample time."""
 
 _NUDGE = 1e-6
 """Of a state's range, for slopes by differences."""
@@ -135,12 +135,12 @@ def _advance(plant: Plant, mean: Array) -> None:
 
 @subroutine
 def _linearise(plant: Plant, mean: Array, slope: Array, here: Array) -> None:
-    """Fill in the Jacobian of a step."""
+    """Fill in the Jacobian of a step, from the drift's, which loses no digits to a state's offset."""
     steps, registers, outputs, states, pushed, dt = plant
     n = states.shape[1]
     for i in range(len(mean)):
         for j in range(len(mean)):
-            slope[i, j] = states[5, pushed[i - n]] if i == j >= n else 0.0
+            slope[i, j] = (1.0 if i < n else states[5, pushed[i - n]]) if i == j else 0.0
     for k in range(len(pushed)):
         slope[pushed[k], n + k] = dt
     for j in range(-1, n):
@@ -148,10 +148,11 @@ def _linearise(plant: Plant, mean: Array, slope: Array, here: Array) -> None:
             registers[i] = mean[i] + (_NUDGE * states[1, i] if i == j else 0.0)
         run(steps, registers)
         for i in range(n):
+            rate = registers[outputs[n + i]]
             if j < 0:
-                here[i] = registers[outputs[i]]
-            else:
-                slope[i, j] = (registers[outputs[i]] - here[i]) / (_NUDGE * states[1, j])
+                here[i] = rate
+            elif abs(rate - here[i]) < np.inf:  # the model may be undefined here
+                slope[i, j] += dt * (rate - here[i]) / (_NUDGE * states[1, j])
 
 
 @subroutine

@@ -10,11 +10,12 @@ from .certification.certifier import Certifier
 from .certification.evidence import Attempt, Cause, Diagnosis
 from .certification.interference import interference
 from .certification.significance import Significance
-from .engine import Draft, Engine
+from .engine import Draft, Engine, NotDerivable
 from .refusal import refusal, rounded_up
 from .request import Request
 
 COMPUTING: tuple[Engine, ...] = (table,)
+"""These may give a computed certificate, so they go first."""
 SIMULATING: tuple[Engine, ...] = (margin, backup)
 ENGINES = {engine.NAME: engine for engine in COMPUTING + SIMULATING}
 _RAISE, _FUTILE = 1.5, 0.95
@@ -37,7 +38,8 @@ def choose(request: Request) -> tuple[str, Attempt]:
     """A computed filter if there is one. If the problem is too large or too fine for a grid, a simulated one."""
     if request.flawed and request.method == "computed":
         raise ScbfError("No bound can be computed under delay, sensor noise, heavy tails or pushes. Leave method out.")
-    if not (engines := sum(engine.applies(request) for engine in COMPUTING + SIMULATING)):
+    at_any_risk = request._replace(risk=1.0)  # so that the risk which a refusal names meets the same tests
+    if not (engines := sum(engine.applies(at_any_risk) for engine in COMPUTING + SIMULATING)):
         raise ScbfError("A grid holds at most 3 states and 6 inputs, of a model of formulas. Use method='simulated'.")
     significance, failed = Significance(request, engines), list[_Outcome]()
     provable = request.risk >= significance.least_provable
@@ -68,7 +70,12 @@ def _least_interfering(
             break
         if least == math.inf and not _worth_more(request, failed[earlier:]):
             break
-        outcome = _Outcome(name, drafts[name], drafts[name].attempt(Certifier(request, significance)))
+        try:
+            outcome = _Outcome(name, drafts[name], drafts[name].attempt(Certifier(request, significance)))
+        except NotDerivable:
+            if not failed:
+                raise
+            continue
         (held if outcome.attempt.holds else failed).append(outcome)
     return held[min(range(len(held)), key=cost)] if len(held) > 1 else next(iter(held), None)
 

@@ -3,12 +3,16 @@
 from collections.abc import Mapping
 from typing import Any, Protocol
 
-from scbf.core import Model, Problem
+from scbf.core import Model, Problem, ScbfError
 from .certification.certifier import Certifier
 from .certification.evidence import Attempt, Diagnosis
 from .certification.significance import Significance
 from .request import Request
 from .rule import Rule
+
+
+class NotDerivable(ScbfError):
+    """An engine needs derivatives that a problem lacks. Another engine's refusal says more than this."""
 
 
 class Draft(Protocol):

@@ -81,6 +81,14 @@ def test_the_spread_that_engines_allow_for_is_the_error_of_the_prediction():
     assert np.allclose(np.cov((last - predictions[-2]).T), nominal(cart(**flaws), CART)[2].spread, rtol=0.12, atol=3e-4)
 
 
+def test_the_estimators_error_does_not_depend_on_a_states_offset():
+    far = dataclasses.replace(
+        CART, states={**CART.states, "p": (1e9 - 3, 1e9 + 1.3)}, safe=["p <= 1e9 + 1"], start={"p": 1e9, "v": 0}
+    )
+    model = cart(**FLAWS["all"])
+    assert np.allclose(nominal(model, far)[2].spread, nominal(model, CART)[2].spread, rtol=1e-4)
+
+
 def test_an_angle_is_followed_through_its_seam():
     model = Model.from_equations({"a": "1 + u"}, ["u"], 0.01, sensor={"a": 0.1}, delay=1)
     problem = Problem({"a": (-np.pi, np.pi)}, {"u": (-1, 1)}, ["cos(a) <= 2"], {"a": 0}, DT, 10, periodic=["a"])

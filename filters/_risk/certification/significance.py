@@ -7,6 +7,7 @@ engine's k-th test takes ``1 / (k (k + 1))``. That sums to 1 however often it tr
 
 The two do not add. Whether a build turns to simulation depends on the model and on its own random numbers, and tells
 nothing more of the plant, so its chance of a false certificate is a mixture of two that are each at most alpha.
+Only a build that is not thorough may test a rule first, and compute a bound if that fails. Its region pays for that.
 """
 
 import itertools
@@ -52,9 +53,11 @@ class Significance:
             return 0.0
         where, rng = domain(self.request.problem), np.random.default_rng(0)
         x = where.draw_safe(rng, _POINTS)
-        drifts = self.model.drift_errors(np.hstack([x, where.actions.extremes(rng, len(x))]))
+        u, (low, high) = where.actions.extremes(rng, len(x)), where.disturbance_box
+        drifts = self.model.drift_errors(np.hstack([x, u, np.where(rng.random((len(x), len(low))) < 0.5, low, high)]))
         both_sides = [np.vstack([errors, -errors]) for errors in drifts]
-        return _simultaneous(both_sides + self.model.variance_errors(x), self.alpha)
+        spent = 0.0 if self.request.thorough else next(self.levels())
+        return _simultaneous(both_sides + self.model.variance_errors(x), self.alpha - spent)
 
     @cached_property
     def noise_radius(self) -> float:

@@ -9,6 +9,7 @@ import numpy as np
 
 from scbf.core import ScbfError
 from scbf.core._internal import Array, progress
+from scbf.filters._filter import InputNeverReaches
 from ..attack.episodes import Simulator
 from ..attack.plans import ATTACK, KINDS, RUN_UP, SLIDE, Plans, every_kind
 from ..certification import diagnosis
@@ -16,6 +17,7 @@ from ..certification.calibration import Dial, shortfall
 from ..certification.certifier import HOPELESS, Certifier
 from ..certification.evidence import Attempt, Caveat, Diagnosis
 from ..certification.significance import Significance
+from ..engine import NotDerivable
 from ..request import Request
 from .conditions import Conditions
 from .ellipsoid import find_ellipsoid
@@ -61,7 +63,7 @@ class MarginDraft:
         """Where no gains come near to holding, only the ellipsoid is left, and that is a last resort."""
         try:
             conditions = self.conditions
-        except ScbfError:  # it needs derivatives that other engines do not
+        except (NotDerivable, InputNeverReaches):
             return math.inf
         simulator = self.request.simulator(self.radius, "outlook")
         for pace, spread in _FIRST_LOOK:
@@ -77,7 +79,12 @@ class MarginDraft:
 
     @cached_property
     def conditions(self) -> Conditions:
-        return derive_conditions(*self.request[:2])
+        try:
+            return derive_conditions(*self.request[:2])
+        except InputNeverReaches:
+            raise
+        except ScbfError as error:
+            raise NotDerivable(str(error)) from error
 
     @cached_property
     def outer(self) -> tuple[Conditions, list[Array]]:

@@ -103,3 +103,4 @@ def test_a_filter_saves_loads_and_pickles_without_being_rebuilt(name, tmp_path, 
     for copy in (RiskFilter.load(tmp_path / "f.npz"), pickle.loads(pickle.dumps(shield))):
         assert copy.certificate == shield.certificate
         assert np.array_equal(copy(x, push).action, shield(x, push).action)
+    assert b"sympy" not in pickle.dumps(shield)

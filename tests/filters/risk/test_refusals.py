@@ -9,6 +9,9 @@ import systems
 from scbf.core import Model, Problem, ScbfError
 from scbf.envs import SDEEnv
 from scbf.filters import RiskFilter, RiskUnreachable
+from scbf.filters._risk import choice, margin
+from scbf.filters._risk.certification.evidence import Cause, Diagnosis
+from scbf.filters._risk.table import allowance
 from scbf.identification import identify
 from scbf.scripts import evaluate
 from systems import assert_holds
@@ -85,6 +88,25 @@ def test_the_least_risk_of_a_refuted_bound_can_be_asked_for():
     error = refused(model, problem, 0.01, method="computed")
     assert error.cause == "grid" and error.least_risk < 1
     assert RiskFilter(model, problem, error.least_risk, method="computed")
+
+
+def test_the_least_risk_that_simulation_can_show_does_not_move_when_it_is_approached():
+    model, problem = Model.from_equations({"x": "u"}, ["u"], 0.1, delay=1), systems.scalar()[1]
+    problem = dataclasses.replace(problem, horizon=20)
+    first = refused(model, problem, 1e-6)
+    assert (
+        first.cause == "simulation" and refused(model, problem, 0.99 * first.least_risk).least_risk == first.least_risk
+    )
+
+
+def test_a_constraint_with_a_kink_is_refused_for_the_cause_that_an_engine_found(monkeypatch):
+    monkeypatch.setattr(choice, "SIMULATING", (margin,))
+    monkeypatch.setattr(allowance.TableDraft, "diagnose", lambda self, failed: Diagnosis(Cause.GRID))
+    model, problem = systems.scalar(noise=0.8)
+    problem = dataclasses.replace(problem, safe=["x <= 1 or x >= 1.4"])
+    assert refused(model, problem).cause == "grid"
+    with pytest.raises(ScbfError, match="needs a derivative"):
+        RiskFilter(model, problem, method="simulated")
 
 
 @pytest.mark.parametrize("risk", [0, 1, 5, -0.1, float("nan"), "1%"])
