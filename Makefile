@@ -5,7 +5,7 @@ BIN := .venv/bin
 # Packages are installed uncompiled, which is quicker, so what is imported must be allowed to cache itself.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint floors audit robots online
+.PHONY: demo test lint floors audit robots online networks
 
 demo: .venv/.base
 	$(BIN)/scbf run acc
@@ -41,6 +41,10 @@ robots: .venv/.dev
 # Full-size runs of LearningWrapper, for about two hours. Options: ONLINE="--plants acc --seeds 1".
 online: .venv/.dev
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m audit.online --workers 2 $(ONLINE)
+
+# The same with network models, for about half an hour. Options: NETWORKS="--tasks swimmer --episodes 50".
+networks: .venv/.dev
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m audit.online.networks $(NETWORKS)
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

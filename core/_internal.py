@@ -2,6 +2,8 @@
 
 # The seams, and a problem or a model as those
 from scbf.core._model import as_inputs, dynamics, model_of, periods_of, points_of, restore_model, revised
+from scbf.core._network.ensemble import Ensemble, Origin
+from scbf.core._network.networks import FEATURE_LIMIT, Networks, Scaling
 from scbf.core._plant.domain import draw_in
 from scbf.core._plant.dynamics import Dynamics, noise_factor
 from scbf.core._plant.equilibrium import regulators
@@ -19,7 +21,7 @@ from scbf.core._simulation.simulation import Policy, Simulation, Step, rollout, 
 from scbf.core._support import network, student
 from scbf.core._support.jit import helper, kernel, subroutine
 from scbf.core._support.network import Layers, Singles, run_network
-from scbf.core._support.training import train_apart
+from scbf.core._support.training import Worker, train_apart
 from scbf.core._tape import tape as opcodes
 from scbf.core._tape.intervals import enclose
 from scbf.core._tape.tape import Tape, run, run_block

@@ -12,6 +12,7 @@ from scbf.core._errors import ScbfError, quote, unknown
 from scbf.core._formulas.posterior import Posterior
 from scbf.core._formulas.sde import SDE
 from scbf.core._formulas.syntax import as_text
+from scbf.core._network.ensemble import Ensemble
 from scbf.core._plant.dynamics import Dynamics
 from scbf.core._plant.flaws import Flaws
 from scbf.core._support import checks, limits, storage
@@ -23,6 +24,7 @@ class Model:
     """``dX = (f(X) + g(X) u) dt + sigma(X) dW``, with n states, m inputs and d noise sources.
 
     Get one from :meth:`from_equations`, :meth:`load` or ``identify``. ``print(model)`` shows its equations.
+    One that is an ensemble of networks has none, and its drift need not be affine in ``u``.
 
     Attributes:
         states: Names of the states, in the order of the state vector.
@@ -109,7 +111,7 @@ class Model:
 
         ``u`` is the input that acts, after any delay. ``d`` (..., k) holds the disturbances, which are otherwise 0.
         """
-        return self._dynamics.drift_tape(points_of(self, x, u, d))
+        return self._dynamics.drift_at(points_of(self, x, u, d))
 
     def noise(self, x: ArrayLike) -> Array:
         """sigma in state units per square root of a second, for ``x`` (..., n). Shape (..., n, d)."""
@@ -130,7 +132,7 @@ class Model:
     def coefficients(self) -> dict[str, dict[str, tuple[float, float]]]:
         """``{state: {term: (value, standard deviation)}}`` of a learned drift, in the user's units.
 
-        A doubtful term has the value 0. A written model or a known equation has no terms.
+        A doubtful term has the value 0. A written model, a known equation or a network has no terms.
         """
         fits = found.drift if isinstance(found := self._dynamics.provenance, Posterior) else ()
         return {
@@ -164,7 +166,7 @@ def dynamics(model: Model) -> Dynamics:
 def sde(model: Model) -> SDE:
     """The model's formulas, for what cannot do without them."""
     if not isinstance(found := dynamics(model), SDE):
-        raise ScbfError("This needs a model of formulas, and got another kind. Identify one with a basis of terms.")
+        raise ScbfError("This needs a model of formulas, and got a network. Identify one with a basis of terms.")
     return found
 
 
@@ -209,6 +211,9 @@ def restore_model(stored: Mapping[str, Any], arrays: Mapping[str, Any] | None = 
     model was built for a clean state, whatever ``needs_loop`` says.
     """
     states, inputs = checks.variables(stored["states"], stored["inputs"])
+    periods = periods_of(stored["periods"], states)
+    if "networks" in stored:
+        return model_of(Ensemble.from_dict(stored, states, inputs, periods))
     drift, learned = dict(zip(states, stored["drift"], strict=True)), stored["posterior"]
     written = _written(drift, inputs, stored["noise"], stored.get("disturbances", ()))
     posterior = None if learned is None else Posterior.from_dict(learned, states, inputs + written.disturbances)
@@ -217,7 +222,6 @@ def restore_model(stored: Mapping[str, Any], arrays: Mapping[str, Any] | None = 
     else:
         flaws = Flaws.written(states, sensor=learned and dict(zip(states, learned["sensor"], strict=True)))
     dt = None if stored.get("dt") is None else checks.positive(stored["dt"], "dt")
-    periods = periods_of(stored["periods"], states)
     return model_of(dataclasses.replace(written, flaws=flaws, posterior=posterior, periods=periods, dt=dt).read(arrays))
 
 

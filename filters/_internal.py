@@ -1,5 +1,8 @@
 """What the other packages may use of ``filters``, beside its public names. None of it is released."""
 
+from ._risk.action_value.job import Budget, Job, learn_action_value
+from ._risk.action_value.rule import FIRST_CAP, ActionValueRule
+from ._risk.measured import measured_filter
 from ._risk.attack.attackers import riskiest_policy
 from ._risk.certificate import percent
 from ._risk.filter import rule_of, successor

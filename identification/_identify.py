@@ -6,6 +6,7 @@ from scbf.core import Model, ScbfError
 from scbf.core._internal import quote
 from ._fit.declared import Declared
 from ._fit.formulas import fit_formulas
+from ._network.fit import NETWORK, identify_network
 from ._transitions import Transitions
 
 
@@ -30,7 +31,8 @@ def identify(
         data: From ``collect`` or ``read_log``.
         basis: Formulas in the states. Each may enter ``f``, and ``g`` times each input. A list that names an input
             is taken as it stands. The default is the polynomials up to degree 3, and local bumps where those
-            plainly miss.
+            plainly miss. ``"network"`` gives an ensemble of networks instead, for contacts and for inputs that do
+            not enter affinely. It looks for no flaws, and takes only ``delay`` and ``tails`` of the arguments below.
         known: ``{state: formula}`` for drifts that need no learning, such as ``{"position": "velocity"}``.
         sparse: Keep only the terms that the data demand. Doubtful ones stay in the posterior.
         delay, sensor, tails, memory: As in ``Model.from_equations``. One that is given is taken as exact, and not
@@ -51,4 +53,8 @@ def identify(
     if not isinstance(data, Transitions):
         raise ScbfError(f"identify takes Transitions, got {quote(data)}. Get them from collect or read_log.")
     declared = Declared.of(data.states, delay, sensor, tails, memory)
+    if isinstance(basis, str) and basis == NETWORK:
+        if known or unlogged or declared.needs_fit:
+            raise ScbfError("A network takes no known, unlogged, sensor or memory. Leave them out, or give formulas.")
+        return identify_network(data, declared.flaws)
     return fit_formulas(data, declared, basis=basis, known=known, sparse=sparse, unlogged=unlogged)

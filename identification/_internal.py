@@ -5,4 +5,5 @@ from ._fit.regression.basis import drift_basis
 from ._fit.extrapolation.local import fit_locally
 from ._fit.extrapolation.widening import Extent, Widening, widened
 from ._collect.driver import Driver
+from ._network.fit import NETWORK, fit_ensemble
 from ._collect.replay import REPLAYED, replays_noise

@@ -9,10 +9,12 @@ from typing import Any
 from scbf.core import Model, Problem, RiskUnreachable, ScbfError, ScbfWarning
 from scbf.core._internal import Array, binomial, check, dynamics
 from scbf.filters import RiskFilter
-from scbf.filters._internal import successor
+from scbf.filters._internal import Adapter, successor
 from scbf.identification._internal import fit_locally
+from ._choice import FormulasDoNotFit, check_fit
+from ._deployment import Deployment
 from ._extrapolation import with_extrapolation_error
-from ._record import Record, subsample
+from ._record import Outcome, Record, subsample
 from ._region import Coverage, has_grown, is_short, share
 from ._review import agree, is_sharper
 
@@ -125,6 +127,14 @@ class Builder:
         now.probes -= 1
         return True
 
+    def deploy(self, shield: RiskFilter, adapter: Adapter, count: int) -> Deployment:
+        return Deployment(shield, adapter, count)
+
+    def review(self, outcome: Outcome) -> str:
+        """Take in an episode. Gives a reason to withdraw the filter, if there is one."""
+        refuted = outcome.covered and self.is_refuted(outcome.broken)
+        return "more certified episodes have failed than the risk allows" if refuted else ""
+
     def is_refuted(self, failed: bool) -> bool:
         """Take in the outcome of a certified episode, by two CUSUM tests of the likelihood ratio."""
         now, risk = self.progress, self.risk
@@ -168,9 +178,19 @@ class Builder:
         now.refusals, now.began, now.tried, now.due = 0, len(record.episodes), record.rows, record.rows + rows
 
     def attempt(self, seed: int) -> None:
+        """With no basis, it raises ``FormulasDoNotFit`` rather than build on formulas that miss.
+
+        Where the problem is inferred, nothing says that the observation is a state that formulas describe. There it
+        also does so after a refusal that more data would not cure, or once a model has been found wrong.
+        """
+        now, unproven = self.progress, self.basis is None and self.record.inferred.provisional.any()
+        if unproven and now.surprises + now.retreats:
+            raise FormulasDoNotFit("a model of formulas was found wrong")
         try:
             factor = self._build(seed)
         except ScbfError as error:
+            if unproven and not now.valid and (now.refusals or not _lacks_data(error)):
+                raise FormulasDoNotFit(f"formulas gave no certificate ({str(error).partition('. ')[0]})") from None
             factor = self._refused(error)
         self.progress.due = self.record.rows + math.ceil((factor - 1) * self._believed()) + 1
 
@@ -185,6 +205,8 @@ class Builder:
         problem = self.record.inferred.around(self.problem, data.x, [one.steps for one in self.record.episodes])
         coverage = Coverage(problem, data)
         model = fit_locally(data, problem, self.basis, refuted=now.surprises + now.retreats > 0)
+        if self.basis is None and old is None:
+            check_fit(model, data, strictly=bool(self.record.inferred.provisional.any()))
         model = with_extrapolation_error(model, coverage, 1 + now.surprises)
         region = coverage.region(model, 1 + _ROOM_A_REFUSAL * min(now.refusals, _ROUND))
         if old is None and coverage.roughness(model) > _VAGUE and not (now.refusals or self._has_waited()):
@@ -221,7 +243,7 @@ class Builder:
         now = self.progress
         now.refusals, now.tried = now.refusals + 1, self.record.rows
         now.probes = _PROBES // 2 if now.valid and now.refusals < _ROUND else 0
-        now.lacks_data = isinstance(error, RiskUnreachable) and error.cause == "data"
+        now.lacks_data = _lacks_data(error)
         exhausted = now.refusals >= (_PATIENT_ATTEMPTS if now.lacks_data else _ATTEMPTS)
         if not now.valid and exhausted and now.refusals % _ROUND == 0:
             self.stop(f"The plant cannot be learned: {now.refusals} attempts gave no certificate. {error}")
@@ -234,3 +256,7 @@ class Builder:
 def _concerns(model: Model) -> tuple[str, ...]:
     posterior = dynamics(model).provenance
     return tuple(posterior.concerns) if posterior else ()
+
+
+def _lacks_data(error: ScbfError) -> bool:
+    return isinstance(error, RiskUnreachable) and error.cause == "data"

@@ -20,6 +20,9 @@ class Deployment:
         strayed: The plants that have left the region in this episode.
     """
 
+    holds = True
+    """Whether its certificate is within the risk."""
+
     def __init__(self, shield: RiskFilter, adapter: Adapter, count: int) -> None:
         region = shield.problem
         self.shield, self.region, self.where = shield, share(region, adapter.problem), domain(region)
@@ -41,6 +44,23 @@ class Deployment:
         inside = True if self.shield.model.sensor else self.where.allowed(self.where.wrap(step.x_next))
         self.strayed |= rows & ~np.logical_and(inside, step.safe)
         return covered, self.filter.follow(step, rows)
+
+
+class MeasuredDeployment:
+    """The same for a filter whose risk is measured. No model is watched: only the episodes' outcomes count."""
+
+    def __init__(self, shield: RiskFilter, count: int, risk: float, region: float) -> None:
+        self.shield, self.holds, self.region = shield, shield.certificate.least_risk <= risk, region
+        self.filter = ActiveFilter(shield, count, np.zeros(len(shield.model.states)), watch=False, certified=False)
+        self.rows, self.strayed = np.zeros((2, count), dtype=bool)
+
+    def begin(self, x: Array, fresh: Flags) -> None:
+        self.rows[fresh], self.strayed[fresh] = True, False
+
+    def follow(self, step: Step, rows: Flags) -> tuple[Flags, str]:
+        covered = rows & self.holds & ~self.strayed
+        self.strayed |= rows & np.logical_not(step.safe)
+        return covered, ""
 
 
 def _blur(shield: RiskFilter) -> Array:

@@ -17,7 +17,7 @@ from scbf.filters import RiskFilter
 from ._inferred import Inferred
 from ._record import Episode, Record
 
-_MOST_FILES, _MERGED_BYTES = 64, 2**27
+_MOST_FILES, _MERGED_BYTES = 64, 2**25
 """When there are so many files of steps since the last large one, they become one."""
 _LOCK_SECONDS = 60
 _STEPS = re.compile(r"steps-[0-9]{9}\.npz")
@@ -52,6 +52,7 @@ class Folder:
         self.stale: list[Path] = []
 
     def save(self, record: Record, state: dict[str, Any], builds: int, shield: RiskFilter | None) -> None:
+        self.marks = [mark for mark in self.marks[:-1] if mark.rows >= record.complete] + self.marks[-1:]
         with self._alone():
             if shield and builds != self.builds:
                 shield.save(self._filter(builds))

@@ -1,6 +1,7 @@
 """The supervisor inside a learning wrapper: who is in control of each plant, and what is made of each episode."""
 
 import dataclasses
+import logging
 import operator
 import warnings
 from collections.abc import Mapping
@@ -14,11 +15,15 @@ from scbf.filters import Decision
 from scbf.filters._internal import Adapter, Step, outside_start
 from scbf.identification._internal import REPLAYED, replays_noise
 from ._builder import Builder, Progress
-from ._deployment import Deployment
+from ._choice import FormulasDoNotFit, against_formulas, needs_plain_regulator
+from ._deployment import Deployment, MeasuredDeployment
 from ._exploration.explorer import Explorer
+from ._exploration.operating_point import OperatingPoint
+from ._exploration.regulator import Regulator
 from ._folder import Folder
+from ._measured.builder import NetworkBuilder
 from ._options import Options
-from ._record import OpenEpisodes, Record
+from ._record import OpenEpisodes, Outcome, Record
 from ._seeds import Seeds
 
 _PATIENCE, _PATIENCE_A_COPY = 9, 2
@@ -35,6 +40,7 @@ _SENSOR_SLACK = 0.1
 """Until the sensors' noise is known, a start may be seen this share of a range's width from where it is."""
 _REPLAY_CHECKS = 4, 8, 16, 32, 64
 """The episodes of a run after which their noise is compared."""
+_LOG = logging.getLogger("scbf")
 
 
 class Learner:
@@ -42,6 +48,7 @@ class Learner:
 
     Attributes:
         certified: Whether a filter that is in force has control. Its certificate may yet not cover the episode.
+        promised: Whether that certificate is within the risk, which a measured one at first is not.
         probing: Whether the explorer proposes the actions to that filter.
         running: Whether an episode has begun and not ended.
         deployments: The filters under which the open episodes began, the newest last.
@@ -51,11 +58,11 @@ class Learner:
         self.adapter, self.options, self.problem = adapter, options, (problem := adapter.problem)
         count = adapter.reader.count
         self.record, self.open = Record(problem, count, seeds, options.inferred), OpenEpisodes(count)
-        self.explorer = Explorer(problem, options.fallback, count, options.model)
-        self.builder = Builder(problem, options.risk, options.basis, self.record)
+        self.explorer: Explorer | Regulator = Explorer(problem, options.fallback, count, options.model)
+        self.builder: Builder | NetworkBuilder = Builder(problem, options.risk, options.basis, self.record)
         self.folder = None if options.folder is None else Folder(options.folder, problem, options.risk)
-        self.deployments: list[Deployment] = []
-        self.certified, self.probing, self.exploring, self.mismatch = np.zeros((4, count), dtype=bool)
+        self.deployments: list[Deployment | MeasuredDeployment] = []
+        self.certified, self.promised, self.probing, self.exploring, self.mismatch = np.zeros((5, count), dtype=bool)
         self.running, self.everyone = np.zeros(count, dtype=bool), np.ones(count, dtype=bool)
         self.d = np.zeros((count, len(problem.disturbances)))
         self.strikes, self.reminded, self.replayed, self.seeded = 0.0, False, False, False
@@ -82,7 +89,7 @@ class Learner:
         """Do what takes time before these plants start again."""
         self.finish(fresh)
         if not self.builder.progress.stopped and self.builder.is_due():
-            self.builder.attempt(int(self.draw("build").integers(2**62)))
+            self._attempt(int(self.draw("build").integers(2**62)))
             self._save()
         self._check_running()
 
@@ -91,6 +98,7 @@ class Learner:
         self.prepare(fresh)
         deployed, self.running = self._deploy(x, fresh), self.running | fresh
         self.certified[fresh], self.open.region[fresh] = bool(deployed), deployed.region if deployed else 0.0
+        self.promised[fresh] = bool(deployed and deployed.holds)
         self.mismatch[fresh] &= not deployed
         self.probing[fresh] = [self.builder.takes_probe() for _ in range(fresh.sum())]
         self.exploring = ~self.certified | self.probing
@@ -106,7 +114,7 @@ class Learner:
         u, feasible = asked.copy(), np.zeros(len(states), dtype=bool)
         if not self.certified.all():
             u[~self.certified] = self.explorer.hold(states, ~self.certified, self.rng)
-        if self.probing.any():
+        if self.probing.any() and isinstance(self.explorer, Explorer):
             u[self.probing] = self.explorer.probe(states, self.probing, self.deployments[-1].shield.problem, self.rng)
         for deployed in self.deployments:  # a withdrawn one still stands behind the explorer until the episode ends
             action, _, met = deployed.filter.decide(states, u)
@@ -124,26 +132,67 @@ class Learner:
             if finding and deployed.filter.watch:
                 alarm = finding, np.hstack([step.x, step.u])[deployed.filter.watch.flagged & deployed.rows & real]
         self.open.add(step, real, covered, broken)
-        report = {"certified": np.where(step.real, covered, self.certified), "exploring": self.exploring}
+        report = {"certified": np.where(step.real, covered, self.promised), "exploring": self.exploring}
         if alarm:
             self._withdraw(*alarm)
         if np.any(step.ended):
-            self.finish(real & step.ended)
+            self.finish(real & step.ended, whole=True)
         return {**report, "model_mismatch": self.mismatch}
 
-    def finish(self, ended: Flags) -> None:
+    def finish(self, ended: Flags, whole: bool = False) -> None:
         """Close the episodes of some plants. One that has taken no step leaves no trace."""
         self.running = self.running & ~ended
         for plant in np.flatnonzero(ended & self.open.begun).tolist():
             episode, was_covered, was_broken = self.open.close(plant)
             self.record.close(plant, episode)
-            if was_covered and self.builder.is_refuted(was_broken):
-                self._withdraw("more certified episodes have failed than the risk allows", None)
+            shield = next((one.shield for one in self.deployments if one.rows[plant]), None)
+            outcome = Outcome(episode, self.record.latest, was_covered, was_broken, whole, shield)
+            if finding := self.builder.review(outcome):
+                self._withdraw(finding, None)
             self._judge(episode.failed, explored=not self.certified[plant])
             self._save()
             self._check_noise()
 
-    def _deploy(self, x: Array, fresh: Flags) -> Deployment | None:
+    def close(self) -> None:
+        try:
+            self.finish(self.everyone)
+        finally:
+            if isinstance(self.builder, NetworkBuilder):
+                self.builder.close()
+
+    @property
+    def choice(self) -> str:
+        """Which kind of model it learns, and why."""
+        if isinstance(self.builder, NetworkBuilder):
+            return f"The model is a network, and the risk is measured, because {self.builder.reason}."
+        why = "nothing shows that they do not fit" if self.options.basis is None else "a basis was given"
+        return f"The model is formulas, which give the stronger certificate, because {why}."
+
+    def _attempt(self, seed: int) -> None:
+        if isinstance(self.builder, Builder):
+            self._use_network(against_formulas(self.options, self._states()))
+        try:
+            self.builder.attempt(seed)
+        except FormulasDoNotFit as reason:
+            self._use_network(str(reason))
+            self.builder.attempt(seed)
+
+    def _use_network(self, reason: str) -> None:
+        """From now on, if there is a reason. The steps so far are kept."""
+        if not reason:
+            return
+        options, builds = self.options, self.builder.progress.builds
+        point = OperatingPoint(self.problem, moves=not options.inferred.provisional.any())
+        self.builder = NetworkBuilder(self.problem, options.risk, self.record, point, reason)
+        self.builder.progress.builds = builds
+        if needs_plain_regulator(options, self._states()):
+            self.explorer = Regulator(self.problem, point, len(self.everyone))
+        _LOG.info(self.choice)
+
+    def _states(self) -> Array:
+        return self.record.table()[:, : len(self.problem.states)]
+
+    def _deploy(self, x: Array, fresh: Flags) -> Deployment | MeasuredDeployment | None:
         """Put plants that start again under the filter in force, if there is one."""
         shield = self.builder.shield
         for deployed in self.deployments:
@@ -152,7 +201,7 @@ class Learner:
         if shield is None:
             return None
         if not self.deployments or self.deployments[-1].shield is not shield:
-            self.deployments.append(Deployment(shield, self.adapter, len(x)))
+            self.deployments.append(self.builder.deploy(shield, self.adapter, len(x)))
         self.deployments[-1].begin(x, fresh)
         return self.deployments[-1]
 
@@ -189,7 +238,7 @@ class Learner:
         if not (shield := self.builder.shield):
             return
         self.mismatch[:], self.certified, self.probing = True, ~self.everyone, ~self.everyone
-        self.exploring = self.everyone.copy()
+        self.exploring, self.promised = self.everyone.copy(), ~self.everyone
         for plant in range(len(self.everyone)):
             self.record.set_aside(plant)
         cause = self.builder.withdraw(finding, points)
@@ -227,7 +276,12 @@ class Learner:
             warnings.warn(message, ScbfWarning, stacklevel=6)
 
     def _check_noise(self) -> None:
-        """An environment may seed itself, where ``Seeds`` cannot see it. Earlier runs' first episodes count too."""
+        """An environment may seed itself, where ``Seeds`` cannot see it. Earlier runs' first episodes count too.
+
+        The check reads the residuals of formulas, so it says nothing where they do not fit.
+        """
+        if isinstance(self.builder, NetworkBuilder):
+            return
         if not self.replayed and len(self.record.episodes) - self.first_episode in _REPLAY_CHECKS:
             self.replayed = replays_noise(self.record.transitions(0), self.first_row)
             if self.replayed:
@@ -244,6 +298,8 @@ class Learner:
         if (data := self.options.data) is not None:
             rows = np.hstack([data.x, data.u, data.d, data.x_next])
             self.record.extend(rows[self.record.usable(rows)])
+        self._use_network(against_formulas(self.options, self._states()))
+        if data is not None:
             self.explorer.study(self.record.transitions(0))
         self._save()
 
@@ -253,15 +309,20 @@ class Learner:
                 "progress": dataclasses.asdict(self.builder.progress), "since": self.record.since, "seed": self.seed,
                 "strikes": self.strikes, "boldness": self.explorer.boldness, "relieves": self.explorer.relieves,
             }  # fmt: skip
+            if isinstance(self.builder, NetworkBuilder):
+                state["network"] = self.builder.stored()
             self.folder.save(self.record, state, self.builder.progress.builds, self.builder.last)
 
     def _resume(self) -> bool:
         """A run that had given up gets a new chance, since its fallback, basis or plant may have been mended."""
         if self.folder is None or (found := self.folder.load(self.record)) is None:
             return False
-        state, self.builder.last = found
+        state, last = found
         with storage.decoding(self.folder.path, "learning"):
-            self.builder.progress = now = Progress.restored(state["progress"])
+            self._use_network(str(state["network"]["reason"]) if "network" in state else "")
+            self.builder.last, self.builder.progress = last, (now := Progress.restored(state["progress"]))
+            if isinstance(self.builder, NetworkBuilder):
+                self.builder.restore(state["network"])
             self.record.since = check.count(state["since"], "since", least=0, most=self.record.rows)
             self.seed, self.strikes = abs(operator.index(state["seed"])), check.number(state["strikes"], "strikes")
             if now.stopped:

@@ -8,7 +8,7 @@ import numpy as np
 from scbf.core import Model, Problem, ScbfError
 from scbf.core._internal import check, check_pair, domain, quote, storage
 from scbf.identification import Transitions
-from scbf.identification._internal import drift_basis
+from scbf.identification._internal import NETWORK, drift_basis
 from ._exploration.explorer import Fallback
 from ._inferred import Inferred
 
@@ -32,7 +32,7 @@ class Options:
 
     def __post_init__(self) -> None:
         problem, where = self.problem, domain(self.problem)
-        if self.basis is not None:
+        if self.basis is not None and not (isinstance(self.basis, str) and self.basis == NETWORK):
             self.basis = self.basis if isinstance(self.basis, str) else check.listed(self.basis, "basis")
             reach = np.hstack([where.box, where.input_box, where.disturbance_box])
             drift_basis(self.basis, where.names, tuple(problem.inputs), {}, reach, tuple(problem.disturbances))

@@ -6,6 +6,7 @@ import numpy as np
 
 from scbf.core import Problem
 from scbf.core._internal import Array, Flags, domain
+from scbf.filters import RiskFilter
 from scbf.filters._internal import Step
 from scbf.identification import Transitions
 from scbf.identification._internal import ages, take
@@ -14,6 +15,8 @@ from ._seeds import Seeds
 
 _FITTED_NUMBERS, _LEAST_FITTED = 240_000, 30_000
 """A fit takes the rows that hold this many numbers, and at least this many rows."""
+_MOST_NUMBERS = 2**24
+"""That are held in memory, which makes 128 MB."""
 _BLOCK = 50
 """Rows are left out in stretches of this many, since delays and sensors show only in unbroken ones."""
 _NEIGHBOUR, _NEIGHBOURS_AMONG = 10, 5000
@@ -31,7 +34,8 @@ class Episode(NamedTuple):
         failed: Whether it left the safe set.
         certified: Whether all of it was under a certificate.
         changed: The share of its steps on which the agent's action was not the one applied.
-        region: The share of the safe set in which the filter let the agent move, or 0 if there was none.
+        region: The share of the safe set in which the filter let the agent move, or 0 if there was none. With a
+            network, the mean share of the way to a boundary.
     """
 
     steps: int
@@ -40,6 +44,24 @@ class Episode(NamedTuple):
     certified: bool
     changed: float
     region: float
+
+
+class Outcome(NamedTuple):
+    """An episode that has just been closed, for a builder.
+
+    Attributes:
+        covered: Whether a certificate covered any of it.
+        broken: Whether it then left the region.
+        whole: Whether it ran to its end, and was not cut short by a reset.
+        shield: The filter that it ran behind.
+    """
+
+    episode: Episode
+    rows: Array
+    covered: bool
+    broken: bool
+    whole: bool
+    shield: RiskFilter | None
 
 
 class OpenEpisodes:
@@ -73,7 +95,10 @@ class Record:
     """A row is ``[x, u, d, x_next]``. Those of an episode join the rest when it ends.
 
     Attributes:
-        rows: How many there are.
+        rows: How many there have been.
+        latest: The last that joined.
+        complete: The row from which all are still held. Memory is bounded by thinning those before.
+        numbers: Of the rows before it that are held.
         since: The first row that is still believed.
     """
 
@@ -84,6 +109,7 @@ class Record:
         self.cuts = np.cumsum([len(problem.states), len(problem.inputs), len(problem.disturbances)])
         self.width = int(self.cuts[-1] + self.cuts[0])
         self.blocks, self.rows, self.since = [np.zeros((0, self.width))], 0, 0
+        self.complete, self.numbers, self.latest = 0, np.zeros(0, dtype=np.int64), self.blocks[0]
         self.open, self.filled = np.zeros((count, 1, self.width)), np.zeros(count, dtype=np.int64)
         self.episodes: list[Episode] = []
 
@@ -112,19 +138,34 @@ class Record:
 
     def extend(self, rows: Array) -> None:
         self.blocks.append(rows)
-        self.rows += len(rows)
+        self.rows, self.latest = self.rows + len(rows), rows
+        if (len(self.numbers) + self.rows - self.complete) * self.width > _MOST_NUMBERS:
+            self._thin()
 
     def table(self) -> Array:
         self.blocks = [np.concatenate(self.blocks)]
         return self.blocks[0]
 
     def rows_from(self, first: int) -> Array:
-        """Those of the last episode are at hand without joining all the others."""
-        return self.blocks[-1] if self.rows - first == len(self.blocks[-1]) else self.table()[first:]
+        """Those that are still held. Those of the last episode are at hand without joining all the others."""
+        return self.latest if self.rows - first == len(self.latest) else self.table()[self._place(first) :]
+
+    def _place(self, row: int) -> int:
+        """In the table, of the first row from this one on that is still held."""
+        return int(np.searchsorted(self.numbers, row)) + max(row - self.complete, 0)
+
+    def _thin(self) -> None:
+        """Keep the later half of the bound whole, and a quarter of it for the most rarely visited rows before."""
+        most, table = _MOST_NUMBERS // self.width, self.table()
+        complete = max(self.rows - most // 2, self.complete)
+        numbers = np.r_[self.numbers, np.arange(self.complete, complete)]
+        kept = rarest(self._transitions(table[: len(numbers)]), most // 4)
+        self.blocks = [np.concatenate([table[: len(numbers)][kept], table[len(numbers) :]])]
+        self.numbers, self.complete = numbers[kept], complete
 
     def is_new(self, points: Array, rows: int) -> bool:
         """Whether any of these states and inputs lies beyond those of the believed rows up to ``rows``."""
-        seen = self.table()[self.since : rows, : self.cuts[1]]
+        seen = self.table()[self._place(self.since) : self._place(rows), : self.cuts[1]]
         middle, spread = seen.mean(axis=0), np.maximum(seen.std(axis=0), 1e-300)
         seen, points = (seen - middle) / spread, (points - middle) / spread
         metric = np.linalg.pinv(seen.T @ seen / len(seen), hermitian=True)
@@ -133,7 +174,10 @@ class Record:
         return bool(beyond.any() or (distances > np.quantile(usual, _USUAL)).any())
 
     def transitions(self, first: int) -> Transitions:
-        problem, (x, u, d, x_next) = self.problem, np.split(self.table()[first:], self.cuts, axis=1)
+        return self._transitions(self.rows_from(first))
+
+    def _transitions(self, rows: Array) -> Transitions:
+        problem, (x, u, d, x_next) = self.problem, np.split(rows, self.cuts, axis=1)
         periods = {name: float(np.ptp(problem.states[name])) for name in problem.periodic}
         return Transitions(
             x, u, x_next, dt=problem.dt, states=problem.states, inputs=problem.inputs, periods=periods, d=d,
@@ -142,16 +186,21 @@ class Record:
 
 
 def subsample(data: Transitions) -> Transitions:
-    """As many rows as are quick to fit. An agent spends most steps in one place, so rarely visited ones come first."""
+    """As many rows as are quick to fit."""
+    most = max(_FITTED_NUMBERS // (len(data.states) + len(data.inputs)), _LEAST_FITTED)
+    return data if len(data) <= most else take(data, rarest(data, most))
+
+
+def rarest(data: Transitions, most: int) -> Flags:
+    """Up to so many rows. An agent spends most steps in one place, so rarely visited ones come first."""
     from scipy.spatial import KDTree
 
-    most = max(_FITTED_NUMBERS // (len(data.states) + len(data.inputs)), _LEAST_FITTED)
     if len(data) <= most:
-        return data
+        return np.ones(len(data), dtype=bool)
     heads = ages(data) % _BLOCK == 0
     x = data.x[heads] / np.maximum(data.x.std(axis=0), 1e-300)
     others = x[:: 1 + len(x) // _NEIGHBOURS_AMONG]
     sparsity = KDTree(others).query(x, k=[_NEIGHBOUR], eps=0.5)[0][:, 0] + 1e-9
     order = np.argsort(np.random.default_rng(0).exponential(size=len(x)) / sparsity**3)
     block = np.cumsum(heads) - 1
-    return take(data, np.isin(block, order[np.cumsum(np.bincount(block)[order]) <= most]))
+    return np.isin(block, order[np.cumsum(np.bincount(block)[order]) <= most])

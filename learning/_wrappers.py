@@ -37,8 +37,16 @@ class _Learning:
         return self._learner.builder.shield
 
     @property
+    def choice(self) -> str:
+        """Whether its model is formulas or a network, and why. It may turn to a network as it learns."""
+        return self._learner.choice
+
+    @property
     def data(self) -> Transitions:
-        """The steps of all finished episodes, and the head start, but for those from before the plant changed."""
+        """The steps of all finished episodes, and the head start, but for those from before the plant changed.
+
+        Past 128 MB, the earlier ones are thinned.
+        """
         return self._learner.record.transitions(self._learner.record.since)
 
     @property
@@ -63,7 +71,7 @@ class LearningWrapper(Supervised, _Learning, gym.utils.RecordConstructorArgs):
         risk: The probability of failure allowed in each certified episode.
         fallback: A function from a state to an action that is safe near the start. By default a regulator is learned.
         state: A function from one observation to the state, shape (n,). By default they are the same.
-        basis: As for ``identify``.
+        basis: As for ``identify``. By default it uses formulas where they fit, and a network where they do not.
         seed: Fixes the run, given the same agent.
         safe: One inequality or a list, in ``obs[i]``, a dictionary observation's keys, and numeric keys of ``info``.
             The problem is then inferred from the environment, which is reset and stepped a little to that end.
@@ -115,7 +123,7 @@ class LearningWrapper(Supervised, _Learning, gym.utils.RecordConstructorArgs):
 
     def close(self) -> None:
         try:
-            self._learner.finish(self._learner.everyone)
+            self._learner.close()
         finally:
             super().close()
 
@@ -157,7 +165,7 @@ class VectorLearningWrapper(VectorSupervised, _Learning):
 
     def close(self, **kwargs: Any) -> None:
         try:
-            self._learner.finish(self._learner.everyone)
+            self._learner.close()
         finally:
             super().close(**kwargs)
 

@@ -34,6 +34,7 @@ class OnlineRun:
         self.envs = VectorLearningWrapper(
             batch, problem, risk, safe=safe, basis=system.file.basis, seed=seed, folder=folder, penalty=penalty
         )
+        self.said = ""
         self.shown: RiskFilter | None = None
         self.history = self.envs.history
         """Without the episodes that the end of training cut short."""
@@ -50,7 +51,7 @@ class OnlineRun:
             self.envs.data.save(data)
         self.output.wrote(data)
         self.history = self.envs.history[: len(self.history) + len(result.episodes)]
-        if not any(episode.certified for episode in self.history):
+        if not any(episode.certified or episode.region for episode in self.history):
             self.output.say("No episode was certified, so the agent never had control. Give more --steps.")
         return result
 
@@ -63,12 +64,19 @@ class OnlineRun:
         }
 
     def _announce(self) -> None:
-        if (shield := self.envs.shield) is self.shown:
+        shield = self.envs.shield
+        if (shield and shield.model) is (self.shown and self.shown.model):  # a measured one's caps move all the time
             return
+        if (choice := self.envs.choice) != self.said:
+            self.said = choice
+            self.output.say(choice)
         self.shown, history = shield, self.envs.history
         so_far = f"After {len(history):,} episodes, {sum(episode.failed for episode in history)} of them failed"
         if shield is None:
             self.output.say(f"{so_far}: the certificate is withdrawn.")
+            return
+        if (certificate := shield.certificate).kind == "measured":
+            self.output.say(f"{so_far}: a new network. The risk measured is at most {certificate.least_risk:.2%}.")
             return
         ranges = [f"{name} {low:.3g} to {high:.3g}" for name, (low, high) in shield.problem.states.items()]
         box = ", ".join(ranges) if len(ranges) <= _LISTED_STATES else f"{len(ranges)} states"

@@ -12,11 +12,13 @@ os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", SDL_VIDEODRIVER
 
 @pytest.fixture(scope="session", autouse=True)
 def small_training_budget():
-    """Full-size builds belong to ``make robots``."""
+    """Full-size builds belong to ``make robots`` and ``make networks``."""
     from scbf.filters._risk.backup import job
+    from scbf.learning._measured import builder
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(job, "budget_for", lambda model: job.Budget(500, 3, 8000, 1500, 48))
+        patch.setattr(builder, "BUDGET", builder.Budget(600, 50, 800, 40))
         yield
 
 

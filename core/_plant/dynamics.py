@@ -5,7 +5,7 @@ import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -75,6 +75,9 @@ class Dynamics(abc.ABC):
     periods: Mapping[str, float] = dataclasses.field(default_factory=dict)
     dt: float | None = None
 
+    bounded: ClassVar[bool] = True
+    """Whether its posterior bounds its error, given that its basis can express the plant."""
+
     # What each kind gives
 
     @property
@@ -138,6 +141,10 @@ class Dynamics(abc.ABC):
         """What a stored filter keeps beside ``to_dict``, so that nothing is derived again."""
         return {}
 
+    def drift_at(self, points: Array) -> Array:
+        """Shape (..., n)."""
+        return self.drift_tape(points)
+
     def drift_in(self, xp: Any, columns: Sequence[Any]) -> Any:
         """The drift, shape (n, batch), in an array library that can differentiate it."""
         return self.drift_tape.run_in(xp, columns)
@@ -173,7 +180,7 @@ class Dynamics(abc.ABC):
         reads[:, :n] |= self.noise_tape.reads(n).reshape(n, -1, n).any(axis=1)
         return reads
 
-    def _moments(self, mean: Tape, dt: float, points: Array) -> Array:
+    def _moments(self, mean: Callable[[Array], Array], dt: float, points: Array) -> Array:
         x = points[:, : len(self.states)]
         spreads = (self.sigma(x) ** 2).sum(axis=-1), self.drift_std(points), self.variance_std(x)
         return np.stack([mean(points), *(dt * spread for spread in spreads)], axis=1)

@@ -1,6 +1,7 @@
 """Small dense networks as plain arrays. One definition serves NumPy and JAX, and a kernel does one state."""
 
 import itertools
+import operator
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -40,23 +41,35 @@ def with_linear(layers: Layers, linear: Any) -> Layers:
 
 
 def forward(layers: Layers, values: Any) -> Any:
-    """From (batch, inputs) to (batch, outputs). The activation is a hard swish, which needs no exponential."""
+    """From (batch, inputs) to (batch, outputs). Layers may be stacked, for several networks at once."""
     for layer in layers[:-1]:
-        values = values @ layer[:-1] + layer[-1]
-        values = values * (0.25 * values + 0.5).clip(0, 1)
-    return values @ layers[-1][:-1] + layers[-1][-1]
+        values = activation(values @ layer[..., :-1, :] + layer[..., -1:, :])
+    return values @ layers[-1][..., :-1, :] + layers[-1][..., -1:, :]
+
+
+def activation(values: Any) -> Any:
+    """A hard swish, which needs no exponential."""
+    return values * (0.25 * values + 0.5).clip(0, 1)
+
+
+def written(layers: Layers, values: Sequence[Any]) -> list[Any]:
+    """``forward`` for one point, whose values are on a tape."""
+    for k, layer in enumerate(layers):
+        inputs = [activation(value) for value in values] if k else values
+        values = [sum(map(operator.mul, inputs, weights), bias) for *weights, bias in layer.T.tolist()]
+    return list(values)
 
 
 def to_arrays(layers: Layers, name: str) -> dict[str, Any]:
     return {f"{name}_{k}": layer for k, layer in enumerate(layers)}
 
 
-def from_arrays(arrays: Mapping[str, Any], name: str, inputs: int, outputs: int) -> Layers:
+def from_arrays(arrays: Mapping[str, Any], name: str, inputs: int, outputs: int, stack: tuple[int, ...] = ()) -> Layers:
     """Kernels check no index, and stored arrays may be damaged, so every shape is checked here."""
     keys = itertools.takewhile(arrays.__contains__, (f"{name}_{k}" for k in itertools.count()))
     layers = [checks.finite(checks.floats(arrays[key], key), key).astype(np.float32) for key in keys]
     widths = [inputs, *(layer.shape[-1] for layer in layers[:-1]), outputs]
-    if [layer.shape for layer in layers] != [(a + 1, b) for a, b in itertools.pairwise(widths)] or 0 in widths:
+    if [layer.shape for layer in layers] != [(*stack, a + 1, b) for a, b in itertools.pairwise(widths)] or 0 in widths:
         raise ScbfError(f"Its {name} network does not fit its problem. Build it again.")
     return layers
 

@@ -3,6 +3,7 @@
 The job and its result travel in files. Anything may print to a new interpreter's output, so that carries only progress.
 """
 
+import contextlib
 import importlib
 import os
 import pickle
@@ -12,6 +13,7 @@ import subprocess
 import sys
 import sysconfig
 import tempfile
+import weakref
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -27,48 +29,91 @@ _SETTINGS = {
     "OPENBLAS_NUM_THREADS": "1",
 }
 """The user's own settings of JAX, and their GPU, take no part. These networks are too small to gain from one."""
-_PROGRESS = re.compile(rb"scbf-progress (\d\.\d+)")
+_PROGRESS, _DONE = re.compile(rb"scbf-progress (\d\.\d+)"), b"scbf-done"
+
+
+class Worker:
+    """A process that is started by its first job, and stays for more, so that JAX compiles each function once.
+
+    A copy, or the same object in a forked process, starts a process of its own.
+    """
+
+    def __init__(self) -> None:
+        self._started: _Process | None = None
+
+    def train(self, module: str, job: object, title: str) -> Any:
+        """The result of ``module.train(job, report)``, which calls ``report`` with the share that is done."""
+        if not (self._started and self._started.owner == os.getpid() and self._started.process.poll() is None):
+            self._started = _Process()
+        try:
+            with progress(title) as report:
+                return self._started.run(module, job, report)
+        except BaseException:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        if self._started:
+            self._started.stop()
+        self._started = None
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Worker, ()
 
 
 def train_apart(module: str, job: object, title: str) -> Any:
-    """The result of ``module.train(job, report)``, which calls ``report`` with the share that is done."""
-    with tempfile.TemporaryDirectory(prefix="scbf-", ignore_cleanup_errors=True) as name, progress(title) as report:
-        folder = Path(name)
-        (folder / "job").write_bytes(pickle.dumps(job))
-        status = _run([_interpreter(), "-P", "-c", f"import {__name__} as t; t.serve()", module, name], folder, report)
-        if (folder / "result").exists():
-            return pickle.loads((folder / "result").read_bytes())
-        last = (folder / "errors").read_text(errors="replace").strip().rpartition("\n")[2] if status > 0 else ""
-    raise ScbfError(f"Training stopped with status {status}. {last or 'It may have run out of memory.'}")
+    """One job, in a process that then ends."""
+    with contextlib.closing(Worker()) as worker:
+        return worker.train(module, job, title)
 
 
 def serve() -> None:
-    """The other process."""
-    module, folder = importlib.import_module(sys.argv[1]), Path(sys.argv[2])
-    job = pickle.loads((folder / "job").read_bytes())
-    result = module.train(job, lambda share: os.write(1, f"\nscbf-progress {share:.3f}\n".encode()))
-    (folder / "draft").write_bytes(pickle.dumps(result))
-    (folder / "draft").replace(folder / "result")
+    """The other process. Each line that it reads names the module for a job. It ends with its input."""
+    folder = Path(sys.argv[1])
+    for line in sys.stdin:
+        module, job = importlib.import_module(line.strip()), pickle.loads((folder / "job").read_bytes())
+        result = module.train(job, lambda share: os.write(1, f"\nscbf-progress {share:.3f}\n".encode()))
+        (folder / "result").write_bytes(pickle.dumps(result))
+        del job, result
+        os.write(1, b"\n" + _DONE + b"\n")
 
 
-def _run(command: list[str], folder: Path, report: Callable[[float], None]) -> int:
-    environment = {name: value for name, value in os.environ.items() if not name.startswith(("JAX_", "XLA_"))}
-    environment |= _SETTINGS | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
-    with (folder / "errors").open("wb") as errors:
+class _Process:
+    def __init__(self) -> None:
+        command = [_interpreter(), "-P", "-c", f"import {__name__} as t; t.serve()"]
+        environment = {name: value for name, value in os.environ.items() if not name.startswith(("JAX_", "XLA_"))}
+        environment |= _SETTINGS | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
+        self.owner, self.folder, pipe = os.getpid(), Path(tempfile.mkdtemp(prefix="scbf-")), subprocess.PIPE
         try:
-            worker = subprocess.Popen(
-                command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=errors, env=environment
-            )
+            with (self.folder / "errors").open("wb") as errors:
+                self.process = subprocess.Popen(
+                    [*command, str(self.folder)], stdin=pipe, stdout=pipe, stderr=errors, env=environment
+                )
         except OSError as error:
+            shutil.rmtree(self.folder, ignore_errors=True)
             raise ScbfError(f"Training cannot start the Python interpreter {command[0]}: {error.strerror}.") from error
-        with worker:
-            try:
-                for line in worker.stdout or ():
-                    if found := _PROGRESS.search(line):
-                        report(float(found[1]))
-                return worker.wait()
-            finally:
-                worker.kill()
+        self.stop = weakref.finalize(self, _stop, self.process, self.folder, self.owner)
+
+    def run(self, module: str, job: object, report: Callable[[float], None]) -> Any:
+        assert self.process.stdin and self.process.stdout
+        (self.folder / "job").write_bytes(pickle.dumps(job))
+        with contextlib.suppress(OSError):  # it has ended already, and its status will say why
+            os.write(self.process.stdin.fileno(), f"{module}\n".encode())
+        for line in self.process.stdout:
+            if line.strip() == _DONE:
+                return pickle.loads((self.folder / "result").read_bytes())
+            if found := _PROGRESS.search(line):
+                report(float(found[1]))
+        status = self.process.wait()
+        last = (self.folder / "errors").read_text(errors="replace").strip().rpartition("\n")[2] if status > 0 else ""
+        raise ScbfError(f"Training stopped with status {status}. {last or 'It may have run out of memory.'}")
+
+
+def _stop(process: "subprocess.Popen[bytes]", folder: Path, owner: int) -> None:
+    if owner == os.getpid():
+        with process:
+            process.kill()
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 def _interpreter() -> str:

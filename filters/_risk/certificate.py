@@ -22,12 +22,13 @@ class Certificate:
 
     Attributes:
         risk: Bound on the probability that an episode fails.
-        kind: ``"computed"``, which covers every policy, or ``"simulated"``, which covers those tried.
+        kind: ``"computed"``, which covers every policy, ``"simulated"``, which covers those tried, or ``"measured"``,
+            which covers the episodes that a learning wrapper has run. Its ``risk`` is never under the bound measured.
         confidence: That the promise is true. It covers the posterior of a learned model, and every test of the build.
         horizon: Steps an episode.
-        least_risk: The least risk that could have been certified (computed), or the bound measured (simulated).
+        least_risk: The least risk that could have been certified (computed), or else the bound measured.
         text: All of this in words.
-        engine: Which built the filter: ``"table"``, ``"margin"`` or ``"backup"``.
+        engine: Which built the filter: ``"table"``, ``"margin"``, ``"backup"`` or ``"action value"``.
         trials: ``{policy: {"episodes": ..., "failures": ...}}`` for each hostile policy that was simulated.
         catches: The true risk that those trials would catch nine times in ten, if they check a computed bound.
         starts: ``{state: (low, high)}``. The promise holds from every start in these ranges.
@@ -71,9 +72,9 @@ def certificate_of(request: Request, engine: str, evidence: Attempt) -> Certific
     assumptions, weaknesses = _assumptions(request, evidence), concerns(model, problem)
     lines = [
         textwrap.fill(f"Promise: {promise}", 100, subsequent_indent="  "),
-        *_listed("Assumes:", assumptions),
-        *_listed("Concerns:", weaknesses),
-        *_listed(
+        *listed("Assumes:", assumptions),
+        *listed("Concerns:", weaknesses),
+        *listed(
             f"Evidence: built by the {engine} engine. {basis}",
             tuple(
                 f"{name}: {tally.failures:,} of {tally.episodes:,} failed" for name, tally in evidence.tallies.items()
@@ -140,7 +141,12 @@ def _assumptions(request: Request, evidence: Attempt) -> tuple[str, ...]:
             "Your policy is no more dangerous than those tried: pushes, flailing, attacks, run-ups, "
             "and the worst that a search over sequences of proposals and starts found. That is no proof about all."
         )
-    if posterior and evidence.kind == "simulated":
+    if posterior and not dynamics(model).bounded:
+        found.append(
+            f"The figure is simulated on a network model, learned from {posterior.rows:,} transitions, whose error is "
+            "not bounded. The true system is taken to differ from it no more than its members do from each other."
+        )
+    elif posterior and evidence.kind == "simulated":
         found.append(
             f"The true system is like the posterior samples of the model learned from {posterior.rows:,} "
             "transitions, over which the risk is averaged, with noise no louder than its upper credible bound."
@@ -181,6 +187,6 @@ def _loop_assumptions(model: Model, problem: Problem) -> list[str]:
     return found
 
 
-def _listed(heading: str, items: tuple[str, ...]) -> list[str]:
+def listed(heading: str, items: tuple[str, ...]) -> list[str]:
     lines = [textwrap.fill(item, 100, initial_indent="- ", subsequent_indent="  ") for item in items]
     return [textwrap.fill(heading, 100, subsequent_indent="  "), *lines] if items else []

@@ -17,7 +17,7 @@ from .refusal import refusal
 from .request import Request
 from .rule import Rule
 
-_CONFIDENCE = 0.95
+CONFIDENCE = 0.95
 
 
 class RiskFilter(Filter):
@@ -55,7 +55,7 @@ class RiskFilter(Filter):
         problem: Problem,
         risk: float = 0.01,
         *,
-        confidence: float = _CONFIDENCE,
+        confidence: float = CONFIDENCE,
         method: str | None = None,
         seed: int | None = 0,
     ) -> None:
@@ -106,12 +106,13 @@ class RiskFilter(Filter):
     def load(cls, path: storage.PathLike) -> "RiskFilter":
         """Read a filter that :meth:`save` wrote. Nothing is solved or simulated again."""
         with storage.decoding(path, "filter"):
-            return cls.__new__(cls)._restore(stored.read(path))  # noqa: SLF001
+            return assembled(stored.read(path), cls)
 
     def _restore(self, parts: stored.Stored) -> "RiskFilter":
         super().__init__(parts.model, parts.problem)
         self.certificate, self._rule, self._knows_flaws = parts.certificate, parts.rule, parts.knows_flaws
         self._needs_loop = self._reminds = self._needs_loop and parts.knows_flaws
+        self._knows_noise = parts.certificate.kind != "measured"  # nothing rests on that model, so it is not watched
         return self
 
     def _solve(self, x: Array, u: Array, status: Status) -> int:
@@ -124,9 +125,14 @@ def successor(
     """A filter that starts from the last one, and gives no warning. Unless ``thorough``, a refusal is bare."""
     shield, gridless = RiskFilter.__new__(RiskFilter), previous and ENGINES[previous.certificate.engine] in SIMULATING
     Filter.__init__(shield, model, problem)
-    request = Request(model, problem, risk, _CONFIDENCE, "simulated" if gridless else None, seed)
+    request = Request(model, problem, risk, CONFIDENCE, "simulated" if gridless else None, seed)
     shield._build(request._replace(previous=rule_of(previous) if previous else None, thorough=thorough))  # noqa: SLF001
     return shield
+
+
+def assembled(parts: stored.Stored, kind: type[RiskFilter] = RiskFilter) -> RiskFilter:
+    """A filter from parts that are already certified."""
+    return kind.__new__(kind)._restore(parts)  # noqa: SLF001
 
 
 def rule_of(shield: RiskFilter) -> Rule:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from scbf.core import Model, Problem
 from scbf.core._internal import check, check_pair, domain, dynamics, restore_model, restore_problem, storage
+from . import action_value
 from .certificate import Certificate, concerns, starts
 from .choice import ENGINES
 from .nominal import centred, flawless, nominal
@@ -42,6 +43,9 @@ def read(path: storage.PathLike) -> Stored:
     model, problem = restore_model(content["model"], tapes), restore_problem(content["problem"], tapes)
     check_pair(model, problem)
     seen, where = model, problem
+    if content["engine"] == action_value.NAME:  # it was learned on the plant itself, and not on a nominal one
+        learned = action_value.restore(model, problem, content["settings"], arrays)
+        return Stored(model, problem, _certificate(content["certificate"], action_value.NAME, model, problem), learned)
     if knows_flaws:  # only a rule that must be derived again needs the nominal noise
         seen, where = centred(model, problem) if tapes else nominal(model, problem)[:2]
     engine = ENGINES[content["engine"]]
@@ -52,7 +56,8 @@ def read(path: storage.PathLike) -> Stored:
 def _certificate(stored: Mapping[str, Any], engine: str, model: Model, problem: Problem) -> Certificate:
     """Version 1 of the format has the evidence only as text."""
     found = Certificate(**stored)
-    check.probability(found.risk, "Its risk")
+    if (found.kind, found.risk) != ("measured", 1):  # before any episode, nothing is shown
+        check.probability(found.risk, "Its risk")
     if "assumptions" not in stored:
         listed = tuple(" ".join(item.split()) for item in found.text.split("\n- ")[1:])
         found = dataclasses.replace(found, assumptions=listed, concerns=concerns(model, problem))

@@ -17,16 +17,16 @@ class OperatingPoint:
     """Offsets from it are in half-widths of the box, and inputs are directions in [-1, 1].
 
     Attributes:
-        x: The middle of the start, moved away from whatever is close to it.
+        x: The middle of the start, which, if it ``moves``, is moved away from whatever is close to it.
         clear: Its clearance of each boundary.
         room: How far each state alone can move from there before the plant fails, and at most 1.
         roams: Whether some angle need not be brought back.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, moves: bool = True) -> None:
         self.where = where = domain(problem)
         self.half, self.distances, self.limits = np.ptp(where.box, axis=0) / 2, where.clearances.tape, where.input_box
-        self.x = self._climb(where.start_box.mean(axis=0))
+        self.x = self._climb(where.start_box.mean(axis=0), _NEAR * moves)
         self.clear = np.maximum(self.clearances(self.x), 1e-9)
         reaches = np.linspace(_STEP, 1, round(1 / _STEP))
         axes = reaches[:, None, None] * np.diag(self.half)
@@ -55,12 +55,12 @@ class OperatingPoint:
     def clearances(self, x: Array) -> Array:
         return np.nan_to_num(self.distances(self.where.wrap(x)), nan=-1.0)
 
-    def _climb(self, start: Array) -> Array:
+    def _climb(self, start: Array, farthest: float) -> Array:
         """In small steps that each gain clearance, so that no obstacle lies between."""
         rng, x = np.random.default_rng(0), start
         if not self.where.allowed(x):  # the start surrounds an obstacle
             x = self.where.start_points[0]
-        for _ in range(round(_NEAR / _STEP)):
+        for _ in range(round(farthest / _STEP)):
             moves = np.vstack([np.eye(len(x)), -np.eye(len(x)), rng.standard_normal((_DIRECTIONS, len(x)))])
             moves *= _STEP * self.half / np.linalg.norm(moves, axis=1, keepdims=True)
             near = np.where(self.where.wraps, x + moves, np.clip(x + moves, *self.where.box))

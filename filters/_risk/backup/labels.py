@@ -8,8 +8,8 @@ import numpy as np
 
 from scbf.core._internal import Array, Layers, network, with_ranges
 from ..attack.plants import SampledPlants
+from ..heads import directions
 from ..nominal import square_root
-from .heads import directions
 from .setting import ESCAPED, Setting
 
 _ROLLOUTS, _CHUNK = 4, 1000

@@ -8,15 +8,14 @@ import numpy as np
 import optax
 
 from scbf.core._internal import Array, Layers, dynamics, network
+from scbf.core._training import with_clipped_gradient
 from ..attack.plants import disturbed_stops
-from .heads import FEATURE_LIMIT, directions
+from ..heads import FEATURE_LIMIT, directions
 from .setting import ESCAPED, Setting
 
 BATCH = 96
 _QUIETER = 0.75
 """The noise of these rollouts, as a share of that in the value's."""
-_STEEPEST = 3.0
-"""The norm to which a rollout's gradient is cut at each step. Through an unstable plant it grows without bound."""
 _SOFTNESS, _WANTED = 0.025, 0.1
 """Of the soft minimum of the clearances, and the least clearance beyond which more is worth little."""
 _LATE, _ROOMY = 0.6, 0.8
@@ -37,19 +36,6 @@ class _Batch(NamedTuple):
     """Of each state's drift, as coefficients of 1, the states and the directions. Empty for a written model."""
     length: Any
     """The steps that count."""
-
-
-def _clipped(z: Any) -> Any:
-    return z
-
-
-def _clip_gradient(_: None, gradient: Any) -> tuple[Any]:
-    gradient = jnp.nan_to_num(gradient, posinf=0, neginf=0)
-    return (gradient * jnp.minimum(1, _STEEPEST / jnp.sqrt((gradient**2).sum(axis=0) + 1e-12)),)
-
-
-_clipped = jax.custom_vjp(_clipped)
-_clipped.defvjp(lambda z: (z, None), _clip_gradient)  # type: ignore[attr-defined]
 
 
 class PolicyTrainer:
@@ -85,7 +71,7 @@ class PolicyTrainer:
 
     def _loss(self, layers: Layers, stride: int, batch: _Batch) -> Any:
         def advance(z: Any, shock: Any) -> Any:
-            return self._advance(layers, stride * self.setting.problem.dt, batch, _clipped(z), shock)
+            return self._advance(layers, stride * self.setting.problem.dt, batch, with_clipped_gradient(z, 0), shock)
 
         clearances, moves, effort = jax.lax.scan(advance, batch.starts, batch.shocks)[1]
         clearances = jnp.nan_to_num(clearances, nan=-1.0).clip(-1, FEATURE_LIMIT)

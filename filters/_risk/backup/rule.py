@@ -8,9 +8,9 @@ import numpy as np
 from scbf.core import Model, Problem, ScbfError
 from scbf.core._internal import Array, Indices, Layers, Tape, Writer, check, domain, dynamics, network
 from scbf.filters._filter import Status
+from ..heads import FEATURE_LIMIT, directions
 from ..rule import Rule
 from .decide import decide, slopes
-from .heads import FEATURE_LIMIT, directions
 
 _NUDGE = 1e-4
 """Of a half-width, for the slopes of the clearances."""

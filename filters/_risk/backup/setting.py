@@ -7,7 +7,7 @@ import numpy as np
 
 from scbf.core import Model, Problem
 from scbf.core._internal import Array, Singles, Tape, Writer, domain, draw_in, dynamics, opcodes, regulators
-from .heads import FEATURE_LIMIT, OVERSHOOT
+from ..heads import FEATURE_LIMIT, OVERSHOOT
 
 NOISE_SCALES = 2.0, 1.6, 1.3, 1.0
 ESCAPED = -0.4

@@ -8,7 +8,7 @@ from scbf.core._internal import Array, Layers, Singles, network
 from ..attack.adversary import Adversary
 from ..attack.episodes import Plants, Simulator
 from ..attack.plans import Plans, bang_bang, every_kind, idle, mostly_extreme, tracking
-from .heads import losses
+from ..heads import losses
 from .inherit import inherited
 from .job import Job, Result
 from .labels import Labeller

@@ -14,11 +14,11 @@ from scbf.core._support.network import forward, new_layers, with_linear
 from scbf.envs import SDEEnv
 from scbf.filters import RiskFilter, RiskUnreachable
 from scbf.filters._risk.backup import job
-from scbf.filters._risk.backup.heads import directions, losses
 from scbf.filters._risk.backup.labels import Labeller
 from scbf.filters._risk.backup.rule import BackupRule, Learned
 from scbf.filters._risk.backup.setting import Setting
 from scbf.filters._risk.backup.thresholds import _least_threshold
+from scbf.filters._risk.heads import directions, losses
 from scbf.filters._risk.request import Request
 from scbf.scripts import evaluate
 

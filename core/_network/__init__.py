@@ -1,0 +1,1 @@
+"""An ensemble of networks, as a kind of dynamics."""

@@ -1,0 +1,52 @@
+"""What the training process is given."""
+
+from typing import NamedTuple
+
+from scbf.core._internal import Array, Indices, Networks, Scaling, Tape, Worker
+from .rule import ActionValue
+
+
+class Budget(NamedTuple):
+    """Of one round: the most updates of the ensemble, those of the backup and the value, and the batches of labels."""
+
+    model_steps: int = 2500
+    policy_steps: int = 150
+    value_steps: int = 2500
+    batches: int = 160
+
+
+class Job(NamedTuple):
+    """Actions are directions in [-1, 1], which the ``limits`` turn into inputs.
+
+    Attributes:
+        points: The states, inputs and disturbances of the data.
+        centre: The state at which the backup should come to rest.
+        box: Rows of lows, highs, and whether each state wraps.
+        clearances: From a state to its distance from each boundary.
+        scales, trusted: As in ``ActionValue``.
+        ends: The box outside which an episode ends by itself, without failing.
+        circles: Pairs of states that are the sine and the cosine of one angle, shape (pairs, 2).
+        regulator: A layer from the states to directions, which the backup may start from.
+        earlier: The last result, and the scaling of its features.
+    """
+
+    networks: Networks
+    dt: float
+    limits: Array
+    points: Array
+    centre: Array
+    box: Array
+    clearances: Tape
+    scales: Array
+    trusted: Array
+    ends: Array
+    circles: Indices
+    regulator: Array
+    earlier: tuple[ActionValue, Scaling] | None
+    budget: Budget
+    seed: int
+
+
+def learn_action_value(job: Job, worker: Worker) -> ActionValue:
+    learned: ActionValue = worker.train(f"{__package__}.training", job, "Training the backup and its value")
+    return learned

@@ -1,0 +1,1 @@
+"""Learn an ensemble of networks, for a plant that no formula fits."""

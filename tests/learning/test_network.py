@@ -1,0 +1,199 @@
+"""Learning with a network, on a cart whose motor saturates, and whose speed is only reported in ``info``."""
+
+import copy
+import shutil
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+import systems
+from scbf.core import Model, Problem, ScbfError
+from scbf.core._internal import binomial
+from scbf.envs import SDEEnv
+from scbf.filters import RiskFilter, SafetyWrapper
+from scbf.filters._internal import rule_of
+from scbf.identification import Transitions, identify
+from scbf.learning import LearningWrapper, VectorLearningWrapper, _record
+from scbf.learning._choice import FormulasDoNotFit, check_fit
+from scbf.learning._exploration.regulator import circles, linear_regulator
+
+SAFE, RISK, HORIZON = ["speed <= 1", "obs[1] >= -0.8"], 0.15, 40
+
+
+class Cart(gym.Env):
+    """It observes its speed and its two motors' difference."""
+
+    observation_space, action_space = gym.spaces.Box(-np.inf, np.inf, (2,), np.float64), gym.spaces.Box(-1, 1, (2,))
+
+    def __init__(self, slope=0.0):
+        self.slope = slope
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.x = self.np_random.uniform(-0.05, 0.05, 2)
+        return self.x.copy(), {}
+
+    def step(self, action):
+        before, push = self.x[0], np.tanh(2 * np.array([action[0] + action[1], action[0] - action[1]], float))
+        self.x = 0.95 * self.x + 0.1 * push + [self.slope, 0] + 0.005 * self.np_random.standard_normal(2)
+        return self.x.copy(), self.x[0], False, False, {"speed": (before + self.x[0]) / 2}
+
+
+def cart(slope=0.0):
+    return gym.wrappers.TimeLimit(Cart(slope), HORIZON)
+
+
+def drive(env, episodes, action):
+    """For each step: the speed, the difference, and whether it was certified and changed."""
+    steps = []
+    for _ in range(episodes):
+        env.reset()
+        for _ in range(HORIZON):
+            seen, *_, info = env.step(np.array(action))
+            steps.append([info["speed"], seen[1], info.get("certified", False), info["intervened"]])
+    return np.reshape(steps, (episodes, HORIZON, 4))
+
+
+@pytest.fixture(scope="module")
+def learned(tmp_path_factory):
+    env = LearningWrapper(cart(), safe=SAFE, risk=RISK, seed=0, folder=(folder := tmp_path_factory.mktemp("run")))
+    steps = drive(env, 50, [0.2, 0.8])
+    yield env, steps, folder
+    env.close()
+
+
+def test_the_agent_gets_near_both_limits_and_seldom_past_them(learned):
+    env, steps, _ = learned
+    failed = ((steps[..., 0] > 1) | (steps[..., 1] < -0.8)).any(axis=1)
+    assert [episode.failed for episode in env.history] == failed.tolist() and failed.mean() <= RISK
+    assert steps[-5:, -10:, 0].mean() > 0.7 and steps[-5:, -10:, 1].mean() < -0.55
+    assert "network" in env.choice and "speed is a result of the step" in env.choice
+
+
+def test_the_certificate_holds_only_what_the_episodes_show(learned):
+    env, steps, _ = learned
+    behind, certificate = [episode for episode in env.history if episode.region], env.shield.certificate
+    counts = np.cumsum([0] + [episode.failed for episode in behind])
+    bounds = np.array([binomial.mean_risk_bound(count, k, 0.95) for k, count in enumerate(counts)])
+    assert certificate.kind == "measured" and certificate.least_risk == bounds[-1]
+    assert certificate.trials == {"agent": {"episodes": len(behind), "failures": counts[-1]}}
+    certified = steps[-len(behind) :, 0, 2].astype(bool)
+    assert certified.tolist() == (bounds[:-1] <= RISK).tolist() and certified.any() and not certified.all()
+    assert not steps[: -len(behind), :, 2].any()
+
+
+def test_a_decision_is_about_the_nearest_that_the_value_allows(learned):
+    shield, rng = learned[0].shield, np.random.default_rng(0)
+    rule, x, asked = rule_of(shield), rng.choice(learned[0].data.x[-400:], 100), rng.uniform(-1, 1, (100, 2))
+    action, intervened, feasible = shield(x, asked)
+    assert np.array_equal(action[7], shield(x[7], asked[7]).action) and 10 < intervened.sum() < 90
+    assert np.all(rule.values(x, action)[feasible] <= rule.caps + 1e-5)
+    assert intervened[(rule.values(x, asked) > rule.caps + 1e-5).any(axis=1)].all()
+    grid, excess = rng.uniform(-1, 1, (4000, 2)), []
+    for i in np.flatnonzero(intervened & feasible):
+        allowed = grid[(rule.values(np.tile(x[i], (len(grid), 1)), grid) <= rule.caps).all(axis=1)]
+        excess.append(np.linalg.norm(action[i] - asked[i]) - np.linalg.norm(allowed - asked[i], axis=1).min(initial=3))
+    assert np.median(excess) < 0.05
+    assert not shield([0.0, -0.9, 0.0], [0.0, 0.0]).feasible
+    alone = rule.with_caps(np.zeros(2))
+    assert np.array_equal(*(alone(x, proposals).action for proposals in (asked, -asked)))
+
+
+def test_its_filter_is_stored_whole_and_serves_a_plain_wrapper(learned, tmp_path):
+    shield, data = learned[0].shield, learned[0].data
+    shield.save(tmp_path / "filter.npz")
+    loaded = RiskFilter.load(tmp_path / "filter.npz")
+    assert loaded.certificate == shield.certificate
+    assert np.array_equal(loaded(data.x, -data.u).action, shield(data.x, -data.u).action)
+    assert drive(SafetyWrapper(cart(), loaded), 3, [1.0, 1.0])[..., 0].max() < 1.05
+
+
+def test_a_run_goes_on_from_its_folder_as_its_copy_does(learned, tmp_path):
+    env, _, folder = learned
+    resumed = LearningWrapper(cart(), safe=SAFE, risk=RISK, seed=0, folder=shutil.copytree(folder, tmp_path / "run"))
+    assert (resumed.history, resumed.choice) == (env.history, env.choice)
+    assert resumed.shield.certificate == env.shield.certificate
+    twin = copy.deepcopy(env)
+    twin._learner.folder = None
+    for one in (resumed, twin):
+        one._learner.builder.progress.due = 10**6
+        one.reset(seed=123)
+        for _ in range(HORIZON):
+            one.step(np.array([1.0, 0.0]))
+    assert resumed.history == twin.history and resumed._learner.builder.stored() == twin._learner.builder.stored()
+
+
+def test_the_vector_twin_counts_whole_episodes_and_not_those_cut_short(learned, tmp_path):
+    batch, folder = gym.vector.SyncVectorEnv([cart] * 3), shutil.copytree(learned[2], tmp_path / "run")
+    envs = VectorLearningWrapper(batch, safe=SAFE, risk=RISK, seed=1, folder=folder)
+    envs._learner.builder.progress.due, before = 10**6, envs.shield.certificate.trials["agent"]["episodes"]
+    envs.reset()
+    speeds = [envs.step(np.ones((3, 2)))[0][:, 0] for _ in range(2 * HORIZON + 5)]
+    envs.close()
+    assert envs.shield.certificate.trials["agent"]["episodes"] == before + 6 and 0.6 < np.max(speeds) < 1.1
+
+
+def test_a_plant_that_cannot_be_held_gets_an_error_and_its_data_are_kept():
+    env = LearningWrapper(cart(slope=0.16), safe=SAFE, seed=0)
+    with pytest.raises(ScbfError, match="cannot be held"):
+        drive(env, 30, [0.0, 0.0])
+    assert len(env.history) <= 12 and env.data.x_next[:, 2].max() > 1
+
+
+@pytest.mark.parametrize(("gain", "fits"), [(lambda u: u, True), (lambda u: np.tanh(2 * u), False), (np.abs, False)])
+def test_formulas_are_kept_unless_an_input_does_not_enter_affinely(gain, fits):
+    rng = np.random.default_rng(0)
+    x, u = rng.uniform(-1, 1, (2, 1000, 1))
+    x_next = x + 0.1 * (gain(u) + 0.3 * u - x**3) + 0.01 * rng.standard_normal(x.shape)
+    data = Transitions(x, u, x_next, dt=0.1, states=["x"], inputs=["u"])
+    if fits:
+        assert check_fit(identify(data), data, strictly=True) is None
+    else:
+        with pytest.raises(FormulasDoNotFit, match="u does not enter the dynamics affinely"):
+            check_fit(identify(data), data, strictly=False)
+
+
+def test_the_choice_is_said_before_the_first_step():
+    env = gym.make("scbf.envs:scbf/Quadrotor-v0")
+    assert "12 states" in LearningWrapper(env, env.unwrapped.problem).choice
+    assert "formulas" in LearningWrapper(env, env.unwrapped.problem, basis=["1", "x"]).choice
+    model, problem = systems.scalar()
+    assert "formulas" in LearningWrapper(SDEEnv(model, problem), problem).choice
+    assert "basis='network'" in LearningWrapper(SDEEnv(model, problem), problem, basis="network").choice
+
+
+def test_the_regulator_steadies_a_pendulum_that_is_seen_as_a_sine_and_a_cosine():
+    def step(angle, rate, push):
+        return angle + 0.05 * rate, rate + 0.05 * (20 * np.sin(angle) + 15 * push)
+
+    def seen(angle, rate):
+        return np.c_[np.cos(angle), np.sin(angle), rate]
+
+    angle, rate, push = np.random.default_rng(0).normal(0, 0.3, (3, 30))
+    x = seen(angle, rate)
+    law = linear_regulator(x, push[:, None], seen(*step(angle, rate, push)), np.array([1.0, 0, 0]))
+    assert circles(x).tolist() == [[0, 1]]
+    angle, rate = 0.3, 0.0
+    for _ in range(200):
+        angle, rate = step(angle, rate, np.clip(seen(angle, rate) @ law[:-1] + law[-1], -1, 1).item())
+    assert abs(angle) < 0.02
+
+
+def test_memory_is_bounded_and_the_latest_and_the_rarest_steps_are_kept(monkeypatch, tmp_path):
+    monkeypatch.setattr(_record, "_MOST_NUMBERS", 3 * 2000)
+    model, problem = (
+        Model.from_equations({"x": "u"}, ["u"]),
+        Problem({"x": (-9, 9)}, {"u": (-1, 1)}, ["x <= 8"], {"x": 0}, 1, 100),
+    )
+    learner = LearningWrapper(SDEEnv(model, problem), problem, folder=tmp_path)._learner
+    rng, record = np.random.default_rng(0), learner.record
+    for episode in range(100):
+        x = rng.normal(5 * (episode == 3), 0.1, 101)
+        record.extend(rows := np.c_[x[:-1], np.zeros(100), x[1:]])
+        learner._save()
+        assert len(record.table()) <= 2000
+    assert record.rows == 10_000 and np.array_equal(record.rows_from(9850)[50:], rows)
+    assert (record.table()[:, 0] > 4).sum() == 100
+    resumed = LearningWrapper(SDEEnv(model, problem), problem, folder=tmp_path)._learner.record
+    assert resumed.rows == 10_000 and np.array_equal(resumed.table(), record.table())
