@@ -21,10 +21,10 @@ from scbf.core._support.checks import Array
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Model:
-    """``dX = (f(X) + g(X) u) dt + sigma(X) dW``, with n states, m inputs and d noise sources.
+    """``dX = f(X, u) dt + sigma(X) dW``, with n states, m inputs and d noise sources.
 
     Get one from :meth:`from_equations`, :meth:`load` or ``identify``. ``print(model)`` shows its equations.
-    One that is an ensemble of networks has none, and its drift need not be affine in ``u``.
+    One that is an ensemble of networks has none.
 
     Attributes:
         states: Names of the states, in the order of the state vector.
@@ -50,7 +50,8 @@ class Model:
         """Write a model down.
 
         Args:
-            drift: ``{state: formula}`` in state units a second. Each formula is affine in the inputs.
+            drift: ``{state: formula}`` in state units a second. The inputs may enter in any way, though the
+                paper's filters take only a drift that is affine in them.
             inputs: Names of the inputs.
             noise: sigma, in state units per square root of a second. ``{state: number or formula}`` gives each
                 state its own source, and none to a state left out. ``{state: row}``, or an (n, d) matrix, lets
@@ -107,7 +108,7 @@ class Model:
         return self._dynamics.dt
 
     def drift(self, x: ArrayLike, u: ArrayLike, d: ArrayLike | None = None) -> Array:
-        """``f(x) + g(x) u`` in state units a second, for ``x`` (..., n) and ``u`` (..., m). Shape (..., n).
+        """``f(x, u)`` in state units a second, for ``x`` (..., n) and ``u`` (..., m). Shape (..., n).
 
         ``u`` is the input that acts, after any delay. ``d`` (..., k) holds the disturbances, which are otherwise 0.
         """

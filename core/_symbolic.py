@@ -7,12 +7,12 @@ from scbf.core._formulas.posterior import Fit, Posterior
 from scbf.core._formulas.symbolic.distances import smooth_pieces
 from scbf.core._formulas.symbolic.functions import Abs, Max, Sign
 from scbf.core._formulas.symbolic.generator import Generator
-from scbf.core._formulas.symbolic.reader import parse, split_affine, symbols
+from scbf.core._formulas.symbolic.reader import parse, slopes, symbols
 from scbf.core._formulas.syntax import Expr
 from scbf.core._model import sde
 from scbf.core._problem import constraints
 
 __all__ = [
-    "Abs", "Expr", "Fit", "Generator", "Max", "Posterior", "Sign", "constraints", "parse", "sde", "smooth_pieces",
-    "split_affine", "symbols",
+    "Abs", "Expr", "Fit", "Generator", "Max", "Posterior", "Sign", "constraints", "parse", "sde", "slopes",
+    "smooth_pieces", "symbols",
 ]  # fmt: skip

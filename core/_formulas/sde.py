@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from scbf.core._formulas.lifting import lift
 from scbf.core._formulas.lowering import compile_tape
 from scbf.core._formulas.posterior import Fit, Posterior
 from scbf.core._formulas.printing import describe
@@ -71,12 +72,15 @@ class SDE(Dynamics):
         return compile_tape([term for fit in self._variances for term in fit.terms], self.states)
 
     @cached_property
-    def affine(self) -> Affine:
-        terms = [self.equations.split(term, "A term of the posterior") for fit in self._drifts for term in fit.terms]
-        tapes = (
-            compile_tape([part for row in rows for part in row], self.states) for rows in (self.equations.affine, terms)
+    def lifted(self) -> Affine:
+        channels, (drift, terms) = lift(
+            [self.drift_tape, self.drift_terms], len(self.states), len(self.inputs), len(self.disturbances)
         )
-        return Affine(next(tapes), next(tapes), [fit.factor for fit in self._drifts])
+        return Affine(drift, terms, [fit.factor for fit in self._drifts], channels)
+
+    @property
+    def affine(self) -> Affine | None:
+        return None if self.equations.curved else self.lifted
 
     def drift_errors(self, points: Array) -> list[Array]:
         return _loadings(self.drift_terms(points), self._drifts)

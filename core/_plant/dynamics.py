@@ -47,14 +47,16 @@ class Sampler(Protocol):
 
 
 class Affine(NamedTuple):
-    """A drift that is affine in the inputs and disturbances, as tapes of the states."""
+    """``f(x) + sum_c g_c(x) phi_c(x, u) + e(x) d``: a drift that is affine in its *channels* ``phi``, as tapes."""
 
     drift: Tape
-    """For each state, ``f``, each input's gain, and each disturbance's."""
+    """From the states to each one's ``f``, each channel's gain, and each disturbance's."""
     terms: Tape
     """The same for each term of the posterior, state after state."""
     factors: list[Array]
     """For each state, the covariance of its terms' coefficients is ``factor.T @ factor``."""
+    channels: Tape
+    """From the states and inputs to ``phi``. Where the drift and its terms are affine in the inputs, it gives those."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -133,8 +135,13 @@ class Dynamics(abc.ABC):
     # What follows from that. A kind may have a quicker way.
 
     @property
-    def affine(self) -> Affine | None:
+    def lifted(self) -> Affine | None:
         """A capability, which not every kind has."""
+        return None
+
+    @property
+    def affine(self) -> Affine | None:
+        """The same, if the drift is affine in the inputs themselves."""
         return None
 
     def to_arrays(self) -> dict[str, Any]:

@@ -87,8 +87,6 @@ def test_text_is_never_run(template, tmp_path):
         ("x^2", r"\*\*"),
         ("y", "Unknown name 'y'"),
         ("sine(x)", "Did you mean 'sin'"),
-        ("u**2", "not affine"),
-        ("abs(u)", "not affine"),
     ],
     ids=lambda value: value[:16],
 )

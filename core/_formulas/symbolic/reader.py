@@ -33,10 +33,10 @@ def parse_constraint(text: str, names: tuple[str, ...]) -> list[Expr]:
     return _Reader(text, names).margins(syntax_tree(text))
 
 
-def split_affine(
+def slopes(
     text: str, states: Sequence[str], inputs: Sequence[str], what: str, disturbances: Sequence[str] = ()
 ) -> list[Expr]:
-    """``[f, g_1, ..., g_m]`` such that the formula is ``f + g_1 u_1 + ... + g_m u_m``. Disturbances' gains follow."""
+    """The formula's derivative in each input, and then in each disturbance, in which it must be affine."""
     expression, us = parse(text, (*states, *inputs, *disturbances)), symbols((*inputs, *disturbances))
     gains = [expression.diff(u) if expression.has(u) else sympy.S.Zero for u in us]
     for d, gain in zip(us[len(inputs) :], gains[len(inputs) :], strict=True):
@@ -45,13 +45,7 @@ def split_affine(
                 f"{what} is not affine in the disturbance {d}. It may enter only as e(x)*{d}, with no input or "
                 f"disturbance in e. Otherwise make {d} a state, and its rate the disturbance."
             )
-    for u, gain in zip(us, gains, strict=True):
-        if gain.has(*us):
-            raise ScbfError(
-                f"{what} is not affine in the input {u}. Write it as f(x) + g(x)*{u}, "
-                f"or make {u} a state and its rate the input."
-            )
-    return [expression.xreplace(dict.fromkeys(us, sympy.S.Zero)), *gains]
+    return gains
 
 
 class _Reader:

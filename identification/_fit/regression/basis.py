@@ -11,7 +11,7 @@ import numpy as np
 
 from scbf.core import ScbfError
 from scbf.core._internal import Array, Tape, as_factor, as_text, caps, check, compile_tape, quote
-from scbf.core._symbolic import Expr, parse, split_affine, symbols
+from scbf.core._symbolic import Expr, parse, slopes, symbols
 from .origin import about, centred, recentred
 
 _LOCAL = 5
@@ -125,7 +125,7 @@ def drift_basis(
     orders = {text: int(bool(term.free_symbols)) for term, text in reversed(distinct.items()) if term != 0}
     naming = {text for term, text in distinct.items() if term.has(*symbols(causes))}
     for text in sorted(naming):
-        split_affine(text, states, inputs, f"The term {quote(text)}", disturbances)
+        slopes(text, states, inputs, f"The term {quote(text)}", disturbances)
     for group in (inputs, disturbances):
         if not any(term.has(*symbols(group)) for term in distinct):
             plain = {text: order for text, order in orders.items() if text in distinct.values() and text not in naming}
