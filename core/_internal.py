@@ -4,6 +4,8 @@
 from scbf.core._model import as_inputs, dynamics, model_of, periods_of, points_of, restore_model, revised
 from scbf.core._network.ensemble import Ensemble, Origin
 from scbf.core._network.networks import FEATURE_LIMIT, Networks, Scaling
+from scbf.core._plant import parameters as entry
+from scbf.core._plant.action_set import ActionBox, Choices
 from scbf.core._plant.domain import draw_in
 from scbf.core._plant.dynamics import Dynamics, noise_factor
 from scbf.core._plant.equilibrium import regulators
@@ -31,6 +33,8 @@ from scbf.core._tape.writer import Value, Writer
 from scbf.core._errors import quote, require, unknown
 from scbf.core._formulas.printing import as_factor, describe_flaws
 from scbf.core._gym import infos, layers, spaces
+from scbf.core._gym.actions import ActionMap, action_space
+from scbf.core._gym.layouts import LayoutReader
 from scbf.core._gym.physics import DivergenceCheck
 from scbf.core._gym.entries import of_info as info_entries, parts as observation_parts
 from scbf.core._gym.named import NamedStateReader, observation_space, observed_entries, reader_for

@@ -35,6 +35,9 @@ class Problem:
         open_edges: ``{state: "low" | "high" | "both"}``. Beyond an open edge is no riskier than on it.
         periodic: States that wrap around, such as angles. Their ``(low, high)`` is one period.
         disturbances: ``{name: (low, high)}`` for what the world chooses, at any step, within these bounds.
+        choices: The only actions, as rows of inputs. Row k is what a ``Discrete`` space's action k means.
+        parameters: ``{name: (low, high)}`` for names in ``safe`` whose values come at run time. A value is a number,
+            or a vector with an entry for each obstacle. A constraint must hold for every entry.
 
     Example:
         >>> problem = Problem(states={"v": (0, 25), "z": (9, 50)}, inputs={"u": (-1, 1)}, safe=["z >= 10"],
@@ -52,13 +55,16 @@ class Problem:
     open_edges: Mapping[str, str] = dataclasses.field(default_factory=dict)
     periodic: Sequence[str] = ()
     disturbances: Mapping[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
+    choices: Sequence[Sequence[float]] = ()
+    parameters: Mapping[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        for name in ("states", "inputs", "start", "open_edges", "disturbances"):
+        for name in ("states", "inputs", "start", "open_edges", "disturbances", "parameters"):
             if not isinstance(value := getattr(self, name), Mapping):
                 raise ScbfError(f"{name} must be a dictionary keyed by name, got {quote(value)}.")
         checks.variables(self.states, self.inputs)
         checks.disturbances(self.disturbances, (*self.states, *self.inputs))
+        checks.disturbances(self.parameters, (*self.states, *self.inputs, *self.disturbances), "parameter")
         periodic = checks.listed(self.periodic, "periodic")
         for where, names in (("start", self.start), ("open_edges", self.open_edges), ("periodic", periodic)):
             for name in names:
@@ -69,7 +75,7 @@ class Problem:
                 raise unknown("edge", edge, EDGES, f" for {name}")
         if missing := [name for name in self.states if name not in self.start]:
             raise ScbfError(f"start gives no value for {', '.join(missing)}. Give a number or a range for each state.")
-        clean = {
+        clean: dict[str, Any] = {
             "states": {name: _limits_of(pair, name) for name, pair in self.states.items()},
             "inputs": {name: _limits_of(pair, name) for name, pair in self.inputs.items()},
             "safe": tuple(as_text(text, "A constraint") for text in checks.listed(self.safe, "safe")),
@@ -79,7 +85,9 @@ class Problem:
             "open_edges": dict(self.open_edges),
             "periodic": periodic,
             "disturbances": {name: _limits_of(pair, name) for name, pair in self.disturbances.items()},
+            "parameters": {name: _limits_of(pair, name) for name, pair in self.parameters.items()},
         }
+        clean["choices"] = _choices_of(self.choices, clean["inputs"])
         for name, value in clean.items():
             object.__setattr__(self, name, value)
         if not 1 <= len(self.safe) <= limits.CONSTRAINTS:
@@ -91,19 +99,29 @@ class Problem:
         """Read a problem from a TOML file, as docs/formats.md describes it."""
         return read_problem_file(path).problem
 
-    def is_safe(self, x: ArrayLike) -> Flags:
-        """Whether every constraint holds at states ``x`` of shape (..., n). Returns shape (...)."""
-        return self._domain.safe(checks.vectors(x, tuple(self.states), "The state"))
+    def is_safe(self, x: ArrayLike, parameters: Mapping[str, ArrayLike] | None = None) -> Flags:
+        """Whether every constraint holds at states ``x`` of shape (..., n). Returns shape (...).
+
+        ``parameters`` are as for a filter's call, with the states as one batch.
+        """
+        where, x = self._domain, checks.vectors(x, tuple(self.states), "The state")
+        if not self.parameters and parameters is None:
+            return where.safe(x)
+        flat = where.wrap(x.reshape(-1, x.shape[-1]))
+        layouts = where.parameters.read(parameters, len(flat) if x.ndim > 1 else None)
+        return where.safe(x) & where.parameters.safe(flat, layouts).reshape(x.shape[:-1])
 
     @cached_property
     def _constraints(self) -> Constraints:
-        return Constraints(tuple(self.safe), tuple(self.states), (*self.inputs, *self.disturbances))
+        others = (*self.inputs, *self.disturbances)
+        return Constraints(tuple(self.safe), tuple(self.states), others, None, tuple(self.parameters))
 
     @cached_property
     def _domain(self) -> Domain:
         return Domain(
-            self.states, self.inputs, self._constraints, self.start, self.open_edges, self.periodic, self.disturbances
-        )
+            self.states, self.inputs, self._constraints, self.start, self.open_edges, self.periodic, self.disturbances,
+            self.choices, self.parameters,
+        )  # fmt: skip
 
 
 def domain(problem: Problem) -> Domain:
@@ -120,8 +138,9 @@ def restore_problem(fields: Mapping[str, Any], arrays: Mapping[str, Any] | None)
     """With the ``arrays`` of its constraints, no formula is read."""
     problem = Problem.__new__(Problem)
     if arrays is not None:
-        others = (*fields["inputs"], *fields["disturbances"])
-        vars(problem)["_constraints"] = Constraints(tuple(fields["safe"]), tuple(fields["states"]), others, arrays)
+        others, given = (*fields["inputs"], *fields["disturbances"]), tuple(fields["parameters"])
+        names = tuple(fields["safe"]), tuple(fields["states"])
+        vars(problem)["_constraints"] = Constraints(*names, others, arrays, given)
     problem.__init__(**fields)  # type: ignore[misc]
     return problem
 
@@ -186,3 +205,26 @@ def _start_of(value: object, name: str) -> float | tuple[float, float]:
     if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim):
         return _pair(value, f"The start of {name}")
     return checks.number(value, f"The start of {name}")
+
+
+def _choices_of(choices: Any, inputs: Mapping[str, tuple[float, float]]) -> tuple[tuple[float, ...], ...]:
+    """With one input, plain numbers will do."""
+    rows = checks.finite(checks.floats(() if choices is None else choices, "choices"), "choices")
+    if rows.shape == (0,):
+        return ()
+    rows = rows[:, None] if rows.ndim == len(inputs) == 1 else rows
+    if rows.shape[1:] != (len(inputs),):
+        raise ScbfError(
+            f"choices has shape {rows.shape}. Give a row for each action, with a value for each of {', '.join(inputs)}."
+        )
+    checks.count(len(rows), "The number of choices", least=2, most=limits.CHOICES)
+    for (name, (low, high)), column in zip(inputs.items(), rows.T, strict=True):
+        if len(outside := np.flatnonzero((column < low) | (column > high))):
+            raise ScbfError(
+                f"Choice {outside[0]} has {name} = {column[outside[0]]:g}, outside its limits of {low:g} to {high:g}. "
+                "Widen those."
+            )
+    found = tuple(map(tuple, rows.tolist()))
+    if repeated := [row for k, row in enumerate(found) if row in found[:k]]:
+        raise ScbfError(f"The choice {list(repeated[0])} stands twice. Give each action inputs of its own.")
+    return found

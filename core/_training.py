@@ -46,7 +46,7 @@ def _steps(loss: Callable[..., Any], carried: Any, fixed: Any, batches: Any, rat
     return jax.lax.scan(step, carried, (batches, rates))[0]
 
 
-@functools.partial(jax.custom_vjp, nondiff_argnums=(1,))  # type: ignore[untyped-decorator]
+@functools.partial(jax.custom_vjp, nondiff_argnums=(1,))  # type: ignore[untyped-decorator, unused-ignore]
 def with_clipped_gradient(states: Any, axis: int) -> Any:
     """The states of rollouts, which lie along ``axis``, with the gradient of each cut to a bounded norm."""
     return states

@@ -6,16 +6,15 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from scbf.core import Model, Problem, ScbfError, ScbfWarning
-from scbf.core._internal import Array, check, check_pair, dynamics, helper
+from scbf.core._internal import Array, Choices, Flags, check, check_pair, domain, dynamics
+from ._choices import allowed_by, choose
 from ._loop.estimator import StateSpace
-from ._loop.loop import Loop
+from ._loop.loop import Loop, Values
+from ._status import BAD_PROPOSAL, BAD_STATE, INFEASIBLE, INTERVENED, UNSOLVED, Status
 
-Status = NDArray[np.uint8]
-INTERVENED, INFEASIBLE, BAD_PROPOSAL, BAD_STATE, UNSOLVED = 1, 2, 4, 8, 16
-"""The bits of a status."""
 _FLOAT, _UNREAD = np.dtype(np.float64), np.empty(1, np.uint8)
 
 
@@ -58,10 +57,16 @@ class Filter(abc.ABC):
         self._n, self._m = len(model.states), len(model.inputs)
         self._state_shape, self._action_shape = (self._n,), (self._m,)
         self._warned = False
+        self._actions, self._parameters = domain(problem).actions, domain(problem).parameters
+        self._is_plain = not (problem.choices or problem.parameters)
         self._needs_loop = self._reminds = dynamics(model).flaws.needs_loop
 
-    def __call__(self, x: ArrayLike, proposal: ArrayLike) -> Decision:
-        """Filter ``proposal``, (m,) or (batch, m), at ``x``, (n,) or (batch, n). Neither is written to."""
+    def __call__(self, x: ArrayLike, proposal: ArrayLike, parameters: Values = None) -> Decision:
+        """Filter ``proposal``, (m,) or (batch, m), at ``x``, (n,) or (batch, n). Neither is written to.
+
+        ``parameters`` has a value for each of the problem's: a number, or a vector with an entry for each obstacle.
+        With a batch of states, its first axis is the batch, and NaN pads a shorter row.
+        """
         if self._reminds:
             self._remind()
         if type(x) is np.ndarray is type(proposal) and x.dtype is _FLOAT is proposal.dtype:
@@ -69,13 +74,22 @@ class Filter(abc.ABC):
         else:
             x, u = check.floats(x, "The state"), check.floats(proposal, "The proposal")
         if x.shape != self._state_shape or u.shape != self._action_shape:
-            return self._decide(*self._align(x, u))
+            x, u = self._align(x, u)
+        if x.ndim == 2 or parameters is not None or not self._is_plain:
+            return self._decide(x, u, self._layouts(x, parameters))
         found = self._shortcut(x, u, _UNREAD) if self._shortcut else UNSOLVED
         if found >= BAD_PROPOSAL:
             if found & UNSOLVED:
                 found = self._solve(x, u, np.empty(1, np.uint8))
             self._report(found, x)
         return tuple.__new__(Decision, (u, found & INTERVENED != 0, found & INFEASIBLE == 0))  # skips a Python frame
+
+    def allowed(self, x: ArrayLike, parameters: Values = None) -> Flags:
+        """Which of the problem's choices would pass, shape (choices,) or (batch, choices). At least one always does."""
+        if self._reminds:
+            self._remind()
+        x, _, layouts = self._read(x, self._actions.middle, parameters)
+        return self._allowed(x, layouts)
 
     def loop(self) -> Loop[Decision]:
         """A filter with memory, for a model with a delay, sensor noise or persistent pushes. Each call gives a new one.
@@ -88,7 +102,8 @@ class Filter(abc.ABC):
             >>> [loop([0.0], [1.0]).action.item() for step in range(3)]  # nothing has moved yet, but it will
             [1.0, 0.75, 0.5625]
         """
-        return Loop(self._read, self._decide, StateSpace(self.model, self.problem) if self._needs_loop else None)
+        space = StateSpace(self.model, self.problem) if self._needs_loop else None
+        return Loop(self._read, self._decide, self._allowed, space, self._m)
 
     def __deepcopy__(self, memo: object) -> "Filter":
         """A filter never changes, so the copies that Gymnasium makes of a spec can share it."""
@@ -102,17 +117,49 @@ class Filter(abc.ABC):
     def _solve(self, x: Array, u: Array, status: Status) -> int:
         """Turn the flat proposals ``u`` into actions in place, fill ``status``, and return the union of its bits."""
 
-    def _read(self, x: ArrayLike, proposal: ArrayLike) -> tuple[Array, Array]:
-        """Copies, of matching shapes."""
-        x, u = check.floats(x, "The state"), check.floats(proposal, "The proposal")
-        return (x, u) if x.shape == self._state_shape and u.shape == self._action_shape else self._align(x, u)
+    def _solve_among(self, x: Array, u: Array, layouts: Array, status: Status) -> int:
+        """``_solve``, for a problem with parameters. ``layouts`` have the shape (batch, entries, parameters)."""
+        raise ScbfError(f"{type(self).__name__} takes no parameters. Use RiskFilter.")
 
-    def _decide(self, x: Array, u: Array) -> Decision:
-        status = np.empty(len(x) if x.ndim == 2 else 1, np.uint8)
-        found = self._solve(x.ravel(), u.ravel(), status)
-        self._report(found, x)
+    def _rate_choices(self, x: Array, layouts: Array) -> Array:
+        """For states (batch, n), shape (batch, choices): at least 0 if allowed. If none is, the greatest is applied."""
+        raise ScbfError(f"{type(self).__name__} takes no choices. Use RiskFilter.")
+
+    def _read(self, x: ArrayLike, proposal: ArrayLike, parameters: Values) -> tuple[Array, Array, Array | None]:
+        """Copies, of matching shapes, and the layouts."""
+        x, u = check.floats(x, "The state"), check.floats(proposal, "The proposal")
+        if x.shape != self._state_shape or u.shape != self._action_shape:
+            x, u = self._align(x, u)
+        return x, u, self._layouts(x, parameters)
+
+    def _layouts(self, x: Array, parameters: Values) -> Array | None:
+        """``None`` if there are neither parameters nor choices."""
+        if self._is_plain and parameters is None:
+            return None
+        layouts = self._parameters.read(parameters, len(x) if x.ndim == 2 else None)
+        return None if self._is_plain else layouts
+
+    def _decide(self, x: Array, u: Array, layouts: Array | None) -> Decision:
+        status, actions = np.empty(len(x) if x.ndim == 2 else 1, np.uint8), self._actions
+        if layouts is None:
+            found = self._solve(x.ravel(), u.ravel(), status)
+        elif isinstance(actions, Choices):
+            ratings = self._ratings(x, layouts)
+            found = choose(ratings, actions.rows, actions.limits, actions.unordered, x.ravel(), u.ravel(), status)
+        else:
+            found = self._solve_among(x.ravel(), u.ravel(), layouts, status)
+        if found >= BAD_PROPOSAL:
+            self._report(found, x)
         flags = status if x.ndim == 2 else found
-        return Decision(u, flags & INTERVENED != 0, flags & INFEASIBLE == 0)
+        return tuple.__new__(Decision, (u, flags & INTERVENED != 0, flags & INFEASIBLE == 0))
+
+    def _allowed(self, x: Array, layouts: Array | None) -> Flags:
+        if layouts is None or not self.problem.choices:
+            raise ScbfError("Only choices can be allowed or masked, and the problem has none. Give Problem(choices=).")
+        return allowed_by(self._ratings(x, layouts)).reshape(*x.shape[:-1], len(self.problem.choices))
+
+    def _ratings(self, x: Array, layouts: Array) -> Array:
+        return self._rate_choices(check.finite(x, "The state").reshape(-1, self._n), layouts)
 
     def _remind(self) -> None:
         self._reminds = False
@@ -152,39 +199,3 @@ class Filter(abc.ABC):
 def knows_noise(shield: Filter) -> bool:
     """Whether the model's noise is the plant's, so that a wrapper can watch it."""
     return shield._knows_noise  # noqa: SLF001
-
-
-@helper
-def load(x: Array, u: Array, row: int, n: int, m: int, limits: Array, state: Array, proposal: Array) -> int:
-    """Copy one state and one proposal out of a batch, making the proposal finite. Returns status bits."""
-    found = 0
-    for i in range(n):
-        state[i] = x[row * n + i]
-        if not abs(state[i]) < np.inf:
-            found |= BAD_STATE
-    for j in range(m):
-        value, low, high = u[row * m + j], limits[0, j], limits[1, j]
-        if not abs(value) < np.inf:
-            found |= BAD_PROPOSAL
-            value = min(max(0.0 if value != value else value, low), high)
-        far = 1e6 * (high - low)  # any farther, and rounding would swamp the limits
-        proposal[j] = min(max(value, low - far), high + far)
-    return found
-
-
-@helper
-def store(u: Array, row: int, m: int, action: Array) -> int:
-    """Write one action over its proposal. Returns the bit for having changed it."""
-    found = 0
-    for j in range(m):
-        if u[row * m + j] != action[j]:
-            u[row * m + j] = action[j]
-            found = INTERVENED
-    return found
-
-
-@helper
-def assign(to: Array, values: Array) -> None:
-    """``to[:] = values[:len(to)]``, which numba would compile slowly."""
-    for j in range(len(to)):
-        to[j] = values[j]

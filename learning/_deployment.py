@@ -31,9 +31,9 @@ class Deployment:
         self.scope = Scope(region, count, adapter.rounding + _blur(shield))
         self.rows, self.strayed = np.zeros((2, count), dtype=bool)
 
-    def begin(self, x: Array, fresh: Flags) -> None:
+    def begin(self, x: Array, fresh: Flags, layouts: Array) -> None:
         self.rows[fresh], self.strayed[fresh] = True, False
-        self.filter.begin(x, fresh)
+        self.filter.begin(x, fresh, layouts)
         self.scope.begin(x, fresh)
 
     def follow(self, step: Step, rows: Flags) -> tuple[Flags, str]:
@@ -54,8 +54,9 @@ class MeasuredDeployment:
         self.filter = ActiveFilter(shield, count, np.zeros(len(shield.model.states)), watch=False, certified=False)
         self.rows, self.strayed = np.zeros((2, count), dtype=bool)
 
-    def begin(self, x: Array, fresh: Flags) -> None:
+    def begin(self, x: Array, fresh: Flags, layouts: Array) -> None:
         self.rows[fresh], self.strayed[fresh] = True, False
+        self.filter.begin(x, fresh, layouts)
 
     def follow(self, step: Step, rows: Flags) -> tuple[Flags, str]:
         covered = rows & self.holds & ~self.strayed

@@ -139,6 +139,7 @@ class Folder:
         if content["saves"][0] != (saves := self.marks[-1].saves):
             raise ScbfError(f"{self._steps(saves).name}, which comes before it, is missing. Put that back.")
         theirs, ours = ({**task["problem"], "risk": task["risk"]} for task in (content, self.task))
+        theirs = {"choices": [], "parameters": {}} | theirs  # earlier releases have neither
         changes = [key for key in ours if theirs.get(key) != ours[key]] + ["order"] * (content["order"] != self.order)
         if changes:
             raise ScbfError(

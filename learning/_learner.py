@@ -93,10 +93,10 @@ class Learner:
             self._save()
         self._check_running()
 
-    def begin(self, x: Array, fresh: Flags) -> None:
+    def begin(self, x: Array, fresh: Flags, layouts: Array) -> None:
         self._check_start(x[fresh])
         self.prepare(fresh)
-        deployed, self.running = self._deploy(x, fresh), self.running | fresh
+        deployed, self.running = self._deploy(x, fresh, layouts), self.running | fresh
         self.certified[fresh], self.open.region[fresh] = bool(deployed), deployed.region if deployed else 0.0
         self.promised[fresh] = bool(deployed and deployed.holds)
         self.mismatch[fresh] &= not deployed
@@ -105,10 +105,10 @@ class Learner:
         self.explorer.begin(fresh)
         self.rng = self.draw("steps")
 
-    def decide(self, x: Array, proposals: Array) -> Decision:
+    def decide(self, x: Array, proposals: Array, layouts: Array) -> Decision:
         self._check_running()
         if len(self.deployments) == 1 and not self.exploring.any():
-            return self.deployments[0].filter.decide(x, proposals)
+            return self.deployments[0].filter.decide(x, proposals, layouts)
         states = check.finite(np.atleast_2d(x), "The state")
         asked = check.vectors(proposals, tuple(self.problem.inputs), "The proposal").reshape(len(states), -1)
         u, feasible = asked.copy(), np.zeros(len(states), dtype=bool)
@@ -117,10 +117,20 @@ class Learner:
         if self.probing.any() and isinstance(self.explorer, Explorer):
             u[self.probing] = self.explorer.probe(states, self.probing, self.deployments[-1].shield.problem, self.rng)
         for deployed in self.deployments:  # a withdrawn one still stands behind the explorer until the episode ends
-            action, _, met = deployed.filter.decide(states, u)
+            action, _, met = deployed.filter.decide(states, u, layouts)
             u[deployed.rows], feasible[deployed.rows] = action[deployed.rows], (met & self.certified)[deployed.rows]
         changed = (u != asked).any(axis=1)
         return Decision(u, changed, feasible) if x.ndim == 2 else Decision(u[0], bool(changed[0]), bool(feasible[0]))
+
+    def allowed(self, x: Array, layouts: Array) -> Flags:
+        """While the wrapper chooses the actions itself, the agent may propose any."""
+        if not self.problem.choices:
+            raise ScbfError("Only choices can be masked, and the action space is continuous.")
+        allowed = np.ones((len(x), len(self.problem.choices)), dtype=bool)
+        for deployed in self.deployments:
+            rows = deployed.rows & ~self.exploring
+            allowed[rows] = deployed.filter.allowed(x, layouts)[rows]
+        return allowed
 
     def review(self, step: Step) -> Mapping[str, Flags]:
         real = step.real & self.running
@@ -192,7 +202,7 @@ class Learner:
     def _states(self) -> Array:
         return self.record.table()[:, : len(self.problem.states)]
 
-    def _deploy(self, x: Array, fresh: Flags) -> Deployment | MeasuredDeployment | None:
+    def _deploy(self, x: Array, fresh: Flags, layouts: Array) -> Deployment | MeasuredDeployment | None:
         """Put plants that start again under the filter in force, if there is one."""
         shield = self.builder.shield
         for deployed in self.deployments:
@@ -202,7 +212,7 @@ class Learner:
             return None
         if not self.deployments or self.deployments[-1].shield is not shield:
             self.deployments.append(self.builder.deploy(shield, self.adapter, len(x)))
-        self.deployments[-1].begin(x, fresh)
+        self.deployments[-1].begin(x, fresh, layouts)
         return self.deployments[-1]
 
     def _learn(self, step: Step, real: Flags) -> None:

@@ -39,11 +39,14 @@ class ShortSystem:
 
 
 class _NoFilter:
-    def begin(self, x: Array, fresh: Flags) -> None:
+    def begin(self, x: Array, fresh: Flags, layouts: Array) -> None:
         """It remembers nothing."""
 
-    def decide(self, x: Array, proposals: Array) -> Decision:
+    def decide(self, x: Array, proposals: Array, layouts: Array) -> Decision:
         return Decision(proposals, np.zeros(len(x), dtype=bool), np.ones(len(x), dtype=bool))
+
+    def allowed(self, x: Array, layouts: Array) -> Flags:
+        raise ScbfError("With no filter, no action is masked.")
 
     def review(self, step: Step) -> Mapping[str, Flags]:
         return {}

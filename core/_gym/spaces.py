@@ -11,36 +11,21 @@ from gymnasium.vector import VectorEnv
 
 from scbf.core._errors import ScbfError, ScbfWarning, quote
 from scbf.core._gym import layers, observations
+from scbf.core._gym.actions import CHANGE_ACTIONS, ActionMap, action_space
 from scbf.core._gym.states import StateFunction
 from scbf.core._problem import Problem, domain
 
 AnyEnv = gym.Env[Any, Any] | VectorEnv
 _KEEP_VALUES = {"FlattenObservation", "ReshapeObservation", "DtypeObservation", "ClipAction", "RescaleAction"}
-_CHANGE_ACTIONS = {"ActionWrapper", "VectorActionWrapper", *layers.REPEATING}
 _SAME_DT = 1e-3
 """Sample times within this share of each other are one, written with fewer digits."""
 
 
 def action_box(env: AnyEnv) -> gym.spaces.Box:
-    """The action space of one environment, if it is one that can be filtered. It has ClipAction's limits."""
-    if not isinstance(env, gym.Env | VectorEnv):
-        raise ScbfError(f"Expected a Gymnasium environment, got {quote(env)}. Make one with gym.make or gym.make_vec.")
-    space = env.single_action_space if isinstance(env, VectorEnv) else env.action_space
-    if not isinstance(space, gym.spaces.Box) or not np.issubdtype(space.dtype, np.floating):
-        raise ScbfError(
-            f"The action space is {quote(space)}, but only a Box of floats can be filtered. "
-            "Use a continuous version of the environment, or wrap it so that it takes such a Box."
-        )
-    low, high = space.low, space.high
-    for stack in layers.stacks(env):
-        for layer in stack:
-            if "ClipAction" not in layer.kinds:
-                if _CHANGE_ACTIONS.intersection(layer.kinds) and "StickyAction" not in layer.kinds:
-                    break  # limits farther in are in other units
-            elif isinstance(inner := layer.inner_actions, gym.spaces.Box) and inner.shape == space.shape:
-                low, high = np.maximum(low, inner.low), np.minimum(high, inner.high)
-    kind: Any = space.dtype
-    return space if low is space.low else gym.spaces.Box(low.astype(kind), high.astype(kind), dtype=kind)
+    """The action space of one environment, for what takes no choices."""
+    if not isinstance(space := action_space(env), gym.spaces.Box):
+        raise ScbfError(f"The action space is {quote(space)}, but this needs a Box of floats.")
+    return space
 
 
 def own_problem(env: AnyEnv) -> Problem | None:
@@ -67,8 +52,8 @@ def _repeats(layer: layers.Layer) -> int:
 
 def check_environment(env: AnyEnv, problem: Problem, state: StateFunction | None) -> None:
     """Refuse an environment whose actions or observations are not in the problem's terms. Warn where that is unsure."""
-    space, own, stacks = action_box(env), own_problem(env), layers.stacks(env)
-    if space.low.size != len(problem.inputs):
+    space, own, stacks = ActionMap(env, problem).space, own_problem(env), layers.stacks(env)
+    if isinstance(space, gym.spaces.Box) and space.low.size != len(problem.inputs):
         raise ScbfError(
             f"The environment takes {space.low.size} inputs but the problem has {len(problem.inputs)}. Match them."
         )
@@ -78,7 +63,10 @@ def check_environment(env: AnyEnv, problem: Problem, state: StateFunction | None
         _check_order(list(own.inputs), list(problem.inputs))
         _check_order(list(problem.states if state else own.states), list(problem.states))
     kinds = list(dict.fromkeys(layer.kinds for stack in stacks for layer in stack))
-    _check_limits(space, problem, rescaled=any("RescaleAction" in kind for kind in kinds))
+    if isinstance(space, gym.spaces.Box):
+        _check_limits(space, problem, rescaled=any("RescaleAction" in kind for kind in kinds))
+    elif own and own.choices and list(own.inputs) == list(problem.inputs) and own.choices != problem.choices:
+        raise ScbfError(f"The environment's choices are {quote(own.choices)}, but the problem's differ. Use the same.")
     findings = [found for stack in stacks if (found := observations.check_stack(stack, state, list(problem.states)))]
     for finding in findings:
         if finding.certain:
@@ -122,7 +110,7 @@ def _check_limits(space: gym.spaces.Box, problem: Problem, rescaled: bool) -> No
 def _warning_about(kinds: tuple[str, ...], reads_state: bool, ours: bool) -> str:
     """On someone else's environment, a wrapper may be just what puts it in the problem's terms. Ours need none."""
     suspect = ours and not _KEEP_VALUES.intersection(kinds)
-    if "StickyAction" in kinds or (suspect and _CHANGE_ACTIONS.intersection(kinds)):
+    if "StickyAction" in kinds or (suspect and CHANGE_ACTIONS.intersection(kinds)):
         what = "the action on its way to the plant"
     elif "DelayObservation" in kinds or (suspect and reads_state and layers.Layer(kinds).changes_observations):
         what = "the observation, which is taken for the state"

@@ -11,7 +11,7 @@ import numpy as np
 
 from scbf.core._formulas.printing import describe_flaws
 from scbf.core._network.networks import BLOCK, FEATURE_LIMIT, Networks, limited_noise
-from scbf.core._plant.dynamics import Dynamics, noise_factor
+from scbf.core._plant.dynamics import Dynamics, Sampler, noise_factor
 from scbf.core._plant.flaws import Flaws
 from scbf.core._support import checks
 from scbf.core._support.checks import Array
@@ -85,7 +85,7 @@ class Ensemble(Dynamics):
     def moments(self, dt: float) -> Callable[[Array], Array]:
         return functools.partial(self._moments, functools.partial(self._mean_step, dt), dt)
 
-    def sampler(self, dt: float, radius: float = 0.0, bounds: tuple[Array, Array] | None = None) -> "EnsembleSampler":
+    def sampler(self, dt: float, radius: float = 0.0, bounds: tuple[Array, Array] | None = None) -> Sampler:
         return EnsembleSampler(self, dt, radius, bounds)
 
     def centred(self, middle: Array) -> Self:
@@ -189,7 +189,7 @@ class EnsembleSampler:
 
     def step(self, weights: Array, x: Array, u: Array, shocks: Array) -> Array:
         model, seen = self.ensemble, x if self.bounds is None else np.clip(x, *self.bounds[0])
-        points = np.hstack([seen, u]).astype(np.float32)  # single precision is twice as fast
+        points: Any = np.hstack([seen, u]).astype(np.float32)  # single precision is twice as fast
         drifts = model.drifts(points)
         if model.sigma_given is None:
             variances = model.variances(points[:, : x.shape[1]])

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from scbf.core._errors import ScbfError, quote
-from scbf.core._plant.action_set import ActionBox
+from scbf.core._plant.action_set import ActionBox, Choices
+from scbf.core._plant.parameters import Parameters
 from scbf.core._plant.safe_set import Clearances, SafeSet
 from scbf.core._support.checks import Array, Flags
 from scbf.core._tape.writer import Writer
@@ -20,7 +21,7 @@ class Domain:
     """Each box has a row of lows and a row of highs. States have the shape (..., n).
 
     Attributes:
-        h: The tape of the safe set's margins.
+        h: The tape of the safe set's margins. Those that have ``parameters`` are no part of it, nor of any method here.
         disturbance_box: Shape (2, k), where k may be 0.
         wraps: Which states are periodic.
         closed: Which edges of ``box`` it is a failure to cross.
@@ -30,12 +31,14 @@ class Domain:
     def __init__(
         self, states: Mapping[str, Any], inputs: Mapping[str, Any], safe_set: SafeSet,
         start: Mapping[str, Any], open_edges: Mapping[str, str], periodic: Sequence[str],
-        disturbances: Mapping[str, Any],
+        disturbances: Mapping[str, Any], choices: Sequence[Sequence[float]], parameters: Mapping[str, Any],
     ) -> None:  # fmt: skip
         self.names, self.periodic = tuple(states), bool(periodic)
         self.safe_set, self.h = safe_set, safe_set.margins
         self.box, self.input_box, self.start_box = map(_box, (states, inputs, start))
-        self.actions, self.disturbance_box = ActionBox(self.input_box), _box(disturbances)
+        self.actions = Choices(self.input_box, np.array(choices)) if choices else ActionBox(self.input_box)
+        self.parameters = Parameters(tuple(parameters), _box(parameters), safe_set, self.box)
+        self.disturbance_box = _box(disturbances)
         self.wraps: Flags = np.array([name in periodic for name in states])
         opened = np.array([EDGES.get(open_edges.get(name, ""), (False, False)) for name in states]).T
         self.closed: Flags = ~opened & ~self.wraps
@@ -62,7 +65,7 @@ class Domain:
         for side, i in self.reachable_edges:
             distances.append((writer.variables[i] - self.box[side, i]) * ((1 - 2 * side) / half[i]))
             names.append(f"the {('low', 'high')[side]} edge of {self.names[i]}, where the box ends")
-        return Clearances(writer.finish(distances), tuple(names), own.curved)
+        return Clearances(writer.finish(distances or [1.0]), tuple(names) or ("no fixed boundary",), own.curved)
 
     def wrap(self, x: Array) -> Array:
         """States with each periodic one brought into its range."""

@@ -36,7 +36,8 @@ class Provenance(Protocol):
 class Sampler(Protocol):
     """Plausible plants. ``sources`` are the columns of sigma that are not 0."""
 
-    sources: Indices
+    @property
+    def sources(self) -> Indices: ...
 
     def draw(self, count: int, rng: np.random.Generator) -> Callable[[Array, Array, Array], Array]:
         """The step of ``count`` plants, each with an error of its own. It pickles.
@@ -158,7 +159,7 @@ class Dynamics(abc.ABC):
 
     def moments(self, dt: float) -> Callable[[Array], Array]:
         """From points to the mean and the variance of a step, and the standard deviation of each: (batch, 4, n)."""
-        return functools.partial(self._moments, self.step_tape(dt), dt)
+        return functools.partial(self._moments, self.step_tape(dt).__call__, dt)
 
     @property
     def variables(self) -> tuple[str, ...]:

@@ -20,6 +20,8 @@ class Clearances(NamedTuple):
 
 
 class SafeSet(Protocol):
+    """Constraints that have parameters hold for each *entry* of those, and are kept apart from the fixed ones."""
+
     @property
     def margins(self) -> Tape:
         """From a state to each ``h``. A state is safe where all are at least 0."""
@@ -30,6 +32,13 @@ class SafeSet(Protocol):
 
     def clearances(self, box: Array) -> Clearances:
         """Of each smooth piece of a constraint."""
+
+    @property
+    def entry_margins(self) -> Tape:
+        """From a state and the parameters of one entry to each ``h`` that reads them."""
+
+    def entry_clearances(self, box: Array, ranges: Array) -> Clearances:
+        """The same for ``clearances``."""
 
     def to_arrays(self) -> dict[str, Any]:
         """What a stored filter keeps of it, so that nothing is derived again."""

@@ -78,9 +78,9 @@ def variables(states: object, inputs: object) -> tuple[tuple[str, ...], tuple[st
     return first, _names(groups[1], "input", 1, first)
 
 
-def disturbances(names: object, taken: Sequence[str]) -> tuple[str, ...]:
-    """Names of disturbances, if there are any, that differ from those ``taken`` by states and inputs."""
-    return _names(listed(() if names is None else names, "disturbances"), "disturbance", 0, taken)
+def disturbances(names: object, taken: Sequence[str], kind: str = "disturbance") -> tuple[str, ...]:
+    """Names of disturbances or the like, if there are any, that differ from those ``taken`` by states and inputs."""
+    return _names(listed(() if names is None else names, f"{kind}s"), kind, 0, taken)
 
 
 def _names(names: Sequence[object], kind: str, least: int, taken: Sequence[str]) -> tuple[str, ...]:

@@ -10,6 +10,8 @@ from .kalman import follow, settle
 
 _HELD = 3.0
 """A disturbance may be held at a bound, so it counts as noise of this many times that bound's variance."""
+_MEMORY = 5
+"""So many of an estimator's last arguments change with each step."""
 
 
 class SteadyState(NamedTuple):
@@ -86,3 +88,8 @@ class Estimator:
         Returns the expected state at the time when the next action will act, moved on by one step of its push.
         """
         return follow(*self.arguments, sent, measured, self.everyone if rows is None else rows)
+
+    def peek(self, sent: Array, measured: Array) -> Array:
+        """What a call would return, with nothing taken in."""
+        fixed, memory = self.arguments[:-_MEMORY], self.arguments[-_MEMORY:]
+        return follow(*fixed, *map(np.copy, memory), sent, measured, self.everyone)  # type: ignore[arg-type, call-arg, unused-ignore]

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from scbf.core._internal import Array, Indices, helper, kernel, run
-from .._filter import INFEASIBLE, UNSOLVED, Status, load, store
+from .._status import INFEASIBLE, UNSOLVED, Status, load, store
 from .closed_form import read_rows, solve_one
 
 _SOLVED, _EMPTY, _STUCK = range(3)

@@ -7,7 +7,7 @@ solved alone, in closed form; if that answer meets the other rows too, it is the
 import numpy as np
 
 from scbf.core._internal import Array, Indices, helper, kernel, run_block
-from .._filter import BAD_STATE, INFEASIBLE, UNSOLVED, Status, load, store
+from .._status import BAD_STATE, INFEASIBLE, UNSOLVED, Status, load, store
 
 ROUNDING = 1e-12
 _LANES = 64

@@ -8,7 +8,8 @@ import numpy as np
 
 from scbf.core import Model, Problem, ScbfWarning
 from scbf.core._internal import Array, Indices, Tape, compile_tape, domain
-from .._filter import BAD_STATE, INFEASIBLE, INTERVENED, UNSOLVED, Filter, Status
+from .._filter import Filter
+from .._status import BAD_STATE, INFEASIBLE, INTERVENED, UNSOLVED, Status
 from .active_set import solve_general, violate_least
 from .backend import NO_SOLUTION, check_solver, solve_with
 from .closed_form import solve_simple

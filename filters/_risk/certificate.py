@@ -34,6 +34,7 @@ class Certificate:
         starts: ``{state: (low, high)}``. The promise holds from every start in these ranges.
         assumptions: What the promise rests on.
         concerns: Signs that a learned model does not meet those assumptions. Empty if there are none.
+        entries: For how many entries of the problem's parameters it holds, at any one time.
     """
 
     risk: float
@@ -48,6 +49,7 @@ class Certificate:
     starts: Mapping[str, tuple[float, float]] = dataclasses.field(default_factory=dict, repr=False, hash=False)
     assumptions: tuple[str, ...] = dataclasses.field(default=(), repr=False)
     concerns: tuple[str, ...] = ()
+    entries: int = 0
 
     def __str__(self) -> str:
         return self.text

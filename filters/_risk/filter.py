@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike
 
 from scbf.core import Model, Problem, ScbfError, ScbfWarning
 from scbf.core._internal import Array, check, domain, dynamics, points_of, quote, storage, unknown
-from .._filter import Filter, InputNeverReaches, Status
+from .._filter import Filter, InputNeverReaches
+from .._status import Status
 from . import stored
 from .certificate import certificate_of
 from .certification.evidence import Attempt, Cause, Diagnosis
@@ -117,6 +118,12 @@ class RiskFilter(Filter):
 
     def _solve(self, x: Array, u: Array, status: Status) -> int:
         return self._rule.decide(x, u, status)
+
+    def _solve_among(self, x: Array, u: Array, layouts: Array, status: Status) -> int:
+        return self._rule.decide_among(x, u, layouts, status)
+
+    def _rate_choices(self, x: Array, layouts: Array) -> Array:
+        return self._rule.rate_choices(x, layouts)
 
 
 def successor(

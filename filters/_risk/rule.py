@@ -8,7 +8,8 @@ import numpy as np
 
 from scbf.core import Problem, ScbfError
 from scbf.core._internal import Array, Indices, check, domain
-from .._filter import Filter, Status
+from .._filter import Filter
+from .._status import Status
 
 
 class Weaknesses:
@@ -44,6 +45,18 @@ class Rule(Filter, Weaknesses):
     def decide(self, x: Array, u: Array, status: Status) -> int:
         """As ``Filter._solve``. Feasible means that the state is allowed, and the action meets the condition."""
 
+    def decide_among(self, x: Array, u: Array, layouts: Array, status: Status) -> int:
+        """As ``Filter._solve_among``, for a rule whose engine takes parameters."""
+        return super()._solve_among(x, u, layouts, status)
+
+    def rate_choices(self, x: Array, layouts: Array) -> Array:
+        """As ``Filter._rate_choices``, for one whose engine takes choices."""
+        return super()._rate_choices(x, layouts)
+
+    def room(self, x: Array, layouts: Array) -> Array:
+        """How much more room each entry leaves than it must when it appears, shape (batch, entries, pieces)."""
+        return np.zeros((*layouts.shape[:2], 0))
+
     @abc.abstractmethod
     def export(self) -> tuple[dict[str, Any], dict[str, Array]]:
         """Settings for JSON, and arrays."""
@@ -54,6 +67,12 @@ class Rule(Filter, Weaknesses):
 
     def _solve(self, x: Array, u: Array, status: Status) -> int:
         return self.decide(x, u, status)
+
+    def _solve_among(self, x: Array, u: Array, layouts: Array, status: Status) -> int:
+        return self.decide_among(x, u, layouts, status)
+
+    def _rate_choices(self, x: Array, layouts: Array) -> Array:
+        return self.rate_choices(x, layouts)
 
 
 def stored_units(problem: Problem, arrays: Mapping[str, Any]) -> Array:

@@ -8,9 +8,11 @@ from numpy.typing import NDArray
 
 from scbf.core import Problem, ScbfError, ScbfWarning
 from scbf.core._internal import (
+    ActionMap,
     Array,
     DivergenceCheck,
     Flags,
+    LayoutReader,
     StateFunction,
     StateReader,
     check,
@@ -34,7 +36,8 @@ class Adapter:
     """
 
     def __init__(self, env: spaces.AnyEnv, problem: Problem, reader: StateReader, penalty: float) -> None:
-        self.problem, self.reader, self.space = problem, reader, spaces.action_box(env)
+        self.problem, self.reader, self.actions = problem, reader, ActionMap(env, problem)
+        self.space, self.layouts = self.actions.space, LayoutReader(env, domain(problem).parameters)
         self.penalty = check.number(penalty, "penalty")
         if self.penalty < 0:
             raise ScbfError(f"penalty must be 0 or more, got {penalty:g}. It is taken off the reward.")
@@ -43,9 +46,8 @@ class Adapter:
         self.rounding = _rounding(env, domain(problem).box)
         self.check_physics, self.inner = DivergenceCheck(env), infos.InnerFilter(env)
         self.costed = self.overridden = False
-        self.low, self.high = self.space.low.ravel(), self.space.high.ravel()
         limits = domain(problem).input_box
-        self.exact = bool(np.all(limits == np.clip(limits.astype(self.space.dtype), self.low, self.high)))
+        self.exact = not self.actions.sizes and bool(np.all(limits == self.actions.write(limits)))
 
     @classmethod
     def checked(cls, env: spaces.AnyEnv, problem: Problem, state: StateFunction | None, penalty: float) -> "Adapter":
@@ -55,17 +57,20 @@ class Adapter:
 
     def fit(self, actions: Array, proposals: Array, intervened: Flags) -> tuple[NDArray[Any], Flags]:
         """Actions that the space contains. Where a limit is not one of its floats, rounding is no intervention."""
-        applied = actions.astype(self.space.dtype)
         if self.exact:
-            return applied, intervened
-        applied = np.clip(applied, self.low, self.high)
-        return applied, intervened & (applied != proposals).any(axis=-1)
+            return actions.astype(self.space.dtype), intervened
+        applied = self.actions.write(actions)
+        return applied, intervened if self.actions.sizes else intervened & (applied != proposals).any(axis=-1)
+
+    def as_sent(self, proposals: Array) -> NDArray[Any]:
+        """Proposed inputs, as the actions that they were read from."""
+        return self.actions.write(proposals) if self.actions.sizes else proposals
 
     def effective(self, u: Array, sent: NDArray[Any], info: dict[str, Any]) -> Array:
         """The inputs that took effect: ``u``, unless a safety wrapper farther in changed them. NaN where unknown."""
         if not self.inner.present:
             return u
-        applied = self.inner.applied(info, sent.reshape(u.shape).astype(np.float64))
+        applied = self.actions.known(self.inner.applied(info, sent.reshape(len(u), -1).astype(np.float64)))
         slack = _OVERRIDDEN * np.ptp(domain(self.problem).input_box, axis=0)
         if not (self.overridden or np.all(np.abs(applied - u) <= slack)):
             self.overridden = True
@@ -84,10 +89,12 @@ class Adapter:
         prices: Array = self.penalty * (change**2).sum(axis=-1)
         return prices
 
-    def safe(self, x_next: Array, info: dict[str, Any]) -> Flags:
+    def safe(self, x_next: Array, layouts: Array, info: dict[str, Any]) -> Flags:
         """For the filter and the environment. It goes by the true state, if one of this library's gives that."""
         x_next = infos.read(info, "true_state", x_next) if self.own else x_next
-        safe = survives(self.problem, domain(self.problem).wrap(x_next))
+        where = domain(self.problem)
+        safe = survives(self.problem, wrapped := where.wrap(x_next))
+        safe = safe & where.parameters.safe(wrapped, layouts) if layouts.size else safe
         return safe & survives(self.other, domain(self.other).wrap(x_next)) if self.other else safe
 
     def has_own_cost(self, info: dict[str, Any], returned: list[Any]) -> bool:

@@ -90,6 +90,8 @@ class BatchedVecEnv(VecEnv):
         self._members.set(attr_name, value, list(self._get_indices(indices)))
 
     def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> list[Any]:
+        if method_name == "action_masks" and (wrapper := self._members.owner(method_name)):  # one call serves all
+            return list(wrapper.action_masks()[list(self._get_indices(indices))])
         return self._members.call(method_name, list(self._get_indices(indices)), args, kwargs)
 
     def env_is_wrapped(

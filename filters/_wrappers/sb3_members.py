@@ -18,12 +18,12 @@ class Members:
         self.local, self.remote = isinstance(self.base, SyncVectorEnv), isinstance(self.base, AsyncVectorEnv)
 
     def has(self, name: str) -> bool:
-        return self._inside(name, list(range(self.count))) or self._owner(name) is not None
+        return self._inside(name, list(range(self.count))) or self.owner(name) is not None
 
     def get(self, name: str, indices: list[int]) -> list[Any]:
         if not self._inside(name, indices):
             name = f"single_{name}" if name in ("action_space", "observation_space") else name
-            if (owner := self._owner(name)) is None:
+            if (owner := self.owner(name)) is None:
                 raise AttributeError(f"The environments have no attribute {name!r}.")
             return [getattr(owner, name)] * len(indices)
         if self.local:
@@ -34,7 +34,7 @@ class Members:
         return [values[i] for i in indices]
 
     def set(self, name: str, value: Any, indices: list[int]) -> None:
-        owner = None if self._inside(name, indices) else self._owner(name)
+        owner = None if self._inside(name, indices) else self.owner(name)
         if owner is None and self.local:
             for i in indices:
                 setattr(self.base.envs[i], name, value)
@@ -67,7 +67,7 @@ class Members:
         found = self.base.call("has_wrapper_attr", name) if self.local or self.remote else [False] * self.count
         return all(found[i] for i in indices)
 
-    def _owner(self, name: str) -> Any:
+    def owner(self, name: str) -> Any:
         return next((layer for layer in self.layers if hasattr(layer, name)), None)
 
     def _check_whole(self, what: str, indices: list[int]) -> None:

@@ -22,7 +22,7 @@ def differences(shield: Filter, actual: Problem) -> list[str]:
         return [f"its states are ({', '.join(actual.states)}), not ({', '.join(built.states)})"]
     found = []
     rng = np.random.default_rng(0)
-    if built.safe != actual.safe and not actual.is_safe(domain(built).draw_safe(rng, _SAMPLES)).all():
+    if built.safe != actual.safe and not domain(actual).safe(domain(built).draw_safe(rng, _SAMPLES)).all():
         found.append(f"its safe set ({'; '.join(actual.safe)}) is tighter")
     if isinstance(shield, RiskFilter):
         if actual.horizon > built.horizon:

@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 
 from scbf.core import ScbfError
-from scbf.core._internal import Array, StateFunction, check, domain, layers, spaces
+from scbf.core._internal import Array, Flags, StateFunction, check, domain, layers, spaces
 from .._filter import Filter
 from .adapter import Adapter
 from .supervisor import ActiveFilter, Step, Supervisor, problem_of
@@ -27,25 +27,39 @@ class Supervised(gym.Wrapper[Any, Any, Any, Any]):
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(seed=seed, options=options)
-        self._begin(self._adapter.reader.after_reset(observation, info, _YES))
+        self._x, x = None, self._adapter.reader.after_reset(observation, info, _YES)
+        self._adapter.layouts.after_reset(info, _YES)
+        self._begin(x)
         return observation, info
+
+    def action_masks(self) -> Flags:
+        """Which actions would pass now, as MaskablePPO asks. At least one always does."""
+        if self._x is None:
+            raise gym.error.ResetNeeded("Call reset before action_masks.")
+        x = self._x if np.isfinite(self._x).all() else domain(self._adapter.problem).start_box[:1]
+        masks: Flags = self._adapter.actions.masks(self._supervisor.allowed(x, self._adapter.layouts.now))[0]
+        return masks
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         x, adapter = self._x, self._adapter
         if x is None:
             raise gym.error.ResetNeeded("Call reset before step.")
-        proposal = check.floats(action, "The action").ravel()
+        proposal = (
+            adapter.actions.read(action, 1)[0] if adapter.actions.sizes else check.floats(action, "The action").ravel()
+        )
         restarts = bool(self._autoresets) and any(layer.autoreset for layer in self._autoresets)
         if restarts:  # the episode may have ended in NaN
             x = domain(adapter.problem).start_box[:1]
-        u, intervened, feasible = self._supervisor.decide(x[0], proposal)
+        u, intervened, feasible = self._supervisor.decide(x[0], proposal, adapter.layouts.now)
         applied, intervened = adapter.fit(u, proposal, intervened & (not restarts))
 
         observation, reward, *cost, terminated, truncated, info = self._apply(applied, intervened)
         real, ended = _NO if restarts else _YES, terminated or truncated
         ends, self._x = adapter.reader.after_step(observation, info, real)
-        safe = restarts or adapter.safe(ends, info)[0]
-        step = Step(x, adapter.effective(u[None], applied, info), ends, real, safe, ended, reward, intervened, info)
+        layouts = adapter.layouts.after_step(info)
+        safe = restarts or adapter.safe(ends, layouts, info)[0]
+        acted = adapter.effective(u[None], applied, info)
+        step = Step(x, acted, ends, layouts, real, safe, ended, reward, intervened, info)
         info = {**info, **self._report(step, proposal, applied, restarts or feasible, cost)}
         if restarts:
             self._begin(ends)
@@ -55,13 +69,13 @@ class Supervised(gym.Wrapper[Any, Any, Any, Any]):
 
     def _begin(self, x: Array) -> None:
         self._x, self._tally.failed[0] = None, False  # a supervisor that is interrupted here needs a reset
-        self._supervisor.begin(x, _YES)
+        self._supervisor.begin(x, _YES, self._adapter.layouts.now)
         self._x = x
 
     def _apply(self, applied: Any, intervened: Any) -> Any:
         if self._drawn is not None:
             spaces.show_intervention(self._drawn, intervened)
-        result = self.env.step(applied.reshape(self._adapter.space.shape).copy())
+        result = self.env.step(self._adapter.actions.shaped(applied))
         self._adapter.check_physics()
         return result
 
@@ -72,8 +86,8 @@ class Supervised(gym.Wrapper[Any, Any, Any, Any]):
         if not step.safe:
             self._tally.fail(_YES)
         added = {
-            "proposed_action": proposal.reshape(shape),
-            "applied_action": applied.reshape(shape),
+            "proposed_action": self._adapter.as_sent(proposal).reshape(shape)[()],
+            "applied_action": applied.reshape(shape)[()],
             "intervened": intervened,
             "feasible": feasible,
             "cost": 0.0 if step.safe else 1.0,
@@ -93,12 +107,15 @@ class SafetyWrapper(Supervised, gym.utils.RecordConstructorArgs):
     which the plant is found not to match the model, so that a certificate no longer applies. It warns once
     of a start, and once of an episode's length, that a risk filter's certificate does not cover.
 
+    The problem's parameters are read from ``info`` at every reset and step. A risk filter then also adds ``certified``,
+    which is false for the rest of an episode that its certificate does not cover.
+
     An environment's own cost stays in ``cost``, and ``unsafe`` then says whether the step ended outside the safe set.
     One whose step gives Safety-Gymnasium's six values still gives six. A step that an inner ``Autoreset`` spends on
     a reset starts a new episode, and counts as feasible, with no intervention and no cost.
 
     Args:
-        env: Its action space is a ``Box``, in the units of the problem's inputs.
+        env: Its action space is a ``Box``, in the units of the problem's inputs, or has an action for each choice.
         shield: Any filter.
         state: A function from one observation to the state, shape (n,). By default they are the same.
         penalty: This times the squared size of the correction, in input units, is taken off the reward.

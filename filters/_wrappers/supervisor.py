@@ -11,6 +11,7 @@ from scbf.core._internal import Array, Flags, dynamics, quote
 from .._filter import Decision, Filter, knows_noise
 from .._risk.filter import RiskFilter
 from .adapter import Adapter
+from .entries import EntryScope
 from .scope import SENSOR_RADIUS, Scope, warn_if_different, warn_if_outside_box
 from .watch import Watch
 
@@ -22,6 +23,8 @@ class Step(NamedTuple):
     u: Array
     """The inputs that took effect. NaN where a safety wrapper farther in has hidden them."""
     x_next: Array
+    layouts: Array
+    """Of the parameters, where the step ended."""
     real: Flags
     """False where the step was only a reset."""
     safe: Any
@@ -32,11 +35,14 @@ class Step(NamedTuple):
 
 
 class Supervisor(Protocol):
-    def begin(self, x: Array, fresh: Flags) -> None:
+    def begin(self, x: Array, fresh: Flags, layouts: Array) -> None:
         """Episodes start at these of the states (count, n)."""
 
-    def decide(self, x: Array, proposals: Array) -> Decision:
+    def decide(self, x: Array, proposals: Array, layouts: Array) -> Decision:
         """For one state, or for one of each environment."""
+
+    def allowed(self, x: Array, layouts: Array) -> Flags:
+        """The choices that would pass, shape (count, choices)."""
 
     def review(self, step: Step) -> Mapping[str, Flags]:
         """Take in a step, and give the keys that it adds to ``info``."""
@@ -53,7 +59,8 @@ class ActiveFilter:
         )
         self.watch = Watch(model, problem, count, rounding) if watch and knows_noise(shield) else None
         self.report = {"model_mismatch": self.watch.flagged if self.watch else np.zeros(count, dtype=bool)}
-        self.warned = False
+        self.warned, self.has_parameters = False, bool(problem.parameters)
+        self.entries = EntryScope(shield, count) if isinstance(shield, RiskFilter) and problem.parameters else None
         self.unchecked = None if isinstance(shield, RiskFilter) else problem
 
     @classmethod
@@ -63,7 +70,7 @@ class ActiveFilter:
         certified = isinstance(shield, RiskFilter) and not different
         return cls(shield, adapter.reader.count, adapter.rounding, watch, certified)
 
-    def begin(self, x: Array, fresh: Flags) -> None:
+    def begin(self, x: Array, fresh: Flags, layouts: Array) -> None:
         if self.unchecked:
             problem, self.unchecked = self.unchecked, None
             warn_if_outside_box(problem, x)
@@ -72,9 +79,14 @@ class ActiveFilter:
             self.watch.begin(x, fresh)
         if self.scope:
             self.scope.begin(x, fresh)
+        if self.entries:
+            self.entries.begin(x, fresh, layouts)
 
-    def decide(self, x: Array, proposals: Array) -> Decision:
-        return self.loop(x, proposals)
+    def decide(self, x: Array, proposals: Array, layouts: Array) -> Decision:
+        return self.loop(x, proposals, layouts if self.has_parameters else None)
+
+    def allowed(self, x: Array, layouts: Array) -> Flags:
+        return self.loop.allowed(x, layouts)
 
     def review(self, step: Step) -> Mapping[str, Flags]:
         if (finding := self.follow(step, step.real)) and not self.warned:
@@ -86,12 +98,17 @@ class ActiveFilter:
                 ScbfWarning,
                 stacklevel=4,
             )
-        return self.report
+        if not self.entries:
+            return self.report
+        covered = self.entries.covered & (self.scope.covers() if self.scope else False)
+        return {**self.report, "certified": covered & ~self.report["model_mismatch"]}
 
     def follow(self, step: Step, rows: Flags) -> str:
         """Take in the step of some plants. Returns what is off about one that has just been flagged, if any."""
         if self.scope:
             self.scope.step(rows)
+        if self.entries:
+            self.entries.step(step.x_next, step.layouts, rows)
         if self.watch and (plant := self.watch(step.x, step.u, step.x_next, rows)) >= 0:
             return self.watch.finding(plant)
         return ""

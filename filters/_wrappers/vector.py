@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
 from scbf.core import ScbfError
-from scbf.core._internal import Array, Flags, StateFunction, check, domain, layers, quote, spaces
+from scbf.core._internal import Array, Flags, StateFunction, domain, layers, quote, spaces
 from .._filter import Filter
 from .adapter import Adapter
 from .supervisor import ActiveFilter, Step, Supervisor, problem_of
@@ -36,17 +36,26 @@ class VectorSupervised(VectorWrapper):  # type: ignore[type-arg, unused-ignore]
         observations, info = self.env.reset(seed=seed, options=options)
         fresh = np.full(self.num_envs, mask, dtype=bool)
         self._real = self._real | fresh
-        self._begin(self._adapter.reader.after_reset(observations, info, fresh), fresh)
+        self._x, x = None, self._adapter.reader.after_reset(observations, info, fresh)
+        self._adapter.layouts.after_reset(info, fresh)
+        self._begin(x, fresh)
         return observations, info
+
+    def action_masks(self) -> Flags:
+        """Which actions would pass now, with a row for each environment. Each row has at least one."""
+        if self._x is None:
+            raise gym.error.ResetNeeded("Call reset before action_masks.")
+        x = np.where(self._real[:, None], self._x, domain(self._adapter.problem).start_box[0])
+        return self._adapter.actions.masks(self._supervisor.allowed(x, self._adapter.layouts.now))
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         x, adapter, real = self._x, self._adapter, self._real
         if x is None:
             raise gym.error.ResetNeeded("Call reset before step.")
-        proposals = self._read(actions)
+        proposals = adapter.actions.read(actions, self.num_envs, "The action")
         if not real.all():  # an episode may have ended in NaN
             x = np.where(real[:, None], x, domain(adapter.problem).start_box[0])
-        u, intervened, feasible = self._supervisor.decide(x, proposals)
+        u, intervened, feasible = self._supervisor.decide(x, proposals, adapter.layouts.now)
         applied, intervened = adapter.fit(u, proposals, intervened & real)
 
         observations, rewards, *cost, terminated, truncated, info = self._apply(applied, intervened)
@@ -55,8 +64,9 @@ class VectorSupervised(VectorWrapper):  # type: ignore[type-arg, unused-ignore]
             real = real & ~(self._may_reset & (rewards == 0) & ~ended)
             intervened, self._may_reset = intervened & real, np.zeros_like(real)
         ends, self._x = adapter.reader.after_step(observations, info, real)
-        safe = adapter.safe(ends, info)
-        step = Step(x, adapter.effective(u, applied, info), ends, real, safe, ended, rewards, intervened, info)
+        layouts, acted = adapter.layouts.after_step(info), adapter.effective(u, applied, info)
+        safe = adapter.safe(ends, layouts, info)
+        step = Step(x, acted, ends, layouts, real, safe, ended, rewards, intervened, info)
         info = self._report(step, proposals, applied, feasible | ~real, cost)
         if np.count_nonzero(fresh := ended if self._mode is AutoresetMode.SAME_STEP else ~real):
             self._begin(self._x, fresh)
@@ -68,14 +78,8 @@ class VectorSupervised(VectorWrapper):  # type: ignore[type-arg, unused-ignore]
 
     def _begin(self, x: Array, fresh: Flags) -> None:
         self._x, self._tally.failed[fresh] = None, False  # a supervisor that is interrupted here needs a reset
-        self._supervisor.begin(x, fresh)
+        self._supervisor.begin(x, fresh, self._adapter.layouts.now)
         self._x = x
-
-    def _read(self, actions: Any) -> Array:
-        proposals = check.floats(actions, "The actions")
-        if proposals.size != self._shape[0] * len(self._adapter.low):
-            raise ScbfError(f"The actions have shape {proposals.shape}, but the environments take {self._shape}.")
-        return proposals.reshape(self._shape[0], -1)
 
     def _apply(self, applied: Any, intervened: Flags) -> Any:
         if self._drawn is not None:
@@ -91,7 +95,7 @@ class VectorSupervised(VectorWrapper):  # type: ignore[type-arg, unused-ignore]
         if total(unsafe):
             self._tally.fail(unsafe)
         added = {
-            "proposed_action": proposals.reshape(self._shape),
+            "proposed_action": self._adapter.as_sent(proposals).reshape(self._shape),
             "applied_action": applied.reshape(self._shape),
             "intervened": step.intervened,
             "feasible": feasible,

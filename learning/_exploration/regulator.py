@@ -57,7 +57,8 @@ class Regulator:
         x, (n, m), self.steps = x[rows], (x.shape[1], len(self.idle)), self.steps + 1
         stale = self.law is None or len(self.rows) < _EAGER_ROWS or self.steps % _LEG == 0
         if self.relieves and stale and len(self.rows) > n + m + 2:
-            self.law = linear_regulator(*np.split(np.array(self.rows), [n, n + m], axis=1), self.point.x)
+            states, pushes, ends = np.split(np.array(self.rows), [n, n + m], axis=1)
+            self.law = linear_regulator(states, pushes, ends, self.point.x)
         push = self.idle if self.law is None else x @ self.law[:-1] + self.law[-1]
         self.peak = max(self.peak, self._exposure(x), np.abs(push - self.idle).max() / _DRIFTING)
         if self.steps % _LEG == 0:

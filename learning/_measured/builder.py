@@ -72,7 +72,7 @@ class NetworkBuilder:
             if old
             else np.maximum(self.point.clear, np.median(self.point.clearances(data.x), axis=0))
         )
-        data = take(data, (self.point.clearances(data.x) > (1 - _LOST) * scales).all(axis=1))
+        data = take(data, np.asarray((self.point.clearances(data.x) > (1 - _LOST) * scales).all(axis=1)))
         emphasis, pairs = self._emphasis(data.x, scales), circles(data.x)
         ensemble = fit_ensemble(data, BUDGET.model_steps, seed, emphasis, old.networks if old else None, self.worker)
         bounded = ~where.wraps & ~self.record.inferred.settings & ~np.isin(np.arange(len(where.names)), pairs)
@@ -141,7 +141,7 @@ class NetworkBuilder:
         x, u, exposures = x[:steps], u[:steps], exposures[:steps]
         if failed:  # also if only the environment says so
             exposures[-1, exposures[-1].argmax()] = max(exposures[-1].max(), 1)
-        walled = failed and self.support.fail(x, (rule.exposures(x) <= rule.caps).all(axis=1))
+        walled = failed and self.support.fail(x, np.asarray((rule.exposures(x) <= rule.caps).all(axis=1)))
         self.caps.update(rule.caps, exposures, rule.values(x, u), rule.values(x[:1])[0], walled)
         if now.valid and (failed or (self.caps.levels >= self.caps.fitted + RISE).any()):
             now.due = min(

@@ -57,9 +57,14 @@ def _plain(h: Expr, names: Sequence[str], box: Array) -> Expr:
     return h
 
 
-def distance(h: Expr, names: Sequence[str], box: Array) -> Expr:
-    """``h`` over the mean of its slope here and on its own boundary, in half-widths. Exact for planes and balls."""
-    x, half = symbols(names), np.ptp(box, axis=0) / 2
+def distance(h: Expr, names: Sequence[str], box: Array, n: int) -> Expr:
+    """``h`` over the mean of its slope here and on its own boundary, in half-widths. Exact for planes and balls.
+
+    The names past the first ``n`` are parameters, along which no distance is measured.
+    """
+    x, half = symbols(names), np.ptp(box, axis=0) / 2 * (np.arange(len(names)) < n)
+    radial = _radial(h, names, box, n) if n < len(names) else None
+    h = h if radial is None else radial
     gradient = [sympy.S.Zero if h.has(Sign) else h.diff(name) * k for name, k in zip(x, half.tolist(), strict=True)]
     tape, points = translate([h, *gradient], x), draw_in(box, np.random.default_rng(0), 200)
     usual = _typical(tape(points)[:, 0])
@@ -70,9 +75,21 @@ def distance(h: Expr, names: Sequence[str], box: Array) -> Expr:
             points = np.clip(points - half * np.clip(np.nan_to_num(step), -0.5, 0.5), *box)
     arrived = np.abs(step).max(axis=1) < 1e-6
     slope = _typical(np.linalg.norm(values[arrived if arrived.any() else slice(None), 1:], axis=1)) or usual or 1.0
-    if not sympy.Tuple(*gradient).free_symbols:
+    if radial is not None or not sympy.Tuple(*gradient).free_symbols:
         return h / slope
     return 2 * h / (slope + sympy.sqrt(sum(part**2 for part in gradient) + (1e-3 * slope) ** 2))
+
+
+def _radial(h: Expr, names: Sequence[str], box: Array, n: int) -> Expr | None:
+    """``d**2 - r**2`` as ``d - r``, whose slope is the same for any radius, and which is quick to evaluate."""
+    states = symbols(names[:n])
+    offset, square = h.as_independent(*states, as_Add=True)
+    if not square.is_polynomial(*states) or sympy.Poly(square, *states).total_degree() != 2:
+        return None
+    for sign in (1, -1):
+        if enclose(translate([sign * square, -sign * offset], names), *box[:, None])[0].min() >= 0:
+            return sign * (sympy.sqrt(sign * square) - sympy.sqrt(-sign * offset))
+    return None
 
 
 def _typical(values: Array) -> float:

@@ -77,7 +77,7 @@ class Plant(NamedTuple):
         return jnp.maximum(jnp.maximum(self.ends[0] - x, x - self.ends[1]), 0)
 
 
-@jax.jit
+@jax.jit  # type: ignore[untyped-decorator]
 def peaks(
     plant: Plant, policy: Layers, x: Any, push: Any, d: Any, shocks: Any, steps: Any, ends: Any
 ) -> tuple[Any, Any]:

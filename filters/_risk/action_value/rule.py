@@ -13,7 +13,7 @@ import numpy as np
 
 from scbf.core import Model, Problem, ScbfError
 from scbf.core._internal import Array, Ensemble, Layers, Writer, check, domain, dynamics, network
-from scbf.filters._filter import Status
+from scbf.filters._status import Status
 from ..heads import directions
 from ..rule import Rule
 from .decide import ACTION_SCALE, Arrays, decide

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from scbf.core._internal import Array, Layers, Singles, network
+from scbf.core._internal import Layers, Singles, network
 from scbf.core._training import STEPS_A_CALL, descend
 from ..heads import OVERSHOOT
 from .decide import ACTION_SCALE
@@ -163,7 +163,7 @@ def _plant(job: Job) -> Plant:
     return Plant(job.networks, dt, limits, centre, box, tape, scales, region, ends, paired)
 
 
-def _rises(sooner: Array, later: Array) -> float:
+def _rises(sooner: Singles, later: Singles) -> float:
     """The share of rollouts, not yet lost, whose peak rises between two lengths to a level that matters."""
     rises = (later - np.maximum(sooner, FIRST_CAP)).max(axis=1) > _RISE
     return float(rises.sum(where=(hopeful := sooner.max(axis=1) < 1)) / max(hopeful.sum(), 1))

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from scbf.core._internal import Array, Indices, Singles, helper, kernel, run, run_network, subroutine
-from scbf.filters._filter import BAD_STATE, INFEASIBLE, Status, assign, load, store
 from scbf.filters._qp.active_set import nearest_meeting
+from scbf.filters._status import BAD_STATE, INFEASIBLE, Status, assign, load, store
 from .. import heads
 
 _NUDGE = 0.1

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from scbf.core import Model, Problem, ScbfError
-from scbf.core._internal import Array, Indices, Layers, Tape, Writer, check, domain, dynamics, network
-from scbf.filters._filter import Status
+from scbf.core._internal import ActionBox, Array, Indices, Layers, Tape, Writer, check, domain, dynamics, network
+from scbf.filters._status import Status
 from ..heads import FEATURE_LIMIT, directions
 from ..rule import Rule
 from .decide import decide, slopes
@@ -98,5 +98,5 @@ def restore(model: Model, problem: Problem, settings: Mapping[str, Any], arrays:
 def _step_tape(model: Model, problem: Problem) -> Tape:
     """From a state and the directions of an action to the mean next state."""
     writer, n = Writer(len(model.states + model.inputs)), len(model.states)
-    u = domain(problem).actions.toward(np.array(writer.variables[n:]))
+    u = ActionBox(domain(problem).input_box).toward(np.array(writer.variables[n:]))
     return writer.finish(writer.inline(dynamics(model).step_tape(problem.dt), [*writer.variables[:n], *u]))

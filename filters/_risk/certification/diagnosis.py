@@ -48,8 +48,9 @@ def bad_start(problem: Problem, worst: Array, better: Array) -> Diagnosis:
 
 def widened(problem: Problem) -> Problem:
     """With more of every input, to see whether they are the limit."""
-    limits = domain(problem).actions.toward(np.array([[-WIDER], [WIDER]])).T.tolist()
-    return with_ranges(problem, inputs=dict(zip(problem.inputs, limits, strict=True)))
+    actions = domain(problem).actions
+    limits, rows = (actions.middle + WIDER * (part - actions.middle) for part in (actions.limits, actions.rows))
+    return with_ranges(problem, inputs=dict(zip(problem.inputs, limits.T.tolist(), strict=True)), choices=rows.tolist())
 
 
 def usual_boundary(problem: Problem, trials: Trials) -> str:

@@ -7,8 +7,8 @@ import numpy as np
 
 from scbf.core import Model, Problem, ScbfError
 from scbf.core._internal import Array, Indices, check, domain, survives
-from scbf.filters._filter import INFEASIBLE, INTERVENED, Status
 from scbf.filters._qp.filter import QPFilter
+from scbf.filters._status import INFEASIBLE, INTERVENED, Status
 from ..rule import Rule
 from .conditions import Conditions
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from scbf.core import Model, Problem, ScbfError
 from scbf.core._internal import Array, Indices, Tape, caps, check, domain, progress
-from scbf.filters._filter import Status
+from scbf.filters._status import Status
 from ..rule import Rule, stored_units
 from .grid import Grid
 from .iteration import WORK, Bellman, over_horizon

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from scbf.core._internal import Array, Indices, helper, kernel, run, subroutine
-from scbf.filters._filter import BAD_STATE, INFEASIBLE, Status, assign, load, store
 from scbf.filters._qp.closed_form import meet_row
+from scbf.filters._status import BAD_STATE, INFEASIBLE, Status, assign, load, store
 from .lookup import find_motion, landing, motion_width, q_value, read
 
 HOPELESS = 0.999

@@ -76,5 +76,5 @@ def test_a_filter_built_for_another_problem_gets_a_warning_and_failures_still_co
 
 
 def test_an_action_space_that_cannot_be_filtered_is_named(zeroing):
-    with pytest.raises(ScbfError, match="only a Box"):
+    with pytest.raises(ScbfError, match="2 actions, but the problem has no choices"):
         SafetyWrapper(gym.make("CartPole-v1"), zeroing)

@@ -1,0 +1,212 @@
+"""The part of a safe set that is given at run time.
+
+An *entry* is one obstacle, wall or limit: a value for each parameter. *Layouts* have the shape (batch, entries,
+parameters). A constraint holds for an entry in which any of its parameters is NaN, so NaN pads.
+"""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from scbf.core._errors import ScbfError, quote
+from scbf.core._plant.safe_set import Clearances, SafeSet
+from scbf.core._support import checks
+from scbf.core._support.checks import Array, Flags, Indices
+from scbf.core._support.jit import helper, kernel
+from scbf.core._tape.tape import Tape, run
+
+_ROUNDING = 1e-6
+"""The share of its range by which a value may pass it, as one that was sent in single precision does."""
+_FLOAT = np.dtype(np.float64)
+
+
+class Parameters:
+    """False if there are none. ``states`` is the box of the states.
+
+    Attributes:
+        box: Their ranges, shape (2, parameters).
+        h: From a state and an entry to the margin of each constraint that has parameters.
+        uses: Which parameters each of those reads.
+        exposed: The states that any of them reads.
+        groups: Rows of flags. Parameters are in one group if constraints join them, and then describe one thing.
+    """
+
+    def __init__(self, names: tuple[str, ...], box: Array, safe_set: SafeSet, states: Array) -> None:
+        self.names, self.box, self.safe_set, self.states, n = names, box, safe_set, states, states.shape[1]
+        self.h, self.bounds = safe_set.entry_margins, box + _ROUNDING * np.outer([-1, 1], np.ptp(box, axis=0))
+        reads = self.h.reads(n + len(names))
+        self.uses, self.exposed = np.ascontiguousarray(reads[:, n:]), reads[:, :n].any(axis=0)
+        joined = self.uses.T @ self.uses
+        for _ in names:
+            joined = joined @ joined
+        self.groups: Flags = np.unique(joined, axis=0) if names else joined
+
+    def __bool__(self) -> bool:
+        return bool(self.names)
+
+    @cached_property
+    def clearances(self) -> Clearances:
+        """From a state and an entry to the distance from each smooth piece of those constraints."""
+        return self.safe_set.entry_clearances(self.states, self.box)
+
+    def none(self, count: int) -> Array:
+        """Layouts with no entry."""
+        return np.empty((count, 0, len(self.names)))
+
+    def evaluate(self, tape: Tape, x: Array, layouts: Array) -> Array:
+        """A tape of a state and an entry, shape (batch, entries, outputs). Infinite where an entry is only padding."""
+        n, (count, entries, size) = x.shape[1], layouts.shape
+        points = np.empty((len(x), entries, n + size))
+        points[..., :n], points[..., n:] = x[:, None], layouts
+        absent = np.isnan(layouts).reshape(count * entries, size) @ tape.reads(n + size)[:, n:].T
+        return np.where(absent.reshape(count, entries, len(tape.outputs)), np.inf, tape(points))
+
+    def safe(self, x: Array, layouts: Array) -> Flags:
+        """Whether every constraint holds for every entry, at wrapped states (batch, n)."""
+        if not layouts.size:
+            return np.ones(len(x), dtype=bool)
+        safe: Flags = least_of_entries(*self.h, self.uses, np.ascontiguousarray(x), layouts).min(axis=1) >= 0
+        return safe
+
+    def clearance(self, x: Array, layouts: Array) -> Array:
+        """From the nearest entry, for each piece: shape (batch, pieces). Infinite where there is none."""
+        return least_of_entries(*self.clearances.tape, self.clearance_uses, np.ascontiguousarray(x), layouts)
+
+    @cached_property
+    def clearance_uses(self) -> Flags:
+        n = self.states.shape[1]
+        return np.ascontiguousarray(self.clearances.tape.reads(n + len(self.names))[:, n:])
+
+    def read(self, values: Any, batch: int | None) -> Array:
+        """Layouts from what a user gave, for one state or for a batch. Those that are read already pass."""
+        count, size = batch or 1, len(self.names)
+        if type(values) is np.ndarray and values.ndim == 3 and values.shape[::2] == (count, size):
+            return np.ascontiguousarray(values, np.float64)
+        if not size:
+            if values is not None and not (isinstance(values, Mapping) and not values):
+                raise ScbfError("The problem has no parameters. Declare them in Problem(parameters=), or give none.")
+            return self.none(count)
+        if batch is None:  # vectors of one length, all within their ranges, need no more than this
+            try:
+                layouts = np.array([values[name] for name in self.names]).T[None].copy()
+                if layouts.ndim == 3 and layouts.dtype == _FLOAT and _is_within(layouts, self.bounds):
+                    return layouts
+            except (LookupError, TypeError, ValueError):
+                pass
+        return self._joined([self._column(values, k, batch) for k in range(size)], count)
+
+    def by_name(self, layouts: Array) -> dict[str, Array]:
+        return {name: layouts[..., k] for k, name in enumerate(self.names)}
+
+    def _column(self, values: Any, k: int, batch: int | None) -> Array:
+        """Shape (batch or 1,) for numbers, and (batch or 1, entries) for vectors."""
+        name, (low, high) = self.names[k], self.box[:, k]
+        if not isinstance(values, Mapping) or values.get(name) is None:
+            given = ", ".join(map(quote, values)) if isinstance(values, Mapping) and values else quote(values)
+            raise ScbfError(
+                f"The parameter {name} has no value, among {given}. Give parameters={{{name!r}: ...}}: a number, or a "
+                "vector with an entry for each obstacle, which may be empty."
+            )
+        value = _padded(values[name], name) if batch else checks.floats(values[name], f"The parameter {name}")
+        column = value[None] if batch is None or not value.ndim else value
+        if batch and column.shape == (0,):
+            column = column[None]
+        if column.ndim > 2 or not (len(column) == (batch or 1) or len(column) == 1):
+            wanted = f"a number, or have a row for each of the {batch} states" if batch else "a number or a vector"
+            raise ScbfError(f"The parameter {name} has shape {value.shape}. It must be {wanted}.")
+        if column.ndim == 1 and np.isnan(column).any():
+            raise ScbfError(f"The parameter {name} is NaN. To say that there is no entry, give an empty vector.")
+        if len(outside := column[(column < self.bounds[0, k]) | (column > self.bounds[1, k])]):
+            raise ScbfError(
+                f"The parameter {name} is {outside[0]:g}, outside its range of {low:g} to {high:g}. Leave that entry "
+                "out if it is too far to matter, or build the filter for a wider range."
+            )
+        return column
+
+    def _joined(self, columns: list[Array], count: int) -> Array:
+        """A number stands in every entry of the vectors that share a constraint with it, or else in the first."""
+        vectors = np.array([column.ndim == 2 for column in columns])
+        layouts = np.full((count, max(column[0].size for column in columns), len(columns)), np.nan)
+        for k, column in enumerate(columns):
+            if vectors[k]:
+                layouts[:, : column.shape[1], k] = column
+            else:
+                layouts[:, : None if vectors[self.uses[self.uses[:, k]].any(axis=0)].any() else 1, k] = column[:, None]
+        for used in self.uses & vectors:
+            absent = np.isnan(layouts[..., used])
+            if (absent.any(axis=2) != absent.all(axis=2)).any() and used.any():
+                names = " and ".join(np.array(self.names)[used])
+                raise ScbfError(
+                    f"The parameters {names} share a constraint, but an entry has a value for only some of them. "
+                    "Give them the same length, with NaN in the same places."
+                )
+        return layouts
+
+
+def stacked(layouts: list[Array]) -> Array:
+    """Batches with any numbers of entries, as one."""
+    entries = max(one.shape[1] for one in layouts)
+    return np.concatenate([widened(one, entries) for one in layouts])
+
+
+def widened(layouts: Array, entries: int) -> Array:
+    count, present, size = layouts.shape
+    return np.concatenate([layouts, np.full((count, max(entries - present, 0), size), np.nan)], axis=1)
+
+
+def _padded(rows: Any, name: str) -> Array:
+    """Rows of different lengths are padded."""
+    what = f"The parameter {name}"
+    if isinstance(rows, list | tuple) or (isinstance(rows, np.ndarray) and rows.dtype == object and rows.ndim == 1):
+        vectors = [checks.floats(row, what) for row in rows]
+        if vectors and all(row.ndim == 1 for row in vectors):
+            return stacked([row[None, :, None] for row in vectors])[..., 0]
+    return checks.floats(rows, what)
+
+
+@kernel
+def _is_within(layouts: Array, bounds: Array) -> bool:
+    within = True
+    for entry in range(layouts.shape[1]):
+        for k in range(layouts.shape[2]):
+            within &= bounds[0, k] <= layouts[0, entry, k] <= bounds[1, k]
+    return within
+
+
+@helper
+def enter(layouts: Array, row: int, entry: int, registers: Array) -> bool:
+    """Put an entry in the registers. False if it is only padding."""
+    present = False
+    for k in range(layouts.shape[2]):
+        registers[k] = layouts[row, entry, k]
+        present |= registers[k] == registers[k]
+    return present
+
+
+@helper
+def applies(uses: Flags, piece: int, values: Array) -> bool:
+    """Whether an entry has all that a piece reads."""
+    present = True
+    for k in range(uses.shape[1]):
+        present &= values[k] == values[k] or not uses[piece, k]
+    return present
+
+
+@kernel
+def least_of_entries(steps: Indices, initial: Array, outputs: Indices, uses: Flags, x: Array, layouts: Array) -> Array:
+    """Each output of a tape, at its least over the entries. One that is undefined is below 0."""
+    registers, n, least = initial.copy(), x.shape[1], np.full((len(x), len(outputs)), np.inf)
+    values = registers[n:]
+    for row in range(len(x)):
+        for i in range(n):
+            registers[i] = x[row, i]
+        for entry in range(layouts.shape[1]):
+            if enter(layouts, row, entry, values):
+                run(steps, registers)
+                for k in range(len(outputs)):
+                    if applies(uses, k, values):
+                        value = registers[outputs[k]]
+                        least[row, k] = min(least[row, k], value if value == value else -1.0)
+    return least
