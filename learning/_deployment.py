@@ -43,7 +43,8 @@ class Deployment:
         # A noisy sensor may show a state outside that is not, so then the wrapper's own verdict stands alone.
         inside = True if self.shield.model.sensor else self.where.allowed(self.where.wrap(step.x_next))
         self.strayed |= rows & ~np.logical_and(inside, step.safe)
-        return covered, self.filter.follow(step, rows)
+        finding = self.filter.follow(step, rows)
+        return covered & _entries_covered(self.filter), finding
 
 
 class MeasuredDeployment:
@@ -61,7 +62,12 @@ class MeasuredDeployment:
     def follow(self, step: Step, rows: Flags) -> tuple[Flags, str]:
         covered = rows & self.holds & ~self.strayed
         self.strayed |= rows & np.logical_not(step.safe)
-        return covered, ""
+        self.filter.follow(step, rows)
+        return covered & _entries_covered(self.filter), ""
+
+
+def _entries_covered(active: ActiveFilter) -> Flags | bool:
+    return active.entries.covered if active.entries else True
 
 
 def _blur(shield: RiskFilter) -> Array:

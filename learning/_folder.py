@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from scbf.core import Problem, ScbfError
-from scbf.core._internal import Array, check, quote, storage
+from scbf.core._internal import Array, check, entry, quote, storage
 from scbf.filters import RiskFilter
 from ._inferred import Inferred
 from ._record import Episode, Record
@@ -30,6 +30,7 @@ class _Mark(NamedTuple):
     rows: int = 0
     episodes: int = 0
     seeds: int = 0
+    starts: int = 0
 
 
 class Folder:
@@ -80,6 +81,10 @@ class Folder:
                     Episode(int(n), r, bool(f), bool(c), *rest) for n, r, f, c, *rest in arrays["episodes"].tolist()
                 ]
                 record.seeds.extend([int(seed) for seed in arrays.get("seeds", ())])
+                if "starts" in arrays:
+                    x, layouts = (check.floats(arrays[name], "Its starts") for name in ("starts", "layouts"))
+                    size = len(record.problem.parameters)
+                    record.begin(x.reshape(len(x), record.cuts[0]), layouts.reshape(*layouts.shape[:2], size))
                 state, self.builds = dict(content["state"]), int(content["builds"])
                 self._advance(record, rows, int(content["saves"][1]))
         if state is None:
@@ -126,13 +131,16 @@ class Folder:
             "episodes": np.array(record.episodes[since.episodes :], dtype=np.float64).reshape(-1, len(Episode._fields)),
             "seeds": np.array(record.seeds.spent[since.seeds :], dtype=np.int64),
         }
+        if starts := record.starts[max(len(record.starts) - (record.started - since.starts), 0) :]:
+            arrays["starts"] = np.array([x for x, _ in starts])
+            arrays["layouts"] = entry.stacked([layout[None] for _, layout in starts])
         saves = [since.saves, self.marks[-1].saves + 1]
         storage.write_npz(self._steps(since.saves), "learning", {**content, "saves": saves}, arrays)
         return rows
 
     def _advance(self, record: Record, rows: Array, saves: int) -> None:
         """Past a file that holds ``rows``. A large one is never merged again."""
-        mark = _Mark(saves, record.rows, len(record.episodes), len(record.seeds.spent))
+        mark = _Mark(saves, record.rows, len(record.episodes), len(record.seeds.spent), record.started)
         self.marks = [*self.marks, mark] if rows.nbytes < _MERGED_BYTES else [mark]
 
     def _check(self, content: dict[str, Any]) -> None:

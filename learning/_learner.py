@@ -95,6 +95,7 @@ class Learner:
 
     def begin(self, x: Array, fresh: Flags, layouts: Array) -> None:
         self._check_start(x[fresh])
+        self.record.begin(x[fresh], layouts[fresh])
         self.prepare(fresh)
         deployed, self.running = self._deploy(x, fresh, layouts), self.running | fresh
         self.certified[fresh], self.open.region[fresh] = bool(deployed), deployed.region if deployed else 0.0
@@ -154,9 +155,9 @@ class Learner:
         self.running = self.running & ~ended
         for plant in np.flatnonzero(ended & self.open.begun).tolist():
             episode, was_covered, was_broken = self.open.close(plant)
-            self.record.close(plant, episode)
+            layouts = self.record.close(plant, episode)
             shield = next((one.shield for one in self.deployments if one.rows[plant]), None)
-            outcome = Outcome(episode, self.record.latest, was_covered, was_broken, whole, shield)
+            outcome = Outcome(episode, self.record.latest, layouts, was_covered, was_broken, whole, shield)
             if finding := self.builder.review(outcome):
                 self._withdraw(finding, None)
             self._judge(episode.failed, explored=not self.certified[plant])
@@ -219,7 +220,7 @@ class Learner:
         if self.d.size and real.any():
             self.d = infos.disturbances(step.info, self.d.shape)
         rows = np.concatenate([step.x, step.u, self.d, step.x_next], axis=1)
-        self.record.add(rows, real)
+        self.record.add(rows, step.layouts, real)
         self.explorer.remember(step.u)
         if not self.certified.all():
             self.explorer.learn(step.x, self.d, step.x_next, real & ~self.certified & self.record.usable(rows))
@@ -318,6 +319,7 @@ class Learner:
             state = {
                 "progress": dataclasses.asdict(self.builder.progress), "since": self.record.since, "seed": self.seed,
                 "strikes": self.strikes, "boldness": self.explorer.boldness, "relieves": self.explorer.relieves,
+                "entries": self.record.entries,
             }  # fmt: skip
             if isinstance(self.builder, NetworkBuilder):
                 state["network"] = self.builder.stored()
@@ -334,6 +336,7 @@ class Learner:
             if isinstance(self.builder, NetworkBuilder):
                 self.builder.restore(state["network"])
             self.record.since = check.count(state["since"], "since", least=0, most=self.record.rows)
+            self.record.entries = check.count(state.get("entries", 0), "entries", least=0)
             self.seed, self.strikes = abs(operator.index(state["seed"])), check.number(state["strikes"], "strikes")
             if now.stopped:
                 self.builder.restart()

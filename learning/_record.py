@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scbf.core import Problem
-from scbf.core._internal import Array, Flags, domain
+from scbf.core._internal import Array, Flags, domain, entry
 from scbf.filters import RiskFilter
 from scbf.filters._internal import Step
 from scbf.identification import Transitions
@@ -21,6 +21,8 @@ _BLOCK = 50
 """Rows are left out in stretches of this many, since delays and sensors show only in unbroken ones."""
 _NEIGHBOUR, _NEIGHBOURS_AMONG = 10, 5000
 """How rarely a place is visited is measured by the distance to this neighbour, among about this many stretches."""
+_STARTS = 256
+"""The starts of so many of the latest episodes are kept."""
 _USUAL = 0.99
 """A point is new if its Mahalanobis distance is beyond this quantile of the data's."""
 
@@ -50,6 +52,7 @@ class Outcome(NamedTuple):
     """An episode that has just been closed, for a builder.
 
     Attributes:
+        layouts: Where each row's step ended, shape (rows, entries, parameters).
         covered: Whether a certificate covered any of it.
         broken: Whether it then left the region.
         whole: Whether it ran to its end, and was not cut short by a reset.
@@ -58,6 +61,7 @@ class Outcome(NamedTuple):
 
     episode: Episode
     rows: Array
+    layouts: Array
     covered: bool
     broken: bool
     whole: bool
@@ -100,6 +104,9 @@ class Record:
         complete: The row from which all are still held. Memory is bounded by thinning those before.
         numbers: Of the rows before it that are held.
         since: The first row that is still believed.
+        starts: The state (n,) and the layout (entries, parameters) with which each of the latest episodes began.
+        started: How many of those there have been.
+        entries: The most that a layout has had.
     """
 
     def __init__(self, problem: Problem, count: int, seeds: Seeds, inferred: Inferred) -> None:
@@ -112,6 +119,9 @@ class Record:
         self.complete, self.numbers, self.latest = 0, np.zeros(0, dtype=np.int64), self.blocks[0]
         self.open, self.filled = np.zeros((count, 1, self.width)), np.zeros(count, dtype=np.int64)
         self.episodes: list[Episode] = []
+        self.starts: list[tuple[Array, Array]] = []
+        self.layouts: list[list[Array]] = [[] for _ in range(count)]
+        self.started = self.entries = 0
 
     def usable(self, rows: Array) -> Flags:
         """Judged by where a step starts, since leaving steps out by where they end would bias the noise."""
@@ -119,22 +129,39 @@ class Record:
         usable: Flags = ((x >= self.box[0]) & (x <= self.box[1])).all(axis=1) & np.isfinite(rows).all(axis=1)
         return usable
 
-    def add(self, steps: Array, real: Flags) -> None:
-        """A row for each environment."""
+    def begin(self, x: Array, layouts: Array) -> None:
+        """Episodes start at these states."""
+        self.starts = [*self.starts, *zip(x.copy(), layouts.copy(), strict=True)][-_STARTS:]
+        self.started += len(x)
+        self._count_entries(layouts)
+
+    def add(self, steps: Array, layouts: Array, real: Flags) -> None:
+        """A row for each environment, and the layouts in which those steps ended."""
+        if self.problem.parameters:
+            for plant in np.flatnonzero(real).tolist():
+                self.layouts[plant].append(layouts[plant, None])
         if self.filled.max() == self.open.shape[1]:
             self.open = np.concatenate([self.open, np.zeros_like(self.open)], axis=1)
         self.open[np.arange(len(steps)), self.filled] = steps
         self.filled += real
 
-    def set_aside(self, plant: int) -> None:
-        """Have the rows so far of an open episode join the rest."""
+    def set_aside(self, plant: int) -> Array:
+        """Have the rows so far of an open episode join the rest. Gives their layouts."""
         rows, self.filled[plant] = self.open[plant, : self.filled[plant]], 0
-        self.extend(rows[self.usable(rows)])
+        seen, self.layouts[plant], usable = self.layouts[plant], [], self.usable(rows)
+        layouts = entry.stacked(seen) if seen else domain(self.problem).parameters.none(len(rows))
+        self.extend(rows[usable])
+        self._count_entries(layouts)
+        return layouts[usable]
 
-    def close(self, plant: int, episode: Episode) -> None:
-        self.set_aside(plant)
+    def close(self, plant: int, episode: Episode) -> Array:
+        """Gives the layouts of the rows that join."""
         self.seeds.spend(plant)
         self.episodes.append(episode)
+        return self.set_aside(plant)
+
+    def _count_entries(self, layouts: Array) -> None:
+        self.entries = int((~np.isnan(layouts).all(axis=2)).sum(axis=1).max(initial=self.entries))
 
     def extend(self, rows: Array) -> None:
         self.blocks.append(rows)
