@@ -6,13 +6,14 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 
 from scbf.core import Problem
-from scbf.core._internal import Array, DivergenceCheck, Flags, StateReader, infos, layers, spaces
+from scbf.core._internal import ActionMap, Array, DivergenceCheck, Flags, StateReader, infos, layers, spaces
 
 
 class Driver:
     """Steps an environment as a batch.
 
     Attributes:
+        actions: What the environment's actions mean: the problem's choices, or without a problem indicators.
         x: The current states, shape (count, n).
         waiting: Which environments have ended an episode and not yet begun the next.
         ended, terminated: Which of them ended an episode on the last step, and which did so before its time was up.
@@ -22,7 +23,7 @@ class Driver:
 
     def __init__(self, env: spaces.AnyEnv, problem: Problem | None, reader: StateReader) -> None:
         self.env: Any = env
-        self.space, self.reader = spaces.action_box(env), reader
+        self.actions, self.reader = ActionMap(env, problem), reader
         self.inner, self.check_physics = infos.InnerFilter(env), DivergenceCheck(env)
         self.mode = layers.autoreset_mode(env) if isinstance(env, VectorEnv) else None
         self.count = self.reader.count
@@ -48,10 +49,13 @@ class Driver:
         self.waiting = self.waiting & self.resets_twice
 
     def step(self, u: Array) -> tuple[Array, Array, Flags]:
-        """The inputs applied, or NaN if unknown, the states in which they ended, and which are real transitions."""
-        actions = u.astype(self.space.dtype).reshape(self.count, *self.space.shape)
-        sent, real = actions.reshape(u.shape).astype(np.float64), ~self.waiting
-        observation, self.rewards, *_, terminated, truncated, info = self.env.step(actions if self.mode else actions[0])
+        """The inputs applied, or NaN if unknown, the states in which they ended, and which are real transitions.
+
+        The environment gets the action nearest to ``u``, of shape (count, m).
+        """
+        sent, real = self.actions.write(u), ~self.waiting
+        action = sent.reshape(self.count, *self.actions.space.shape) if self.mode else self.actions.shaped(sent)
+        observation, self.rewards, *_, terminated, truncated, info = self.env.step(action)
         self.check_physics()
         self.info = info
         ends, self.x = self.reader.after_step(observation, info, real)
@@ -64,4 +68,4 @@ class Driver:
             self.x = self.reader.after_reset(observation, first, self.ended)
         if self.mode in (AutoresetMode.SAME_STEP, AutoresetMode.DISABLED):
             self.waiting = np.zeros(self.count, dtype=bool)
-        return self.inner.applied(info, sent), ends, real
+        return self.actions.known(self.inner.applied(info, sent.astype(np.float64))), ends, real

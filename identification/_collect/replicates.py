@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from scbf.core import Problem, ScbfError
-from scbf.core._internal import Array, caps, check, domain, reader_for, spaces
+from scbf.core._internal import Array, action_space, caps, check, domain, reader_for, spaces
 from .driver import Driver
 
 
@@ -50,7 +50,7 @@ def collect_replicates(
         probes: Shape (m + 1, m). The default is the lower limits (0 for ``two_stage``), and each input at its upper.
         seed: Fixes the states and the noise.
     """
-    spaces.action_box(env)
+    action_space(env)
     problem, rng = spaces.own_problem(env), check.generator(seed)
     driver = Driver(env, problem, reader_for(env, problem, None))
     if problem is None or not driver.places:
@@ -78,6 +78,8 @@ def _probes(problem: Problem, probes: ArrayLike | None, two_stage: bool) -> Arra
     if inputs.size != (len(low) + 1) * len(low):
         raise ScbfError(f"probes must have shape ({len(low) + 1}, {len(low)}), got {inputs.shape}.")
     inputs = inputs.reshape(-1, len(low))
+    if problem.choices and not set(map(tuple, inputs.tolist())) <= set(problem.choices):
+        raise ScbfError(f"The probes {inputs.tolist()} are not all among the problem's choices. Give probes= that are.")
     if np.any(inputs != np.clip(inputs, low, high)) or np.linalg.matrix_rank(inputs[1:] - inputs[0]) < len(low):
         raise ScbfError(
             "The probes must lie within the input limits and differ in every input, or g cannot be told from f."

@@ -6,11 +6,43 @@ import warnings
 import numpy as np
 
 from scbf.core import Problem, ScbfError, ScbfWarning
-from scbf.core._internal import Array, StateFunction, caps, check, domain, progress, quote, reader_for, spaces
+from scbf.core._internal import (
+    ActionMap,
+    Array,
+    Choices,
+    StateFunction,
+    caps,
+    check,
+    domain,
+    progress,
+    quote,
+    reader_for,
+    spaces,
+)  # fmt: skip
 from .._transitions import Transitions
 from .driver import Driver
 from .explorer import Explorer
 from .replay import REPLAYED, replays_noise
+
+_LEAST_SHARE = 0.5
+"""Each choice gets at least this much of an even share of the steps."""
+
+
+class _Chooser:
+    """Takes the choice nearest to the explorer's input, unless another has been tried too seldom.
+
+    The explorer favours the corners of a box, and the choices nearest to those may be few of them.
+    """
+
+    def __init__(self, choices: Choices, rng: np.random.Generator) -> None:
+        self.choices, self.rng, self.taken = choices, rng, np.zeros(len(choices.rows), dtype=np.int64)
+
+    def __call__(self, u: Array) -> Array:
+        chosen, owed = self.choices.index(u), np.maximum(int(_LEAST_SHARE * self.taken.mean()) - self.taken, 0)
+        due = self.rng.permutation(np.repeat(np.arange(len(owed)), owed))[: len(u)]
+        chosen[self.rng.permutation(len(u))[: len(due)]] = due
+        np.add.at(self.taken, chosen, 1)
+        return self.choices.rows[chosen]
 
 
 def collect(
@@ -29,39 +61,40 @@ def collect(
     from each step's ``info["disturbance"]``. A step whose action or disturbance is not known is left out.
 
     Args:
-        env: A Gymnasium environment, single or vector, whose actions are a ``Box``.
+        env: A Gymnasium environment, single or vector. A ``Discrete``, ``MultiDiscrete`` or ``MultiBinary`` action is
+            recorded as its row of the problem's choices. With no problem it is recorded as indicators: an input for
+            each value but the first, which is 1 while the action has that value.
         problem: Gives the names, the input limits, ``dt`` and the box outside which steps are dropped. The default
             is the environment's own. Without any, states are named ``x1, x2, ...`` and ``dt`` is the environment's.
         steps: How many transitions to return.
         seed: Fixes the environment and the inputs.
         state: A function from one observation to the state, shape (n,). By default they are the same.
     """
-    space, rng = spaces.action_box(env), check.generator(seed)
+    actions, rng = ActionMap(env), check.generator(seed)
     steps = check.count(steps, "steps", most=caps.TRANSITIONS)
     if not isinstance(problem, Problem | None):
         raise ScbfError(f"problem must be a Problem, got {quote(problem)}. Pass steps by name.")
     problem = problem or spaces.own_problem(env)
     if problem:
         spaces.check_environment(env, problem, state)
-    elif not space.is_bounded():
+    elif not np.isfinite(list(actions.inputs.values())).all():
         raise ScbfError("The action space has no limits. Pass a Problem whose inputs give them.")
     dt = problem.dt if problem else _sample_time(env)
-    limits = (
-        domain(problem).input_box if problem else np.array([space.low.ravel(), space.high.ravel()], dtype=np.float64)
-    )
+    limits = domain(problem).input_box if problem else np.array(list(actions.inputs.values())).T
     driver = Driver(env, problem, reader_for(env, problem, state))
     explorer = Explorer(limits, driver.count, not driver.places, problem, rng)
-    data = _transitions(_run(driver, explorer, problem, steps, rng), problem, dt)
+    data = _transitions(_run(driver, explorer, problem, steps, rng), problem, actions, dt)
     if not replays_noise(data):
         return data
     warnings.warn(REPLAYED, ScbfWarning, stacklevel=2)
     return dataclasses.replace(data, notes=(REPLAYED,))
 
 
-def _transitions(columns: list[Array], problem: Problem | None, dt: float) -> Transitions:
+def _transitions(columns: list[Array], problem: Problem | None, actions: ActionMap, dt: float) -> Transitions:
     x, u, d, x_next = columns
     if problem is None:
         inputs = ["u"] if u.shape[1] == 1 else [f"u{j + 1}" for j in range(u.shape[1])]
+        inputs = list(actions.inputs) if actions.sizes else inputs
         return Transitions(x, u, x_next, dt=dt, states=[f"x{i + 1}" for i in range(x.shape[1])], inputs=inputs)
     periods = {name: problem.states[name][1] - problem.states[name][0] for name in problem.periodic}
     return Transitions(
@@ -93,6 +126,8 @@ def _run(
     starts = np.empty((0, 0))
     episodes: list[Array] = []
     kept = tried = 0
+    choices = domain(problem).actions if problem else driver.actions.choices
+    chooser = _Chooser(choices, rng) if isinstance(choices, Choices) else None
     with progress("Collecting", steps) as report:
         while kept < steps:
             if problem and driver.places and len(starts) < driver.distinct:
@@ -102,7 +137,8 @@ def _run(
             )
             starts = starts[driver.distinct :]
             explorer.begin(driver.x)
-            episodes.append(_episode(driver, explorer, problem, min(length, -(-(steps - kept) // driver.count))))
+            left = -(-(steps - kept) // driver.count)
+            episodes.append(_episode(driver, explorer, chooser, problem, min(length, left)))
             kept, tried = kept + len(episodes[-1]), tried + 1
             if tried > 200 + 20 * kept:
                 raise _no_data(driver)
@@ -133,7 +169,9 @@ def _draw_starts(problem: Problem, rng: np.random.Generator, count: int) -> Arra
     return np.where(rng.random((count, 1)) < 1 / 3, safe[:count], walls)
 
 
-def _episode(driver: Driver, explorer: Explorer, problem: Problem | None, length: int) -> Array:
+def _episode(
+    driver: Driver, explorer: Explorer, chooser: _Chooser | None, problem: Problem | None, length: int
+) -> Array:
     """Rows of ``[x, u, d, x_next]``, each environment's together and in order."""
     rows, keep = [], []
     low, high = (
@@ -143,7 +181,7 @@ def _episode(driver: Driver, explorer: Explorer, problem: Problem | None, length
         x = check.finite(driver.x, "The state")
         # Judged by where a step starts, since dropping steps by where they end would bias the noise.
         inside = ((x >= low) & (x <= high)).all(axis=1)
-        applied, ends, real = driver.step(explorer(x))
+        applied, ends, real = driver.step(chooser(explorer(x)) if chooser else explorer(x))
         rows.append(np.concatenate([x, applied, driver.d, ends], axis=1))
         known = np.isfinite(applied).all(axis=1) & np.isfinite(driver.d).all(axis=1)
         keep.append(real & inside & known & (np.isfinite(ends).all(axis=1) | (not driver.places)))
