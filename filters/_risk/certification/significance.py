@@ -19,6 +19,7 @@ from statistics import NormalDist
 import numpy as np
 
 from scbf.core._internal import Array, domain, dynamics
+from ..curves import draw_along, is_curved
 from ..request import Request
 
 _NOISE_SHARE = 0.2
@@ -54,7 +55,11 @@ class Significance:
         where, rng = domain(self.request.problem), np.random.default_rng(0)
         x = where.draw_safe(rng, _POINTS)
         u, (low, high) = where.actions.extremes(rng, len(x)), where.disturbance_box
-        drifts = self.model.drift_errors(np.hstack([x, u, np.where(rng.random((len(x), len(low))) < 0.5, low, high)]))
+        points = np.hstack([x, u, d := np.where(rng.random((len(x), len(low))) < 0.5, low, high)])
+        if is_curved(self.request.actual):  # its errors inside the range do not follow from those at the limits
+            inside = where.actions.draw(rng, len(x)), draw_along(self.request.actual, self.request.problem, rng, len(x))
+            points = np.vstack([points, *(np.hstack([x, u, d]) for u in inside)])
+        drifts = self.model.drift_errors(points)
         both_sides = [np.vstack([errors, -errors]) for errors in drifts]
         spent = 0.0 if self.request.thorough else next(self.levels())
         return _simultaneous(both_sides + self.model.variance_errors(x), self.alpha - spent)

@@ -11,4 +11,4 @@ NAME = "table"
 
 def applies(request: Request) -> bool:
     small = len(request.model.states) <= 3 and len(request.model.inputs) <= 6
-    return request.method != "simulated" and small and dynamics(request.model).affine is not None
+    return request.method != "simulated" and small and dynamics(request.model).lifted is not None

@@ -10,6 +10,7 @@ import numpy as np
 
 from scbf.core import Model, Problem
 from scbf.core._internal import Array, Flags, Indices, domain, draw_in
+from ..curves import is_curved, sweeps
 
 _PADDING = 1.5
 """Cells beyond a closed edge. They put the edge between two nodes, with two more outside it."""
@@ -117,18 +118,22 @@ def action_lattice(model: Model, problem: Problem, grid: Grid, fine: bool = Fals
 
     Where a step moves the state little, the best action is at a limit. A stronger input needs values in between.
     A ``fine`` lattice has enough of them, as far as time allows, to place a step about as finely as its noise does.
+    On a curve they are spaced evenly in their effect, and joined by any inside the range that push hardest.
     """
     low, high = domain(problem).input_box
     x, m = domain(problem).draw_safe(np.random.default_rng(0), 200), len(low)
     grain = 2 * np.maximum(np.nan_to_num(np.linalg.norm(model.noise(x), axis=-1)) * problem.dt**0.5, grid.spacing)
     affordable = min(int(min(_MOST_PAIRS / np.prod(grid.shape), _MOST_ACTIONS) ** (1 / m)), _MOST_LEVELS)
-    lines = []
+    lines, curves = [], sweeps(model, problem) if is_curved(model) else []
     for j, span in enumerate(np.diag(high - low)):
-        reach = np.abs(np.nan_to_num(model.drift(x, low + span) - model.drift(x, low))) * problem.dt
+        swing = curves[j].travel.max(axis=0) if curves else model.drift(x, low + span) - model.drift(x, low)
+        reach = np.abs(np.nan_to_num(swing)) * problem.dt
         share = float((reach / (grid.spacing * grid.shape)).max())
         levels = min(3 + 2 * int(10 * share), _LEVELS.get(m, 2))
         levels = max(levels, int(min(1 + (reach / grain).max(), affordable))) if fine else levels
-        lines.append(np.linspace(low[j], high[j], levels) if share else [(low[j] + high[j]) / 2])
+        most = max(affordable, 2 * _LEVELS.get(m, 2))
+        line = curves[j].levels(levels, most) if curves else np.linspace(low[j], high[j], levels)
+        lines.append(line if share else [(low[j] + high[j]) / 2])
     actions = np.array([(low + high) / 2, *itertools.product(*lines)])
     actions = np.unique(actions, axis=0)
     lattice: Array = actions[np.argsort(np.abs((actions - (low + high) / 2) / (high - low)).sum(axis=1), kind="stable")]

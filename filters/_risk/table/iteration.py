@@ -11,7 +11,7 @@ from ..request import Request
 from .blur import TAIL, Blur
 from .edges import unsafe_share
 from .grid import Grid
-from .lookup import band_side, follow, improve, q_values, step_model
+from .lookup import Moves, band_side, follow, step_model
 from .noise import step_variances
 from .search import HOPELESS
 
@@ -53,14 +53,14 @@ class Bellman:
 
     def __init__(self, model: Model, problem: Problem, grid: Grid, actions: Array, radius: float) -> None:
         where = domain(problem)
-        self.horizon, self.grid, self.actions, self.sign = problem.horizon, grid, actions, band_side(model, radius)
+        self.horizon, self.grid, self.actions, sign = problem.horizon, grid, actions, band_side(model, radius)
         share, x = unsafe_share(problem, grid), np.clip(grid.nodes(), *where.box)
         self.live = live = np.flatnonzero(share < 1)
         self.share, self.rim = share[live], _closed_rim(grid, live)
         self.blur = Blur(grid, step_variances(model, problem, grid, live, radius))
         step = step_model(model, problem, radius)
         starts = np.clip(where.start_points, *where.box)
-        self.motion, self.starts = (step.motions(grid.axes, at, actions.shape[1]) for at in (x[live], starts))
+        self.moves, self.starts = (Moves(step, grid.axes, at, actions, sign) for at in (x[live], starts))
         self.among_starts = np.flatnonzero((x[live] == np.clip(x[live], *where.start_box)).all(axis=1))
         self.start_points = np.vstack([where.start_points, x[live[self.among_starts]]])
         self.value, self.least, self.points = np.ones(len(x)), np.zeros(len(live)), np.empty((len(live), 3))
@@ -81,11 +81,11 @@ class Bellman:
 
     def measure(self) -> tuple[Solution, Array]:
         """Choose each node's action again. Also gives how much an update would raise each."""
-        table, axes = self.table(), self.grid.axes
-        improve(table, axes, self.motion, self.actions, self.sign, self.least, self.points)
+        table, risks = self.table(), np.empty(len(self.starts.x))
+        self.moves.improve(table, self.least, self.points)
         rise = self.share + (1 - self.share) * self.least - self.value[self.live]
         residual = float(rise.max(initial=0.0)) + TAIL
-        risks = q_values(table, axes, self.starts, self.actions[None], self.sign).min(axis=1)
+        self.starts.improve(table, risks, np.empty((len(risks), 3)))
         risks = np.r_[risks, self.least[self.among_starts]]
         start, worst = float(risks.max()), self.start_points[risks.argmax()]
         return Solution(self.grid, table, self.actions, start, worst, residual, start + self.horizon * residual), rise

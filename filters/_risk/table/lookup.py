@@ -1,9 +1,10 @@
 """``Q(x, u)``: the blurred table, read at the worst mean next state that the posterior allows.
 
 Building the table and filtering with it both go through ``q_value``, so they cannot disagree.
-Positions are in cells. A state's *motion* has one row for each axis::
+Positions are in cells. An action enters by its *channels* ``phi(x, u)``, in which the drift is affine: the inputs
+themselves, unless they curve. A state's *motion* has one row for each axis::
 
-    [where it lands under u = 0, cells per unit of each input, the quadratic form in (1, u) of its uncertainty,
+    [where it lands under phi = 0, cells per unit of each channel, the quadratic form in (1, phi) of its uncertainty,
      how far the disturbances can move it]
 """
 
@@ -18,26 +19,62 @@ from scbf.core._internal import Array, Indices, Tape, Writer, domain, dynamics, 
 Point = tuple[float, float, float]
 _WIDE = 0.3
 """A band of more cells than this may span a valley of the table."""
+_PAIRS = 2**16
+"""Of a state and an action, whose channels are held in memory at once."""
 
 
 class StepModel(NamedTuple):
-    """An Euler step, kept affine in the input so that a node's motion is found once for all its actions and sweeps."""
+    """An Euler step, affine in its channels so that a node's motion is found once for all its actions and sweeps."""
 
     tape: Tape
     """For each state ``[f, g] dt``; the same of each posterior term; each state's sway; the safe set's margins."""
     factor: Array
     """Shape (n, terms, terms), transposed, and scaled to the credible radius of a step."""
     radius: float
+    channels: Tape
+    """From a state and an action to ``phi``. It has no steps if they are the inputs."""
 
-    def motions(self, axes: Array, x: Array, m: int) -> Array:
+    def motions(self, axes: Array, x: Array) -> Array:
         """The motion of each state, shape (batch, n, width)."""
-        return _motions(*self.tape, self.factor, axes, x, m)
+        return _motions(*self.tape, self.factor, axes, x, len(self.channels.outputs))
+
+    def phi(self, x: Array, actions: Array) -> Array:
+        """The channels of actions (batch or 1, actions, m) at states (batch, n). They keep a 1 if they can."""
+        if not len(self.channels.steps):
+            return np.array(actions, order="C")
+        x = x if self.reads_state else np.zeros((1, len(self.factor)))
+        points = np.empty(
+            (len(x) if self.reads_state else len(actions), actions.shape[1], x.shape[1] + actions.shape[2])
+        )
+        points[..., : x.shape[1]], points[..., x.shape[1] :] = x[:, None], actions
+        return self.channels(points)
+
+    @property
+    def reads_state(self) -> bool:
+        """Whether the channels do."""
+        return bool((self.channels.steps[:, 1:3] < len(self.factor)).any())
+
+
+class Moves:
+    """Every action of a lattice, from each of some states."""
+
+    def __init__(self, step: StepModel, axes: Array, x: Array, actions: Array, sign: float) -> None:
+        self.step, self.axes, self.x, self.actions, self.sign = step, axes, x, actions[None], sign
+        self.motion, self.block = step.motions(axes, x), 1 + (_PAIRS // len(actions) if step.reads_state else len(x))
+
+    def improve(self, table: Array, least: Array, points: Array) -> None:
+        """For each state, write the least ``Q`` over the actions and the point at which it was read."""
+        for first in range(0, len(self.x), self.block):
+            rows = slice(first, first + self.block)
+            phi = self.step.phi(self.x[rows], self.actions)
+            _improve(table, self.axes, self.motion[rows], phi, self.sign, least[rows], points[rows])
 
 
 def step_model(model: Model, problem: Problem, radius: float) -> StepModel:
     """The bounds of each disturbance must be centred on 0."""
-    affine, where, n, channels = dynamics(model).affine, domain(problem), len(model.states), 1 + len(model.inputs)
+    affine, where, n = dynamics(model).lifted, domain(problem), len(model.states)
     assert affine is not None
+    channels = 1 + len(affine.channels.outputs)
     writer, reach = Writer(n), max(radius, 0.0) if model.disturbances else abs(radius)
     drift = writer.table(affine.drift, n)
     terms = np.array(writer.inline(affine.terms, writer.variables), dtype=object).reshape(-1, drift.shape[1])
@@ -55,7 +92,7 @@ def step_model(model: Model, problem: Problem, radius: float) -> StepModel:
         *sways,
         *writer.inline(where.h, writer.variables),
     ]
-    return StepModel(writer.finish(outputs), factor, radius)
+    return StepModel(writer.finish(outputs), factor, radius, affine.channels)
 
 
 def band_side(model: Model, radius: float) -> float:
@@ -64,13 +101,13 @@ def band_side(model: Model, radius: float) -> float:
 
 
 @helper
-def motion_width(m: int) -> int:
-    return m + 2 + (m + 1) * (m + 2) // 2
+def motion_width(channels: int) -> int:
+    return channels + 2 + (channels + 1) * (channels + 2) // 2
 
 
 @helper
 def find_motion(registers: Array, outputs: Indices, factor: Array, axes: Array, loads: Array, motion: Array) -> None:
-    """Fill ``motion`` from a tape that has been run. ``loads`` is scratch of shape (m + 1, terms)."""
+    """Fill ``motion`` from a tape that has been run. ``loads`` is scratch of shape (channels + 1, terms)."""
     n, channels, terms = len(axes), loads.shape[0], factor.shape[1]
     for i in range(n):
         per_cell = 1 / axes[i, 1]
@@ -96,9 +133,9 @@ def find_motion(registers: Array, outputs: Indices, factor: Array, axes: Array, 
 
 
 @kernel
-def _motions(steps: Indices, initial: Array, outputs: Indices, factor: Array, axes: Array, x: Array, m: int) -> Array:
-    registers, loads = initial.copy(), np.empty((m + 1, factor.shape[1]))
-    result = np.empty((len(x), len(axes), motion_width(m)))
+def _motions(steps: Indices, initial: Array, outputs: Indices, factor: Array, axes: Array, x: Array, c: int) -> Array:
+    registers, loads = initial.copy(), np.empty((c + 1, factor.shape[1]))
+    result = np.empty((len(x), len(axes), motion_width(c)))
     for row in range(len(x)):
         for i in range(len(axes)):
             registers[i] = x[row, i]
@@ -108,30 +145,33 @@ def _motions(steps: Indices, initial: Array, outputs: Indices, factor: Array, ax
 
 
 @helper
-def landing(motion: Array, i: int, u: Array) -> float:
+def landing(motion: Array, i: int, phi: Array) -> float:
     """The mean next position on axis ``i``."""
     if i >= len(motion):
         return 0.0
     position: float = motion[i, 0]
-    for j in range(len(u)):
-        position += motion[i, j + 1] * u[j]
+    for j in range(len(phi)):
+        position += motion[i, j + 1] * phi[j]
     return position
 
 
 @helper
-def _band(motion: Array, i: int, u: Array) -> float:
+def _band(motion: Array, i: int, phi: Array) -> float:
     """Half the width of the credible band on axis ``i``, with the disturbances' sway."""
     if i >= len(motion):
         return 0.0
-    column = len(u) + 1
+    column = len(phi) + 1
     total = motion[i, column]
-    for c in range(len(u)):
+    for c in range(len(phi)):
+        if phi[c] == 0:  # as most indicators are
+            column += c + 2
+            continue
         column += 1
         part = motion[i, column]
         for d in range(c + 1):
             column += 1
-            part += motion[i, column] * u[d]
-        total += part * u[c]
+            part += motion[i, column] * phi[d]
+        total += part * phi[c]
     sway: float = motion[i, column + 1]
     return sway + math.sqrt(total) if total > 0 else sway
 
@@ -173,15 +213,15 @@ def read(table: Array, axes: Array, point: Point) -> tuple[float, float, float, 
 
 
 @helper
-def q_value(table: Array, axes: Array, motion: Array, u: Array, sign: float) -> tuple[float, Point]:
+def q_value(table: Array, axes: Array, motion: Array, phi: Array, sign: float) -> tuple[float, Point]:
     """``Q`` and where it was read. ``sign`` is 1 for the band's worst, -1 for its best, 0 for its middle."""
-    mean = landing(motion, 0, u), landing(motion, 1, u), landing(motion, 2, u)
+    mean = landing(motion, 0, phi), landing(motion, 1, phi), landing(motion, 2, phi)
     if not abs(mean[0] + mean[1] + mean[2]) < np.inf:  # the model is undefined here
         return 1.0, (np.nan, 0.0, 0.0)
     value, slope0, slope1, slope2 = read(table, axes, mean)
     point = mean
     if sign:
-        d0, d1, d2 = _band(motion, 0, u), _band(motion, 1, u), _band(motion, 2, u)
+        d0, d1, d2 = _band(motion, 0, phi), _band(motion, 1, phi), _band(motion, 2, phi)
         # In a narrow band the slope shows the worst corner. In a wide one, try them all.
         uphill = (sign * slope0 > 0) + 2 * (sign * slope1 > 0) + 4 * (sign * slope2 > 0)
         wide = max(d0, d1, d2) > _WIDE
@@ -200,22 +240,21 @@ def q_value(table: Array, axes: Array, motion: Array, u: Array, sign: float) -> 
 
 
 @kernel
-def q_values(table: Array, axes: Array, motion: Array, actions: Array, sign: float) -> Array:
-    """``Q`` of each state's actions, which have shape (batch or 1, actions, m)."""
-    result = np.empty((len(motion), actions.shape[1]))
+def q_values(table: Array, axes: Array, motion: Array, phi: Array, sign: float) -> Array:
+    """``Q`` of each state's actions, whose channels have shape (batch or 1, actions, channels)."""
+    result = np.empty((len(motion), phi.shape[1]))
     for row in range(len(motion)):
-        for k in range(actions.shape[1]):
-            result[row, k] = q_value(table, axes, motion[row], actions[row % len(actions), k], sign)[0]
+        for k in range(phi.shape[1]):
+            result[row, k] = q_value(table, axes, motion[row], phi[row % len(phi), k], sign)[0]
     return result
 
 
 @kernel
-def improve(table: Array, axes: Array, motion: Array, actions: Array, sign: float, least: Array, points: Array) -> None:
-    """For each state, the least ``Q`` over the actions and the point at which it was read."""
+def _improve(table: Array, axes: Array, motion: Array, phi: Array, sign: float, least: Array, points: Array) -> None:
     for row in range(len(motion)):
-        best, where = np.inf, (0.0, 0.0, 0.0)
-        for k in range(len(actions)):
-            value, point = q_value(table, axes, motion[row], actions[k], sign)
+        best, where, own = np.inf, (0.0, 0.0, 0.0), row if len(phi) > 1 else 0
+        for k in range(phi.shape[1]):
+            value, point = q_value(table, axes, motion[row], phi[own, k], sign)
             if value < best:
                 best, where = value, point
             if best == 0:

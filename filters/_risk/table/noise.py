@@ -10,7 +10,8 @@ import numpy as np
 
 from scbf.core import Model, Problem
 from scbf.core._internal import Array, Indices, domain, dynamics, noise_factor
-from .grid import Grid
+from ..curves import draw_along, is_curved
+from .grid import Grid, action_lattice
 
 Variances = dict[tuple[int, ...], Array]
 """For each direction, in steps of it squared: one for each node, or one for all."""
@@ -18,6 +19,8 @@ _EVEN = 1.02
 """A variance that changes by less than this factor is taken at its greatest everywhere, which is quicker."""
 _LONGEST, _LENGTH_PRICE, _FAINT = 4, 0.01, 0.05
 """Of a diagonal: its cells along a state, the excess that a cell is worth, and a variance too small to matter."""
+_BETWEEN_LEVELS = 1.05
+"""By which an action between a lattice's levels may land farther than they do."""
 
 
 def step_variances(model: Model, problem: Problem, grid: Grid, live: Indices, radius: float) -> Variances:
@@ -87,7 +90,12 @@ def _landings(model: Model, problem: Problem, grid: Grid, x: Array) -> tuple[Ind
     """The node where each state lands under the middle action, and how many cells from it any action can land."""
     low, high = domain(problem).input_box
     middle = np.nan_to_num(model.drift(x, (low + high) / 2))
-    swing = sum(np.abs(model.drift(x, (low + high) / 2 + half) - middle) for half in np.diag(high - low) / 2)
+    if is_curved(model):  # the farthest landing need not be at a limit, nor the sum of each input's own
+        swing, drawn = np.zeros_like(x), draw_along(model, problem, np.random.default_rng(0), len(x))
+        for u in (*action_lattice(model, problem, grid), drawn):
+            swing = np.fmax(swing, _BETWEEN_LEVELS * np.abs(model.drift(x, u) - middle))
+    else:
+        swing = sum(np.abs(model.drift(x, (low + high) / 2 + half) - middle) for half in np.diag(high - low) / 2)
     for d in np.diag(domain(problem).disturbance_box[1]):
         swing += np.abs(model.drift(x, (low + high) / 2, d) - middle)
     cells = np.nan_to_num(swing, posinf=0).max(axis=0) * problem.dt / grid.spacing

@@ -6,7 +6,7 @@ from scbf.core import Model, Problem
 from scbf.core._internal import Array, Flags, domain
 from .grid import Grid
 from .iteration import Solution
-from .lookup import follow, improve, step_model
+from .lookup import Moves, follow, step_model
 
 _NODES = {1: 400, 2: 72, 3: 26}
 _AT_RISK, _UNSAFE = 0.1, 5
@@ -36,14 +36,14 @@ def recovery_table(model: Model, problem: Problem, solution: Solution) -> tuple[
     cost = _AT_RISK * risk + distance(risk <= (1 + risk.min()) / 2) + _UNSAFE * distance(where.allowed(x))
 
     inside = np.clip(x, *where.box)
-    motion = step_model(model, problem, 0.0).motions(grid.axes, inside, len(problem.inputs))
-    motion[:, :, 0] += (x - inside) / grid.spacing
+    moves = Moves(step_model(model, problem, 0.0), grid.axes, inside, solution.actions, 0.0)
+    moves.motion[:, :, 0] += (x - inside) / grid.spacing
     sweeps = int(np.clip(problem.horizon, *_SWEEPS))
     table, ahead = cost, np.empty(len(x))
     for sweep in range(sweeps):
         if sweep % _REUSE:
             follow(table, grid.axes, points, ahead)
         else:
-            improve(table, grid.axes, motion, solution.actions, 0.0, ahead, points)
+            moves.improve(table, ahead, points)
         table = cost + (1 - _DISCOUNTS / sweeps) * ahead
     return grid, table

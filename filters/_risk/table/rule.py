@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from scbf.core import Model, Problem, ScbfError
-from scbf.core._internal import Array, Indices, Tape, caps, check, domain, progress
+from scbf.core._internal import Array, Indices, Tape, Writer, caps, check, domain, progress
 from scbf.filters._status import Status
 from ..rule import Rule, stored_units
 from .grid import Grid
@@ -35,7 +35,7 @@ class TableRule(Rule):
         where, (self.barrier, self.recovery, self.actions) = domain(problem), tables
         self.step, self.allowance, self.units = step, allowance, where.actions.units if units is None else units
         arrays = Arrays(
-            *step.tape, step.factor, np.vstack([where.box, where.closed]), where.input_box,
+            *step.tape, step.factor, *step.channels, np.vstack([where.box, where.closed]), where.input_box,
             np.vstack([self.units, where.input_box / self.units]), self.actions,
             self.barrier[1], self.barrier[0].axes, self.recovery[1], self.recovery[0].axes,
         )  # fmt: skip
@@ -53,10 +53,8 @@ class TableRule(Rule):
         """``Q`` at states (batch, n) for actions (batch or 1, actions, m). It is 1 where a state has failed."""
         grid, table = self.barrier[0], self.barrier[1] if table is None else table
         inside = np.clip(domain(self.problem).wrap(x), *domain(self.problem).box)
-        motion = self.step.motions(grid.axes, inside, self._m)
-        risks = q_values(
-            table, grid.axes, motion, np.array(actions, order="C"), band_side(self.model, self.step.radius)
-        )
+        motion, phi = self.step.motions(grid.axes, inside), self.step.phi(inside, actions)
+        risks = q_values(table, grid.axes, motion, phi, band_side(self.model, self.step.radius))
         return np.where(domain(self.problem).allowed(x)[:, None], np.minimum(risks, 1.0), 1.0)
 
     def risks(self, x: Array, u: Array | None) -> Array:
@@ -81,6 +79,7 @@ class TableRule(Rule):
             "units": self.units,
             "step_factor": self.step.factor,
             **self.step.tape.to_arrays("step"),
+            **self.step.channels.to_arrays("channels"),
         }
         for name, (grid, table) in (("barrier", self.barrier), ("recovery", self.recovery)):
             arrays |= {name: table.reshape(grid.shape), f"{name}_axes": np.array([grid.first, grid.spacing])}
@@ -113,8 +112,12 @@ def _step(problem: Problem, arrays: Mapping[str, Any], radius: float) -> StepMod
     n, factor = len(problem.states), _finite(arrays, "step_factor")
     if factor.shape != (n, terms := factor.shape[-1], terms):
         raise ScbfError("Its posterior does not fit its states. Build the filter again.")
-    outputs = n * (len(problem.inputs) + 1) * (1 + terms) + n + len(domain(problem).h.outputs)
-    return StepModel(Tape.from_arrays(arrays, "step", n, outputs), factor, radius)
+    writer = Writer(variables := n + len(problem.inputs))
+    channels = writer.finish(writer.variables[n:])
+    if len(arrays.get("channels_steps", ())):
+        channels = Tape.from_arrays(arrays, "channels", variables)
+    outputs = n * (len(channels.outputs) + 1) * (1 + terms) + n + len(domain(problem).h.outputs)
+    return StepModel(Tape.from_arrays(arrays, "step", n, outputs), factor, radius, channels)
 
 
 def _finite(arrays: Mapping[str, Any], name: str) -> Array:

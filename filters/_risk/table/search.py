@@ -16,12 +16,15 @@ _ROUNDS, _STRIDE, _PRECISION, _NUDGE = 8, 0.25, 3e-5, 1e-4
 
 
 class Arrays(NamedTuple):
-    """All that a table's rule is. The first four are its ``StepModel``."""
+    """All that a table's rule is. The first seven are its ``StepModel``."""
 
     steps: Indices
     registers: Array
     outputs: Indices
     factor: Array
+    channel_steps: Indices
+    channel_registers: Array
+    channel_outputs: Indices
     bounds: Array
     """Rows of the box's lows, its highs, and whether each is closed."""
     limits: Array
@@ -34,40 +37,83 @@ class Arrays(NamedTuple):
     recovery_axes: Array
 
 
+class _Step(NamedTuple):
+    """A step from one state: its motion, and the channels' tape with that state in its registers."""
+
+    motion: Array
+    steps: Indices
+    registers: Array
+    outputs: Indices
+    phi: Array
+
+
 @kernel
 def decide(arrays: tuple[Any, ...], allowance: float, x: Array, u: Array, status: Status) -> int:
     """``arrays`` are :class:`Arrays` as a plain tuple, whose type numba is quicker to tell."""
     rule = Arrays(*arrays)
-    table, axes, limits, terms = rule.table, rule.axes, rule.limits, rule.factor.shape[1]
+    table, axes, limits, terms, c = rule.table, rule.axes, rule.limits, rule.factor.shape[1], len(rule.channel_outputs)
     n, m, sign, union = len(axes), limits.shape[1], 1.0 if terms else 0.0, 0
-    registers, loads, motion = rule.registers.copy(), np.empty((m + 1, terms)), np.empty((n, motion_width(m)))
+    registers, loads, motion = rule.registers.copy(), np.empty((c + 1, terms)), np.empty((n, motion_width(c)))
+    step = _Step(motion, rule.channel_steps, rule.channel_registers.copy(), rule.channel_outputs, np.empty(c))
     work, row, risks = np.empty((6, m)), np.empty(m + 1), np.empty(len(rule.actions))
-    proposal, action, margins = work[0], work[1], rule.outputs[n * (m + 1) * (1 + terms) + n :]
+    proposal, action = work[0], work[1]
     for index in range(len(status)):
         found = load(x, u, index, n, m, limits, registers, proposal)
         if not found & BAD_STATE:
-            inside = _enter_box(registers, rule.bounds, axes)
-            run(rule.steps, registers)
-            for margin in margins:
-                inside &= registers[margin] >= 0
-            find_motion(registers, rule.outputs, rule.factor, axes, loads, motion)
+            inside = _begin(rule, registers, loads, step)
             _clip(action, proposal, limits)
-            asked = least = _q(table, axes, motion, action, sign)
+            asked = least = _q(table, axes, step, action, sign)
             for k in range(len(risks) if inside and asked > allowance else 0):
-                risks[k] = _q(table, axes, motion, rule.actions[k], sign)
+                risks[k] = _q(table, axes, step, rule.actions[k], sign)
                 least = min(least, risks[k])
             if not inside or least >= HOPELESS:
-                _steer_back(rule.recovery, rule.recovery_axes, axes, motion, rule.actions, action)
+                assign(action, rule.actions[_recovery_costs(rule, step, risks)])
                 found |= INFEASIBLE
             elif asked > least + allowance:
-                _nearest_allowed(
-                    table, axes, motion, sign, least + allowance, rule.units, rule.actions, risks, work, row
-                )
+                _nearest_allowed(table, axes, step, sign, least + allowance, rule.units, rule.actions, risks, work, row)
                 _clip(action, action, limits)  # a change of units rounds
             found |= store(u, index, m, action)
         status[index] = found
         union |= found
     return union
+
+
+@kernel
+def rate(arrays: tuple[Any, ...], allowance: float, x: Array) -> Array:
+    """For each state and each action of the lattice, the allowance that it leaves. Shape (batch, actions).
+
+    Where the filter gives up, every entry is below 0, and the greatest steers back best.
+    """
+    rule = Arrays(*arrays)
+    n, terms, c = len(rule.axes), rule.factor.shape[1], len(rule.channel_outputs)
+    registers, loads, motion = rule.registers.copy(), np.empty((c + 1, terms)), np.empty((n, motion_width(c)))
+    step = _Step(motion, rule.channel_steps, rule.channel_registers.copy(), rule.channel_outputs, np.empty(c))
+    ratings = np.empty((len(x), len(rule.actions)))
+    for index in range(len(x)):
+        for i in range(n):
+            registers[i] = x[index, i]
+        risks, least = ratings[index], np.inf
+        for k in range(len(risks) if _begin(rule, registers, loads, step) else 0):
+            risks[k] = _q(rule.table, rule.axes, step, rule.actions[k], 1.0 if terms else 0.0)
+            least = min(least, risks[k])
+        if least >= HOPELESS:
+            _recovery_costs(rule, step, risks)
+        for k in range(len(risks)):
+            risks[k] = (least + allowance if least < HOPELESS else -1.0) - risks[k]
+    return ratings
+
+
+@helper
+def _begin(rule: Arrays, registers: Array, loads: Array, step: _Step) -> bool:
+    """Fill ``step`` for the state that is in ``registers``. False if that state has failed."""
+    n, inside = len(rule.axes), _enter_box(registers, rule.bounds, rule.axes)
+    run(rule.steps, registers)
+    for k in range(n * len(loads) * (1 + loads.shape[1]) + n, len(rule.outputs)):
+        inside &= registers[rule.outputs[k]] >= 0
+    find_motion(registers, rule.outputs, rule.factor, rule.axes, loads, step.motion)
+    for i in range(n):
+        step.registers[i] = registers[i]
+    return inside
 
 
 @helper
@@ -88,32 +134,50 @@ def _enter_box(x: Array, bounds: Array, axes: Array) -> bool:
     return inside
 
 
+@helper
+def _q(table: Array, axes: Array, step: _Step, u: Array, sign: float) -> float:
+    if not len(step.steps):
+        return _q_of_channels(table, axes, step.motion, u, sign)
+    _find_channels(step, u)
+    return _q_of_channels(table, axes, step.motion, step.phi, sign)
+
+
 @subroutine
-def _q(table: Array, axes: Array, motion: Array, u: Array, sign: float) -> float:
+def _q_of_channels(table: Array, axes: Array, motion: Array, phi: Array, sign: float) -> float:
     """One compiled copy of ``q_value`` for the many places below."""
-    return q_value(table, axes, motion, u, sign)[0]
+    return q_value(table, axes, motion, phi, sign)[0]
+
+
+@subroutine
+def _find_channels(step: _Step, u: Array) -> None:
+    for j in range(len(u)):
+        step.registers[len(step.motion) + j] = u[j]
+    run(step.steps, step.registers)
+    for c in range(len(step.phi)):
+        step.phi[c] = step.registers[step.outputs[c]]
 
 
 @helper
-def _steer_back(
-    recovery: Array, recovery_axes: Array, axes: Array, motion: Array, actions: Array, action: Array
-) -> None:
+def _recovery_costs(rule: Arrays, step: _Step, costs: Array) -> int:
+    """Write each action's cost to go, and return the action with the least."""
+    motion, phi, axes, best = step.motion, step.phi, rule.recovery_axes, 0
     for i in range(len(axes)):  # from the barrier's cells to the recovery table's
-        for c in range(len(action) + 1):
-            motion[i, c] *= axes[i, 1] / recovery_axes[i, 1]
-        motion[i, 0] += (axes[i, 0] - recovery_axes[i, 0]) / recovery_axes[i, 1]
-    best = np.inf
-    for k in range(len(actions)):
-        point = landing(motion, 0, actions[k]), landing(motion, 1, actions[k]), landing(motion, 2, actions[k])
-        cost = read(recovery, recovery_axes, point)[0]
-        if cost < best:
-            best = cost
-            assign(action, actions[k])
+        for c in range(len(phi) + 1):
+            motion[i, c] *= rule.axes[i, 1] / axes[i, 1]
+        motion[i, 0] += (rule.axes[i, 0] - axes[i, 0]) / axes[i, 1]
+    for k in range(len(costs)):
+        _find_channels(step, rule.actions[k])
+        costs[k] = read(
+            rule.recovery, axes, (landing(motion, 0, phi), landing(motion, 1, phi), landing(motion, 2, phi))
+        )[0]
+        if costs[k] < costs[best]:
+            best = k
+    return best
 
 
 @helper
 def _nearest_allowed(
-    table: Array, axes: Array, motion: Array, sign: float, limit: float,
+    table: Array, axes: Array, step: _Step, sign: float, limit: float,
     units: Array, actions: Array, risks: Array, work: Array, row: Array,
 ) -> None:  # fmt: skip
     """Move ``work[1]``, which is too risky, to an allowed action near the proposal ``work[0]``."""
@@ -126,18 +190,26 @@ def _nearest_allowed(
             nearest < 0 or _distance(actions[k], proposal, unit) < _distance(actions[nearest], proposal, unit)
         ):
             nearest = k
-    _back_off(table, axes, motion, sign, limit, action, actions[nearest], probe)
+    assign(target, action)
+    _back_off(table, axes, step, sign, limit, action, actions[nearest], probe)
+
+    # On a curve the allowed actions may lie on both sides. If the other is nearer, the mirror image is allowed too.
+    if len(step.steps) and m == 1:
+        trial[0] = min(max(2 * target[0] - action[0], limits[0, 0]), limits[1, 0])
+        if _q(table, axes, step, trial, sign) <= limit:
+            assign(action, target)
+            _back_off(table, axes, step, sign, limit, action, trial, probe)
 
     # With several inputs: linearise Q on the edge of the allowed set, solve that QP, and check against Q itself.
     trust = 1.0
     for _ in range(_ROUNDS if m > 1 else 0):
-        here = _q(table, axes, motion, action, sign)
+        here = _q(table, axes, step, action, sign)
         row[m] = limit - here
         for j in range(m):
             assign(probe, action)
-            step = _NUDGE * (limits[1, j] - limits[0, j])
-            probe[j] += step * unit[j]
-            row[j] = (here - _q(table, axes, motion, probe, sign)) / step
+            nudge = _NUDGE * (limits[1, j] - limits[0, j])
+            probe[j] += nudge * unit[j]
+            row[j] = (here - _q(table, axes, step, probe, sign)) / nudge
             row[m] -= row[j] * action[j] / unit[j]
             scaled[j] = proposal[j] / unit[j]
         meet_row(row, limits, scaled, target)
@@ -146,8 +218,8 @@ def _nearest_allowed(
         distance = _distance(action, proposal, unit)
         if _distance(trial, proposal, unit) > distance * (1 - _NUDGE):
             break
-        if _q(table, axes, motion, trial, sign) > limit:
-            _back_off(table, axes, motion, sign, limit, trial, actions[safest], probe)
+        if _q(table, axes, step, trial, sign) > limit:
+            _back_off(table, axes, step, sign, limit, trial, actions[safest], probe)
         if _distance(trial, proposal, unit) < distance:
             assign(action, trial)
         else:
@@ -156,7 +228,7 @@ def _nearest_allowed(
 
 @helper
 def _back_off(
-    table: Array, axes: Array, motion: Array, sign: float, limit: float, action: Array, anchor: Array, probe: Array
+    table: Array, axes: Array, step: _Step, sign: float, limit: float, action: Array, anchor: Array, probe: Array
 ) -> None:
     """Move ``action`` toward the allowed ``anchor`` until it passes: in strides (Q may not be convex), then halving."""
     refused, passed = 0.0, 1.0
@@ -164,7 +236,7 @@ def _back_off(
         t = min(refused + _STRIDE, (refused + passed) / 2)
         for j in range(len(action)):
             probe[j] = action[j] + t * (anchor[j] - action[j])
-        if _q(table, axes, motion, probe, sign) <= limit:
+        if _q(table, axes, step, probe, sign) <= limit:
             passed = t
         else:
             refused = t
