@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from scbf.core._internal import Array
+from scbf.core._internal import Array, dynamics
 from ..certification import diagnosis
 from ..certification.certifier import Certifier
 from ..certification.evidence import Attempt, Cause, Caveat, Diagnosis
@@ -21,6 +21,8 @@ from .search import HOPELESS
 
 _NODES, _FEWER = {1: 4_000, 2: 160_000, 3: 1_200_000}, 8
 """By the number of states. A long horizon means many sweeps, and leaves room for up to so many times fewer."""
+_CHANNELS, _ACTIONS = 6, 65
+"""More channels or choices than these take memory and time, which fewer nodes make up for."""
 _COARSER = 6
 _NARROWER = 0.45, 0.25
 """Shares of the credible radius, for a table that is tested by simulation."""
@@ -44,7 +46,7 @@ class TableDraft:
 
     def __init__(self, request: Request, significance: Significance) -> None:
         self.request, self.significance, n = request, significance, len(request.problem.states)
-        nodes = np.clip(WORK[n] / (3 * request.problem.horizon), _NODES[n] / _FEWER, _NODES[n])
+        nodes = np.clip(WORK[n] / (3 * request.problem.horizon), _NODES[n] / _FEWER, _NODES[n] * _affordable(request))
         self.radius, self.grid = significance.region_radius, self._grid(nodes / 2 if request.flawed else nodes)
         self.unheld: Solution | None = None
         self.few_data = False
@@ -144,6 +146,15 @@ class TableDraft:
 
     def _grid(self, nodes: float) -> Grid:
         return choose_grid(self.request.model, self.request.problem, int(nodes))
+
+
+def _affordable(request: Request) -> float:
+    """The share of the most nodes."""
+    lifted, choices = dynamics(request.model).lifted, len(request.problem.choices)
+    assert lifted is not None
+    if len(request.model.states) == 1:
+        return 1.0
+    return min(1.0, (_CHANNELS / max(len(lifted.channels.outputs), 1)) ** 2, _ACTIONS / max(choices, 1))
 
 
 def _holds(request: Request, solution: Solution) -> bool:

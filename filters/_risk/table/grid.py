@@ -119,7 +119,10 @@ def action_lattice(model: Model, problem: Problem, grid: Grid, fine: bool = Fals
     Where a step moves the state little, the best action is at a limit. A stronger input needs values in between.
     A ``fine`` lattice has enough of them, as far as time allows, to place a step about as finely as its noise does.
     On a curve they are spaced evenly in their effect, and joined by any inside the range that push hardest.
+    A problem's choices are the lattice, in their own order.
     """
+    if problem.choices:
+        return domain(problem).actions.rows
     low, high = domain(problem).input_box
     x, m = domain(problem).draw_safe(np.random.default_rng(0), 200), len(low)
     grain = 2 * np.maximum(np.nan_to_num(np.linalg.norm(model.noise(x), axis=-1)) * problem.dt**0.5, grid.spacing)

@@ -14,7 +14,7 @@ from ..rule import Rule, stored_units
 from .grid import Grid
 from .iteration import WORK, Bellman, over_horizon
 from .lookup import StepModel, band_side, q_values, step_model
-from .search import Arrays, decide
+from .search import Arrays, decide, rate
 
 
 class Tables(NamedTuple):
@@ -43,6 +43,9 @@ class TableRule(Rule):
 
     def decide(self, x: Array, u: Array, status: Status) -> int:
         return decide(self.arrays, self.allowance, x, u, status)
+
+    def rate_choices(self, x: Array, layouts: Array) -> Array:
+        return rate(self.arrays, self.allowance, np.ascontiguousarray(x))
 
     def with_allowance(self, allowance: float) -> "TableRule":
         twin = copy.copy(self)
@@ -79,7 +82,7 @@ class TableRule(Rule):
             "units": self.units,
             "step_factor": self.step.factor,
             **self.step.tape.to_arrays("step"),
-            **self.step.channels.to_arrays("channels"),
+            **(self.step.channels.to_arrays("channels") if len(self.step.channels.steps) else {}),
         }
         for name, (grid, table) in (("barrier", self.barrier), ("recovery", self.recovery)):
             arrays |= {name: table.reshape(grid.shape), f"{name}_axes": np.array([grid.first, grid.spacing])}
@@ -91,6 +94,8 @@ def restore(model: Model, problem: Problem, settings: Mapping[str, Any], arrays:
     actions = _finite(arrays, "actions").reshape(-1, len(model.inputs))
     if not len(actions) or np.any(actions != np.clip(actions, *domain(problem).input_box)):
         raise ScbfError("Its actions are not within the input limits. Build the filter again.")
+    if problem.choices and not np.array_equal(actions, domain(problem).actions.rows):
+        raise ScbfError("Its actions are not its problem's choices. Build the filter again.")
     radius, allowance = (check.number(settings[name], name) for name in ("radius", "allowance"))
     if radius < 0 or not 0 <= allowance < 1:
         raise ScbfError("Its radius or allowance is out of range. Build the filter again.")
@@ -114,8 +119,10 @@ def _step(problem: Problem, arrays: Mapping[str, Any], radius: float) -> StepMod
         raise ScbfError("Its posterior does not fit its states. Build the filter again.")
     writer = Writer(variables := n + len(problem.inputs))
     channels = writer.finish(writer.variables[n:])
-    if len(arrays.get("channels_steps", ())):
+    if "channels_steps" in arrays:
         channels = Tape.from_arrays(arrays, "channels", variables)
+    if not len(channels.steps) and len(channels.outputs) != len(problem.inputs):
+        raise ScbfError("Its channels do not fit its inputs. Build the filter again.")
     outputs = n * (len(channels.outputs) + 1) * (1 + terms) + n + len(domain(problem).h.outputs)
     return StepModel(Tape.from_arrays(arrays, "step", n, outputs), factor, radius, channels)
 

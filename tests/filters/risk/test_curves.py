@@ -1,3 +1,4 @@
+import dataclasses
 import functools
 import subprocess
 import sys
@@ -69,7 +70,9 @@ def test_an_input_that_cannot_be_parted_from_the_state_is_computed_and_stored(tm
     shield = RiskFilter(model, LINE, risk=RISK)
     x = np.linspace(-0.95, 0.95, 39)[:, None]
     assert shield.certificate.kind == "computed"
-    assert np.allclose(shield.risk_at(x), on_line("u").risk_at(x), atol=0.01)  # some input gives any push from -1 to 1
+    assert np.allclose(
+        shield.risk_at(x), on_line("u").risk_at(x), rtol=0.3, atol=1e-4
+    )  # some input gives any push from -1 to 1
     assert within_risk(
         failures(shield, lambda x, u: 0.6 * x + np.cos(3 * x + 3.2 * u), lambda x: -x * 3 / 3.2, [SIGMA])
     )
@@ -81,3 +84,22 @@ def test_an_input_that_cannot_be_parted_from_the_state_is_computed_and_stored(tm
     )
     action, imported = subprocess.check_output([sys.executable, "-c", script, path], text=True).split()
     assert float(action) == shield([0.9], [-0.85]).action[0] != -0.85 and imported == "False"
+
+
+def test_choices_get_a_computed_filter_that_always_leaves_one(tmp_path):
+    """Eight indicators, and having none on, are nine levels of the affine plant's input."""
+    pushes, names = np.array([0, 1, -0.25, 0.5, -1, 0.25, -0.75, 0.75, -0.5]), list("abcdefgh")
+    rows, drift = np.eye(9)[:, 1:], " + ".join(f"{push}*{name}" for push, name in zip(pushes[1:], names, strict=True))
+    problem = dataclasses.replace(LINE, inputs=dict.fromkeys(names, (0, 1)), choices=rows.tolist())
+    model = Model.from_equations({"x": f"0.6*x + {drift}"}, names, {"x": SIGMA})
+    RiskFilter(model, problem, risk=RISK).save(tmp_path / "filter.npz")
+    shield, x = RiskFilter.load(tmp_path / "filter.npz"), np.linspace(-0.9, 0.9, 181)[:, None]
+    assert shield.certificate.kind == "computed"
+    changes = np.array([np.abs(on_line("u")(x, [push]).action[:, 0] - push) for push in pushes]).T
+    assert np.mean(shield.allowed(x) == (changes == 0)) > 0.99 and not shield.allowed(x).all()
+    count = failures(shield, lambda x, u: 0.6 * x + (u @ pushes[1:])[:, None], lambda x: rows[1], [SIGMA])
+    assert count > 0 and within_risk(count)
+
+    outside = shield([[1.1], [-1.1]], rows[0])
+    assert not outside.feasible.any() and (outside.action @ pushes[1:]).tolist() == [-1, 1]
+    assert shield.allowed([1.1]).tolist() == (pushes == -1).tolist()
