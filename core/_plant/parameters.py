@@ -81,11 +81,11 @@ class Parameters:
 
     def read(self, values: Any, batch: int | None) -> Array:
         """Layouts from what a user gave, for one state or for a batch. Those that are read already pass."""
-        count, size = batch or 1, len(self.names)
+        count, size = 1 if batch is None else batch, len(self.names)
         if type(values) is np.ndarray and values.ndim == 3 and values.shape[::2] == (count, size):
             return np.ascontiguousarray(values, np.float64)
-        if not size:
-            if values is not None and not (isinstance(values, Mapping) and not values):
+        if not size or not count:
+            if not size and values is not None and not (isinstance(values, Mapping) and not values):
                 raise ScbfError("The problem has no parameters. Declare them in Problem(parameters=), or give none.")
             return self.none(count)
         if batch is None:  # vectors of one length, all within their ranges, need no more than this

@@ -46,6 +46,9 @@ def worst_case_bound(shield: Filter, rows_at: Callable[[Array], Array], chains: 
     if sde(shield.model).flaws.any or shield.model.disturbances:
         text = "There is no bound: the formula knows no delay, sensor noise, heavy tails, pushes or disturbances."
         return Bound(None, False, None, text)
+    if problem.choices or problem.parameters:
+        what = "inputs that vary freely, not choices" if problem.choices else "a fixed safe set, not parameters"
+        return Bound(None, False, None, f"There is no bound: the formula needs {what}. RiskFilter certifies those.")
     state = _counterexample(shield, lambda x: rows_at(x)[:, : len(chains)], rng)
     verdict = (
         "A search of the safe set, within the box in states, found no state where the condition fails."

@@ -8,7 +8,7 @@ import numpy as np
 import sympy
 
 from scbf.core import Model, Problem, ScbfError
-from scbf.core._internal import Array, caps, compile_tape, domain, points_of, quote
+from scbf.core._internal import Array, Flags, caps, compile_tape, domain, draw_in, points_of, quote
 from scbf.core._symbolic import Expr, Generator, constraints, sde, smooth_pieces
 from .._filter import InputNeverReaches
 
@@ -31,6 +31,8 @@ class Chain:
     """Root mean square of ``|gains|`` over the safe set."""
     authority: float
     """How far the inputs can typically move ``A^r h`` from its middle."""
+    uses: Flags | None = None
+    """Which parameters its constraint has, if it has any."""
 
     @property
     def degree(self) -> int:
@@ -45,17 +47,27 @@ class Chain:
 
 
 class Chains:
-    """Derives chains on one model, judging each coupling on states spread over the problem's safe set."""
+    """Derives chains on one model, judging each coupling on states spread over the problem's safe set.
+
+    Each of those ``samples`` is followed by a value for each parameter, from anywhere in its range.
+    """
 
     def __init__(self, model: Model, problem: Problem) -> None:
         self.model, self.problem = model, problem
-        self.samples = domain(problem).draw_safe(np.random.default_rng(0), 512)
-        self.generator = Generator(sde(model).equations, _significant_gains(model, self.samples))
+        x = domain(problem).draw_safe(rng := np.random.default_rng(0), 512)
+        self.samples = np.hstack([x, draw_in(domain(problem).parameters.box, rng, len(x))])
+        self.generator = Generator(sde(model).equations, _significant_gains(model, x))
 
     def of_problem(self) -> list[Chain]:
+        """One for each smooth piece of each constraint, in their order."""
+        written, uses = constraints(self.problem), domain(self.problem).parameters.uses
+        margins = [
+            *zip(written.expressions, itertools.repeat(None)),
+            *zip(written.entry_expressions, uses, strict=True),
+        ]
         return [
-            self.derive(piece, f"The constraint {quote(text)}")
-            for text, h in constraints(self.problem).expressions
+            dataclasses.replace(self.derive(piece, f"The constraint {quote(text)}"), uses=used)
+            for (text, h), used in sorted(margins, key=lambda margin: written.texts.index(margin[0][0]))
             for piece in smooth_pieces(h)
         ]
 
@@ -83,9 +95,9 @@ class Chains:
             return chain
         return first if later and chain.authority <= later.authority * self._early(1) else chain
 
-    def values(self, expressions: Sequence[Expr], x: Array | None = None) -> Array:
+    def values(self, expressions: Sequence[Expr]) -> Array:
         """The expressions at the samples, with 0 where one is undefined."""
-        values = compile_tape(expressions, self.generator.x)(self.samples if x is None else x)
+        values = compile_tape(expressions, [*self.model.states, *self.problem.parameters])(self.samples)
         return np.where(np.isfinite(values), values, 0.0)
 
     def _early(self, orders: int) -> float:
@@ -109,7 +121,7 @@ class Chains:
 
 def _reaches(model: Model, h: Expr, f_and_g: Sequence[Sequence[Expr]]) -> bool:
     """Whether an input drives any state on which ``h`` or its generators depend."""
-    found, queue = set(h.free_symbols), list(h.free_symbols)
+    found, queue = set(h.free_symbols), [name for name in h.free_symbols if str(name) in model.states]
     while queue:
         i = model.states.index(str(queue.pop()))
         if any(gain != 0 for gain in f_and_g[i][1:]):

@@ -62,6 +62,9 @@ class DDSCBFFilter(QPFilter):
     ) -> None:
         require("torch", "rl", "DDSCBFFilter")
         check_pair(model, problem)
+        if problem.choices or problem.parameters:
+            what = "choices" if problem.choices else "parameters"
+            raise ScbfError(f"The problem has {what}, and DDSCBF takes none. Use SCBFFilter or RiskFilter.")
         model = revised(model, noise=(("0",),) * len(model.states), posterior=None)
         chains = Chains(model, problem)
         constraints = chains.of_problem()

@@ -19,26 +19,29 @@ from .lyapunov import Lyapunov, goal_row
 
 
 class BarrierFilter(QPFilter):
-    """One row for each constraint, from a chain of its generators."""
+    """One row for each constraint, or for each of its entries, from a chain of its generators."""
 
     def __init__(self, model: Model, problem: Problem, goal: Lyapunov | None, solver: str | None) -> None:
         check_pair(model, problem)
         if not isinstance(goal, Lyapunov | None):
             raise ScbfError(f"goal must be a Lyapunov, such as Lyapunov('(v - 22)**2'), got {quote(goal)}.")
+        if goal and problem.choices:
+            raise ScbfError("A goal needs inputs that vary freely, and the problem has choices. Leave out goal.")
         chains = Chains(model, problem)
         self._chains = chains.of_problem()
         # Rows are scaled so that, when they conflict, the units of a constraint do not decide which one yields.
         rows = [
             [entry / chain.scale for entry in (*chain.gains, *([0] if goal else []), self._offset(chain, chains))]
-            for chain in self._chains
+            for chain in sorted(self._chains, key=lambda chain: chain.uses is None)
         ]
-        tape = compile_rows(model, [*rows, goal_row(goal, chains)] if goal else rows)
-        super().__init__(model, problem, tape, slack=goal is not None, solver=solver)
+        tape = compile_rows(model, [*rows, goal_row(goal, chains)] if goal else rows, list(problem.parameters))
+        uses = [chain.uses for chain in self._chains if chain.uses is not None]
+        super().__init__(model, problem, tape, slack=goal is not None, solver=solver, uses=uses)
         self.__setstate__({})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        if not self.problem.periodic:
+        if self._is_plain and not self.problem.periodic:
             self._shortcut = functools.partial(solve_simple, *self._rows, self._limits, self._n)
 
     @property

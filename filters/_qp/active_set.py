@@ -8,48 +8,62 @@ import math
 
 import numpy as np
 
-from scbf.core._internal import Array, Indices, helper, kernel, run
-from .._status import INFEASIBLE, UNSOLVED, Status, load, store
-from .closed_form import read_rows, solve_one
+from scbf.core._internal import Array, Flags, Indices, helper, kernel
+from .._status import BAD_STATE, INFEASIBLE, UNSOLVED, Status, assign, load, store
+from .closed_form import solve_one
+from .rows import rows_at
+from .violations import best_share, compressed
 
 _SOLVED, _EMPTY, _STUCK = range(3)
 _TOLERANCE = 1e-11
 _UNEVEN = 1e3
 """Between inputs whose ranges differ by more, rows look parallel that are not."""
+_MANY = 4
+"""With more rows than this for each variable, their violations are compressed, or the cost would be cubic in them."""
 
 
 @kernel
 def solve_general(
-    steps: Indices, initial: Array, outputs: Indices, limits: Array, n: int, x: Array, u: Array, status: Status
-) -> int:
-    """Solve the entries that are marked ``UNSOLVED``."""
-    size, m = limits.shape[1], len(u) // len(status)
-    registers, rows = initial.copy(), np.empty((len(outputs) // (size + 1), size + 1))
-    proposal, union, units = np.zeros(size), 0, np.ones(size)
-    narrowest, uneven = np.inf, False
+    early: Indices, late: Indices, initial: Array, outputs: Indices, uses: Flags, limits: Array, n: int, x: Array,
+    u: Array, layouts: Array, status: Status, iterate: bool,
+) -> int:  # fmt: skip
+    """Solve the states that are marked ``UNSOLVED``: in closed form if there is one, and otherwise if ``iterate``."""
+    size, m, union = limits.shape[1], len(u) // max(len(status), 1), 0
+    work = np.zeros(n + 2 * size)
+    state, proposal, action = work[:n], work[n : n + size], work[n + size :]
+    for index in range(len(status)):
+        if status[index] & UNSOLVED:
+            found = load(x, u, index, n, m, limits, state, proposal)
+            if not found & BAD_STATE:
+                entries = layouts[index if layouts.size else 0]
+                rows, undefined = rows_at(early, late, initial, outputs, uses, size, state, entries)
+                outcome = solve_one(rows, limits, proposal, action)
+                if outcome == UNSOLVED and iterate:
+                    outcome = _iterate(rows, limits, proposal, action, m)
+                found |= undefined | outcome | (0 if outcome == UNSOLVED else store(u, index, m, action))
+            status[index] = found
+        union |= status[index]
+    return union
+
+
+@kernel
+def _iterate(rows: Array, limits: Array, proposal: Array, action: Array, m: int) -> int:
+    """Set ``action``, and return its status."""
+    units, narrowest, uneven = np.ones(len(action)), np.inf, False
     for j in range(m):
         narrowest = min(narrowest, limits[1, j] - limits[0, j])
     for j in range(m):
         units[j] = (limits[1, j] - limits[0, j]) / narrowest
         uneven |= units[j] > _UNEVEN
-    for index in range(len(status)):
-        if status[index] & UNSOLVED:
-            load(x, u, index, n, m, limits, registers, proposal)
-            run(steps, registers)
-            read_rows(registers, outputs, rows)
-            action = proposal.copy()
-            outcome = _project(rows, limits, action, 0.0)
-            if outcome == _SOLVED and not _meets(rows, limits, action):
-                outcome = _STUCK
-            if outcome != _SOLVED and uneven:
-                outcome = _solve_in_units(rows, limits, units, proposal, action, m)
-            elif outcome == _EMPTY:
-                action = violate_least(rows, limits, proposal, m)
-            if outcome != _STUCK:
-                found = store(u, index, m, action) | (INFEASIBLE if outcome == _EMPTY else 0)
-                status[index] = (status[index] ^ UNSOLVED) | found
-        union |= status[index]
-    return union
+    assign(action, proposal)
+    outcome = _project(rows, limits, action, 0.0)
+    if outcome == _SOLVED and not _meets(rows, limits, action):
+        outcome = _STUCK
+    if outcome != _SOLVED and uneven:
+        outcome = _solve_in_units(rows, limits, units, proposal, action, m)
+    elif outcome == _EMPTY:
+        assign(action, violate_least(rows, limits, proposal, m))
+    return UNSOLVED if outcome == _STUCK else INFEASIBLE if outcome == _EMPTY else 0
 
 
 @kernel
@@ -100,7 +114,7 @@ def _meets(rows: Array, limits: Array, action: Array) -> bool:
 def violate_least(rows: Array, limits: Array, proposal: Array, m: int) -> Array:
     """Of the actions with the least sum of squared violations, the one nearest the proposal."""
     count, size = rows.shape[0], rows.shape[1] - 1
-    relaxed = rows.copy()
+    relaxed, many = rows.copy(), count > _MANY * size
     steepest, reach = 0.0, 0.0
     for j in range(m):
         reach = max(reach, limits[1, j] - limits[0, j])
@@ -117,13 +131,16 @@ def violate_least(rows: Array, limits: Array, proposal: Array, m: int) -> Array:
     for attempt in range(60):
         for j in range(size):
             last[j] = action[j] = min(max(action[j], limits[0, j]), limits[1, j])
-        outcome = _project(relaxed, limits, action, weight)
+        outcome = _project(compressed(relaxed, last) if many else relaxed, limits, action, weight)
         moved = 0.0
         for j in range(size):
             action[j] = action[j] if outcome == _SOLVED else last[j]
             moved = max(moved, abs(action[j] - last[j]))
         if attempt > 1 and moved <= 1e-11 * reach:
             break
+        share = best_share(relaxed, last, action) if many else 1.0
+        for j in range(size):
+            action[j] -= (1 - share) * (action[j] - last[j])
         weight = max(weight * (0.1 if attempt < 2 or attempt % 10 == 9 else 1.0), 1e-150)
 
     for i in range(count):

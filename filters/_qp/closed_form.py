@@ -10,7 +10,7 @@ from scbf.core._internal import Array, Indices, helper, kernel, run_block
 from .._status import BAD_STATE, INFEASIBLE, UNSOLVED, Status, load, store
 
 ROUNDING = 1e-12
-_LANES = 64
+LANES = 64
 
 
 @kernel
@@ -18,7 +18,7 @@ def solve_simple(
     steps: Indices, initial: Array, outputs: Indices, limits: Array, n: int, x: Array, u: Array, status: Status
 ) -> int:
     """Solve what has a closed form, and mark the rest ``UNSOLVED``. Variables past the inputs are slacks."""
-    size, m, width = limits.shape[1], len(u) // max(len(status), 1), min(max(len(status), 1), _LANES)
+    size, m, width = limits.shape[1], len(u) // max(len(status), 1), min(max(len(status), 1), LANES)
     registers, rows = np.empty((len(initial), width)), np.empty((len(outputs) // (size + 1), size + 1))
     work = np.zeros(n + 2 * size)
     state, proposal, action = work[:n], work[n : n + size], work[n + size :]

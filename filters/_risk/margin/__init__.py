@@ -10,4 +10,5 @@ NAME = "margin"
 
 
 def applies(request: Request) -> bool:
-    return request.method != "computed" and dynamics(request.model).affine is not None
+    is_affine = dynamics(request.model).affine is not None
+    return request.method != "computed" and is_affine and not request.problem.parameters

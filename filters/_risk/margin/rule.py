@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from scbf.core import Model, Problem, ScbfError
-from scbf.core._internal import Array, Indices, check, domain, survives
+from scbf.core._internal import Array, Flags, Indices, check, domain, survives
 from scbf.filters._qp.filter import QPFilter
 from scbf.filters._status import INFEASIBLE, INTERVENED, Status
 from ..rule import Rule
@@ -48,14 +48,21 @@ class MarginRule(QPFilter, Rule):
             )
         else:
             found = super()._solve(x, u, status)
-        states = x.reshape(-1, self._n)
-        inside = survives(self.problem, domain(self.problem).wrap(states)) & domain(self.problem).trusted(states)
+        inside = self._is_inside(x.reshape(-1, self._n))
         if inside.all():
             return found
         status[~inside] |= INFEASIBLE
         return found | INFEASIBLE
 
-    _solve = decide
+    def rate_choices(self, x: Array, layouts: Array) -> Array:
+        ratings, outside = self._rate(self._actions.rows / self.units, x, layouts), ~self._is_inside(x)
+        ratings[outside] -= ratings[outside].max(axis=1, keepdims=True) + 1  # none is allowed, and their order stays
+        return ratings
+
+    _solve, _rate_choices = decide, rate_choices
+
+    def _is_inside(self, x: Array) -> Flags:
+        return survives(self.problem, domain(self.problem).wrap(x)) & domain(self.problem).trusted(x)
 
     def clearance(self, x: Array) -> Array:
         return self.conditions.clearance(x)
