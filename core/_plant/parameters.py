@@ -20,6 +20,7 @@ from scbf.core._tape.tape import Tape, run
 _ROUNDING = 1e-6
 """The share of its range by which a value may pass it, as one that was sent in single precision does."""
 _FLOAT = np.dtype(np.float64)
+_SOUND, _NAN, _OUTSIDE, _PARTIAL = range(4)
 
 
 class Parameters:
@@ -88,21 +89,20 @@ class Parameters:
             if not size and values is not None and not (isinstance(values, Mapping) and not values):
                 raise ScbfError("The problem has no parameters. Declare them in Problem(parameters=), or give none.")
             return self.none(count)
-        if batch is None:  # vectors of one length, all within their ranges, need no more than this
+        if batch is None:  # numbers, or vectors of one length, all within their ranges, need no more than this
             try:
-                layouts = np.array([values[name] for name in self.names]).T[None].copy()
-                if layouts.ndim == 3 and layouts.dtype == _FLOAT and _is_within(layouts, self.bounds):
+                entries = np.array([values[name] for name in self.names], _FLOAT, order="F").T
+                if entries.ndim < 3 and _is_within(layouts := entries.reshape(1, -1, size), self.bounds):
                     return layouts
-            except (LookupError, TypeError, ValueError):
+            except (LookupError, TypeError, ValueError, OverflowError):
                 pass
-        return self._joined([self._column(values, k, batch) for k in range(size)], count)
+        return self._joined([self._column(values, name, batch) for name in self.names], count)
 
     def by_name(self, layouts: Array) -> dict[str, Array]:
         return {name: layouts[..., k] for k, name in enumerate(self.names)}
 
-    def _column(self, values: Any, k: int, batch: int | None) -> Array:
+    def _column(self, values: Any, name: str, batch: int | None) -> Array:
         """Shape (batch or 1,) for numbers, and (batch or 1, entries) for vectors."""
-        name, (low, high) = self.names[k], self.box[:, k]
         if not isinstance(values, Mapping) or values.get(name) is None:
             given = ", ".join(map(quote, values)) if isinstance(values, Mapping) and values else quote(values)
             raise ScbfError(
@@ -116,32 +116,29 @@ class Parameters:
         if column.ndim > 2 or not (len(column) == (batch or 1) or len(column) == 1):
             wanted = f"a number, or have a row for each of the {batch} states" if batch else "a number or a vector"
             raise ScbfError(f"The parameter {name} has shape {value.shape}. It must be {wanted}.")
-        if column.ndim == 1 and np.isnan(column).any():
-            raise ScbfError(f"The parameter {name} is NaN. To say that there is no entry, give an empty vector.")
-        if len(outside := column[(column < self.bounds[0, k]) | (column > self.bounds[1, k])]):
-            raise ScbfError(
-                f"The parameter {name} is {outside[0]:g}, outside its range of {low:g} to {high:g}. Leave that entry "
-                "out if it is too far to matter, or build the filter for a wider range."
-            )
         return column
 
     def _joined(self, columns: list[Array], count: int) -> Array:
-        """A number stands in every entry of the vectors that share a constraint with it, or else in the first."""
         vectors = np.array([column.ndim == 2 for column in columns])
         layouts = np.full((count, max(column[0].size for column in columns), len(columns)), np.nan)
         for k, column in enumerate(columns):
-            if vectors[k]:
-                layouts[:, : column.shape[1], k] = column
-            else:
-                layouts[:, : None if vectors[self.uses[self.uses[:, k]].any(axis=0)].any() else 1, k] = column[:, None]
-        for used in self.uses & vectors:
-            absent = np.isnan(layouts[..., used])
-            if (absent.any(axis=2) != absent.all(axis=2)).any() and used.any():
-                names = " and ".join(np.array(self.names)[used])
-                raise ScbfError(
-                    f"The parameters {names} share a constraint, but an entry has a value for only some of them. "
-                    "Give them the same length, with NaN in the same places."
-                )
+            layouts[:, slice(column.shape[1]) if column.ndim == 2 else 0, k] = column
+        fault, k, value = _complete(layouts, vectors, self.uses, self.bounds)
+        if fault == _NAN:
+            raise ScbfError(
+                f"The parameter {self.names[k]} is NaN. To say that there is no entry, give an empty vector."
+            )
+        if fault == _OUTSIDE:
+            raise ScbfError(
+                f"The parameter {self.names[k]} is {value:g}, outside its range of {self.box[0, k]:g} to "
+                f"{self.box[1, k]:g}. Leave that entry out if it is too far to matter, or build the filter for a wider "
+                "range."
+            )
+        if fault == _PARTIAL:
+            raise ScbfError(
+                f"The parameters {' and '.join(np.array(self.names)[self.uses[k] & vectors])} share a constraint, but "
+                "an entry has a value for only some of them. Give them the same length, with NaN in the same places."
+            )
         return layouts
 
 
@@ -173,6 +170,38 @@ def _is_within(layouts: Array, bounds: Array) -> bool:
         for k in range(layouts.shape[2]):
             within &= bounds[0, k] <= layouts[0, entry, k] <= bounds[1, k]
     return within
+
+
+@kernel
+def _complete(layouts: Array, vectors: Flags, uses: Flags, bounds: Array) -> tuple[int, int, float]:
+    """Copy a number from the first entry to the others, if it shares a constraint with a vector, and check them all.
+
+    Returns the first fault, its parameter or constraint, and the value.
+    """
+    count, entries, size = layouts.shape
+    for k in range(size):
+        spreads = False
+        for piece in range(len(uses)):
+            for other in range(size):
+                spreads |= uses[piece, k] and uses[piece, other] and vectors[other] and not vectors[k]
+        for row in range(count):
+            for entry in range(entries):
+                value = layouts[row, entry, k] = layouts[row, 0 if spreads else entry, k]
+                if value != value and not entry and not vectors[k]:
+                    return _NAN, k, value
+                if value < bounds[0, k] or value > bounds[1, k]:
+                    return _OUTSIDE, k, value
+    for piece in range(len(uses)):
+        for row in range(count):
+            for entry in range(entries):
+                present = absent = False
+                for k in range(size):
+                    if uses[piece, k] and vectors[k]:
+                        padding = layouts[row, entry, k] != layouts[row, entry, k]
+                        present, absent = present or not padding, absent or padding
+                if present and absent:
+                    return _PARTIAL, piece, 0.0
+    return _SOUND, 0, 0.0
 
 
 @helper
