@@ -9,17 +9,15 @@ from pathlib import Path
 from scbf.scripts._spread import usable_workers
 from . import formulas, results
 from .case import Case, Record, cases, run
-from .draw import FIRST_LARGE, draw
+from .draw import FAMILIES, draw, family
 from .report import describe, has_fault, report
-
-_SMALL, _LARGE = 200, 30
-"""How many plants of one to three states, and of four to six."""
 
 
 def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="python -m audit", description=__doc__)
-    parser.add_argument("--plants", type=int, help=f"how many ({_SMALL} small, {_LARGE} large); one is also printed")
-    parser.add_argument("--first", type=int, help=f"the number, and seed, of the first; large from {FIRST_LARGE} on")
+    firsts = ", ".join(f"{one.first} for {one.name}" for one in FAMILIES)
+    parser.add_argument("--plants", type=int, help="how many (as many as a full run has); one is also printed")
+    parser.add_argument("--first", type=int, help=f"the number, and seed, of the first: from {firsts}")
     parser.add_argument("--workers", type=int, default=1, help="processes (1)")
     parser.add_argument("--all-risks", action="store_true", help="try each plant at every risk, and not at one")
     parser.add_argument("--results", type=Path, help="the file to resume and add to (in scbf-out, named for the code)")
@@ -47,9 +45,9 @@ def main(arguments: list[str] | None = None) -> int:
 
 def _numbers(first: int | None, count: int | None) -> list[int]:
     if first is None and count is None:
-        return [*range(_SMALL), *range(FIRST_LARGE, FIRST_LARGE + _LARGE)]
+        return [one.first + k for one in FAMILIES for k in range(one.count)]
     first = first or 0
-    return list(range(first, first + (count or (_SMALL if first < FIRST_LARGE else _LARGE))))
+    return list(range(first, first + (count or family(first).count)))
 
 
 def _run_all(todo: list[Case], workers: int) -> Iterator[Record]:

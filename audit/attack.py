@@ -1,11 +1,12 @@
 """One filter under attack: a pilot picks the worst attacker and start, and fresh episodes of that pair are judged."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from scbf.filters import Filter, RiskFilter
 from scbf.filters._internal import TableRule, rule_of
+from . import layouts
 from .attackers import RiskMap, attackers
 from .episodes import run_episodes
 from .plant import Array, Plant
@@ -27,6 +28,8 @@ class Outcome(NamedTuple):
 
 def attack(plant: Plant, shield: Filter, risk: float, rng: np.random.Generator) -> Outcome:
     """Only the fresh episodes of one pair are judged, so however hard it was looked for, the test stays exact."""
+    if plant.given:
+        return _attack_among(plant, cast(RiskFilter, shield), risk, rng)
     rivals, starts, loudness = attackers(plant, _risk_map(plant, shield)), corners(plant.start), _LOUD
 
     def pilot(name: str, episodes: int) -> Array:
@@ -51,12 +54,23 @@ def attack(plant: Plant, shield: Filter, risk: float, rng: np.random.Generator) 
     return Outcome(name, plant.state_units.outward(start).tolist(), judge(count_failures, risk))
 
 
+def _attack_among(plant: Plant, shield: RiskFilter, risk: float, rng: np.random.Generator) -> Outcome:
+    plan = layouts.worst_plan(plant, shield, rng)
+
+    def count_failures(count: int) -> int:
+        return int(np.sum(layouts.run_plans(plant, shield, np.tile(plan, (count, 1)), rng) < 0))
+
+    start = plant.state_units.outward(layouts.starts(plant, plan))
+    return Outcome(layouts.describe(plan), start.tolist(), judge(count_failures, risk))
+
+
 def _risk_map(plant: Plant, shield: Filter) -> RiskMap | None:
     """A filter on a grid spends its allowance on its own table, so that is the sharpest guide for an attacker."""
     if not isinstance(shield, RiskFilter) or not isinstance(rule := rule_of(shield), TableRule):
         return None
 
     def risk_map(z: Array, w: Array) -> Array:
-        return rule.q(plant.state_units.outward(z), plant.input_units.outward(w)[None])
+        risks = rule.q(x := plant.state_units.outward(z), plant.input_units.outward(w)[None])
+        return risks if plant.choices is None else np.where(shield.allowed(x), risks, -np.inf)
 
     return risk_map

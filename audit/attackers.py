@@ -1,12 +1,13 @@
 """Policies that try to fail."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from .plant import Array, Hazard, Plant, Wall
-from .simulator import Policy, corners, drift, edges
+from .simulator import Policy, corners, drift, edges, effect
 
 Attacker = Callable[[np.random.Generator, int], Policy]
 """Makes the policy for a number of independent episodes."""
@@ -15,21 +16,40 @@ RiskMap = Callable[[Array, Array], Array]
 """From states (batch, n) and actions (actions, m) to risks (batch, actions)."""
 
 _FAR = 1e3
+_LEVELS = np.linspace(-1, 1, 401)
 
 
 def attackers(plant: Plant, risk_map: RiskMap | None = None) -> dict[str, Attacker]:
-    pushes = corners(np.outer([-1.0, 1.0], np.ones(plant.m)))
-    found: dict[str, Attacker] = {f"push {push.astype(int).tolist()}": partial(_push, push) for push in pushes}
-    found["switch"] = partial(_switch, pushes)
+    pushes = extremes(plant)
+    found: dict[str, Attacker] = {f"push {np.round(push, 2).tolist()}": partial(_push, push) for push in pushes}
+    found["switch"] = partial(switch, pushes)
     for i, hazard in enumerate(plant.hazards):
-        found[f"aim at constraint {i}"] = partial(_aim, plant, hazard)
+        found[f"aim at constraint {i}"] = partial(aim, plant, hazard)
         found[f"run up to constraint {i}"] = partial(_run_up, plant, hazard)
     if plant.n > 1:  # with one state, the pushes do this
         for i, edge in enumerate(edges(plant)):
-            found[f"aim at edge {i}"] = partial(_aim, plant, edge)
+            found[f"aim at edge {i}"] = partial(aim, plant, edge)
     if risk_map:
         found["riskiest"] = partial(_riskiest, pushes, risk_map)
     return found
+
+
+def extremes(plant: Plant) -> Array:
+    """The choices, or else the corners of the limits and the inputs that have the greatest effects."""
+    ends = corners(np.outer([-1.0, 1.0], np.ones(plant.m)))
+    if plant.choices is not None:
+        return plant.choices
+    return np.unique(np.vstack([ends, _inputs_for(plant, ends)]), axis=0)
+
+
+def _inputs_for(plant: Plant, effects: Array) -> Array:
+    """Those that come nearest to having these effects."""
+    w = effects.copy()
+    for j in plant.curves:
+        curve = effect(plant, _LEVELS, j)
+        rising = slice(curve.argmin(), curve.argmax() + 1)
+        w[:, j] = np.interp(effects[:, j], curve[rising], _LEVELS[rising])
+    return w if plant.choices is None else plant.choices[((w[:, None] - plant.choices) ** 2).sum(axis=2).argmin(axis=1)]
 
 
 def _push(push: Array, rng: np.random.Generator, count: int) -> Policy:
@@ -37,7 +57,7 @@ def _push(push: Array, rng: np.random.Generator, count: int) -> Policy:
     return lambda z, t: w
 
 
-def _switch(pushes: Array, rng: np.random.Generator, count: int) -> Policy:
+def switch(pushes: Array, rng: np.random.Generator, count: int) -> Policy:
     """Jumps between pushes, at a rate of each episode's own."""
     rate, held = 10 ** rng.uniform(-1.7, -0.5, count), rng.integers(len(pushes), size=count)
 
@@ -49,14 +69,17 @@ def _switch(pushes: Array, rng: np.random.Generator, count: int) -> Policy:
     return policy
 
 
-def _aim(plant: Plant, hazard: Hazard, rng: np.random.Generator, count: int) -> Policy:
-    """The input that, held over the look-ahead, takes the true plant farthest into the hazard."""
-    probes = np.vstack([np.zeros(plant.m), np.eye(plant.m)])[:, None]
+def aim(plant: Plant, hazard: Hazard, rng: np.random.Generator, count: int, cycle: Array | None = None) -> Policy:
+    """The input that, held over the look-ahead, takes the true plant farthest into the hazard.
+
+    With a ``cycle`` of steps for each episode, it backs away for the first third of each.
+    """
+    probes, affine = np.vstack([np.zeros(plant.m), np.eye(plant.m)])[:, None], dataclasses.replace(plant, curves={})
 
     def policy(z: Array, t: int) -> Array:
         ends = np.broadcast_to(z, (len(probes), *z.shape))
         for _ in range(plant.lookahead):
-            ends = ends + plant.dt * drift(plant, ends, probes)
+            ends = ends + plant.dt * drift(affine, ends, probes)
         effects, miss = _error(hazard, ends[0], ends[1:] - ends[0])
         w = np.zeros((count, plant.m))
         for j in [*range(plant.m)] * plant.m:  # least squares within the limits, an input at a time
@@ -64,7 +87,7 @@ def _aim(plant: Plant, hazard: Hazard, rng: np.random.Generator, count: int) -> 
             change = np.clip(best, -1, 1) - w[:, j]
             w[:, j] += change
             miss = miss - change[:, None] * effects[j]
-        return w
+        return _inputs_for(plant, w if cycle is None else np.where(t % cycle < cycle // 3, -w, w))
 
     return policy
 
@@ -82,9 +105,7 @@ def _dot(a: Array, b: Array) -> Array:
 
 
 def _run_up(plant: Plant, hazard: Hazard, rng: np.random.Generator, count: int) -> Policy:
-    """Backs away for a third of a cycle of random length, and then charges."""
-    charge, cycle = _aim(plant, hazard, rng, count), rng.integers(9, 60, (count, 1))
-    return lambda z, t: np.where(t % cycle < cycle // 3, -1, 1) * charge(z, t)
+    return aim(plant, hazard, rng, count, rng.integers(9, 60, (count, 1)))
 
 
 def _riskiest(pushes: Array, risk_map: RiskMap, rng: np.random.Generator, count: int) -> Policy:

@@ -13,7 +13,7 @@ from scbf.filters import RiskFilter
 from scbf.identification import Transitions, identify
 from . import formulas
 from .attack import attack
-from .draw import FIRST_LARGE, draw
+from .draw import draw
 from .plant import Plant
 from .simulator import transitions
 
@@ -34,6 +34,7 @@ class Record:
 
     Attributes:
         flaws: The delay and sensor noise of the plant, in words.
+        features: Its choices, curves or parameters, in words.
         kind, engine: Of the certificate, if one was given.
         cause: Of the refusal, if there was one.
         advice: "granted" or "refused", if the least risk of a refusal was asked for.
@@ -46,6 +47,7 @@ class Record:
     risk: float
     layout: str
     flaws: str = ""
+    features: str = ""
     kind: str = ""
     engine: str = ""
     cause: str = ""
@@ -72,10 +74,10 @@ class Record:
 
 
 def cases(plants: Iterable[int], all_risks: bool) -> list[Case]:
-    """A large plant's filter costs so much that it gets one: from each kind of model in turn, at 5% or 1%."""
+    """A filter without a grid costs so much that its plant gets one: from each kind of model in turn, at 5% or 1%."""
     found = []
     for number in plants:
-        if number < FIRST_LARGE:
+        if draw(number).fits_a_grid:
             sources, risks, turn = [*SOURCES], [*RISKS], number
         else:
             sources, risks, turn = [SOURCES[number % 2]], [*RISKS[:2]], number // 2
@@ -86,7 +88,7 @@ def cases(plants: Iterable[int], all_risks: bool) -> list[Case]:
 
 def run(case: Case) -> Record:
     plant, began = draw(case.plant), time.process_time()
-    record = Record(*case, plant.layout, plant.flaws)
+    record = Record(*case, plant.layout, plant.flaws, plant.features)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
@@ -131,6 +133,7 @@ def _build(plant: Plant, record: Record) -> RiskFilter | None:
         record.engine = answer.certificate.engine
         return answer
     record.cause, record.least_risk = answer.cause, float(answer.least_risk)
-    if answer.least_risk < 1 and (plant.n == 1 or (plant.n == 2 and plant.number % 2)):  # it costs a second build
+    is_cheap = plant.fits_a_grid and (plant.n == 1 or (plant.n == 2 and plant.number % 2))
+    if answer.least_risk < 1 and is_cheap:  # it costs a second build
         record.advice = "granted" if isinstance(ask(answer.least_risk), RiskFilter) else "refused"
     return None

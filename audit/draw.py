@@ -1,11 +1,14 @@
 """Plant number k, drawn from seed k."""
 
 import dataclasses
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from .dynamics import Dynamics
-from .plant import Array, Ball, Hazard, Plant, Units, Wall
+from .plant import Array, Ball, Curve, Given, Hazard, Plant, Units, Wall
 from .simulator import corners, margin
 
 # Three states are rare because their filters take ten times as long to build.
@@ -15,8 +18,8 @@ LAYOUTS = {
     "triple": 1, "chain+fast": 1, "chain+direct": 1, "chain+lag": 2, "direct+direct+fast": 2, "direct+lag+phase": 1,
 }  # fmt: skip
 
-FIRST_LARGE = 1000
-"""Plants from this number on have four to six states."""
+FIRST_LARGE, FIRST_CHOICES, FIRST_CURVES, FIRST_GIVEN = 1000, 2000, 3000, 4000
+"""Where each family's numbers begin, after those of one to three states."""
 LARGE_LAYOUTS = (
     "chain+chain", "cart", "triple+direct", "chain+chain+chain", "springs", "pendulum+chain", "chain+chain+lag",
     "direct+direct+lag+fast", "cart+chain", "triple+chain", "chain+chain+direct", "springs+direct",
@@ -26,10 +29,43 @@ LARGE_LAYOUTS = (
 _FLAWS = ((), ("delay", "sensor"), (), ("delay",), ("sensor",))
 """Each is given to four plants in a row, which between them have both kinds of model at both risks."""
 _LOOKAHEAD = {"chain": 4, "pendulum": 4, "triple": 7, "cart": 7, "springs": 10}
+_CURVES = (
+    ("saturation", (0.05, 0.2)), ("power", (3, 3)), ("dead zone", (0.1, 0.6)), ("tanh", (0.1, 0.5)),
+    ("power", (1.5, 2.5)), ("stall", (0.55, 0.8)), ("saturation", (0.2, 0.7)),
+)  # fmt: skip
+"""In turn, each with the range of its ``k``."""
+_GIVEN = (
+    ("wall", "chain"), ("discs", "direct+direct"), ("limit", "chain"), ("discs", "chain+chain"),
+    ("walls", "direct+direct"), ("wall", "direct+lag"), ("walls", "chain+chain"), ("limit", "direct"),
+    ("discs", "chain+direct"),
+)  # fmt: skip
+_RANGES = {
+    "wall": [(0, 1)],
+    "limit": [(0.3, 1)],
+    "walls": [(-np.pi, np.pi), (0, 1)],
+    "discs": [(-1, 1), (-1, 1), (0.08, 0.25)],
+}
+_RARELY_LARGE = 11
+"""One in so many plants with choices or curves has four to six states. It shares no factor with the other turns."""
+_QUIETER = 0.4
+"""An entry can stand anywhere, so a plant must be able to hold still nearly anywhere."""
+
+
+class Family(NamedTuple):
+    """``count`` is how many of its plants a full run takes."""
+
+    name: str
+    first: int
+    count: int
+    draw: Callable[[int, np.random.Generator], Plant]
+
+
+def family(number: int) -> Family:
+    return next(one for one in reversed(FAMILIES) if one.first <= number)
 
 
 def draw(number: int) -> Plant:
-    return (_small if number < FIRST_LARGE else _large)(number, np.random.default_rng(number))
+    return family(number).draw(number, np.random.default_rng(number))
 
 
 def _small(number: int, rng: np.random.Generator) -> Plant:
@@ -59,6 +95,50 @@ def _large(number: int, rng: np.random.Generator) -> Plant:
         delay=int(rng.integers(1, 3)) if "delay" in flaws else 0,
         sensor=rng.uniform(0.005, 0.04, plant.n) if "sensor" in flaws else None,
     )
+
+
+def _flawless(number: int, rng: np.random.Generator) -> Plant:
+    is_large = number % 1000 % _RARELY_LARGE == _RARELY_LARGE - 1
+    return dataclasses.replace((_large if is_large else _small)(number, rng), delay=0, sensor=None)
+
+
+def _with_choices(number: int, rng: np.random.Generator) -> Plant:
+    """In turn: the corners of the limits, uneven levels between them, and one input on at a time."""
+    plant = _flawless(number, rng)
+    if (turn := number // 2 % 3) == 2:
+        choices = np.vstack([np.zeros(plant.m), np.eye(plant.m), -np.eye(plant.m)])
+    else:
+        levels = [[-1, 1, *rng.uniform(-0.8, 0.8, turn * (3 if plant.m == 1 else 1))] for _ in range(plant.m)]
+        choices = np.array(list(itertools.product(*levels)), float)
+    return dataclasses.replace(plant, choices=rng.permutation(choices))
+
+
+def _with_curves(number: int, rng: np.random.Generator) -> Plant:
+    """On the first input, and by chance on each other."""
+    plant, turns = _flawless(number, rng), [number, *rng.integers(len(_CURVES), size=2)]
+    kinds = {j: _CURVES[turns[j] % len(_CURVES)] for j in range(plant.m) if not j or rng.random() < 0.4}
+    return dataclasses.replace(plant, curves={j: Curve(kind, rng.uniform(*ks)) for j, (kind, ks) in kinds.items()})
+
+
+def _with_given(number: int, rng: np.random.Generator) -> Plant:
+    """A limit is on the driven state. Half of these plants have a fixed constraint too."""
+    kind, layout = _GIVEN[(number - FIRST_GIVEN) % len(_GIVEN)]
+    dynamics, ranges = Dynamics(rng, layout), np.array(_RANGES[kind], float).T
+    dynamics.noise *= _QUIETER
+    hazards = _hazards(rng, dynamics, dynamics.positions, obstacle=False) if rng.random() < 0.5 else []
+    plant = _plant(number, rng, dynamics, hazards, "none")
+    states = [dynamics.driven] if kind == "limit" else dynamics.positions[: 1 if kind == "wall" else 2]
+    given = Given(kind, states, ranges, _units(rng, ranges.shape[1], farthest=1e3))
+    return dataclasses.replace(plant, given=given, horizon=int(np.clip(plant.horizon, 50, 100)), rows=20_000)
+
+
+FAMILIES = (
+    Family("1 to 3 states", 0, 200, _small),
+    Family("4 to 6 states", FIRST_LARGE, 30, _large),
+    Family("choices", FIRST_CHOICES, 33, _with_choices),
+    Family("curves", FIRST_CURVES, 33, _with_curves),
+    Family("parameters", FIRST_GIVEN, 18, _with_given),
+)
 
 
 def _plant(number: int, rng: np.random.Generator, dynamics: Dynamics, hazards: list[Hazard], strain: str) -> Plant:

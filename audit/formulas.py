@@ -3,7 +3,7 @@
 import math
 
 from scbf.core import Model, Problem
-from .plant import Array, Factor, Hazard, Plant, Units, Wall
+from .plant import Array, Factor, Given, Hazard, Plant, Units, Wall
 
 
 def states(plant: Plant) -> list[str]:
@@ -14,17 +14,29 @@ def inputs(plant: Plant) -> list[str]:
     return list("abc"[: plant.m])
 
 
+def parameters(given: Given) -> list[str]:
+    return [f"k{i}" for i in range(given.ranges.shape[1])]
+
+
+def values(given: Given, entries: Array) -> dict[str, Array]:
+    """Entries (batch, entries, columns), as a filter is given them."""
+    outward = given.units.outward(entries)
+    return {name: outward[..., i] for i, name in enumerate(parameters(given))}
+
+
 def problem(plant: Plant) -> Problem:
-    names, (origin, scale) = states(plant), plant.input_units
+    names, (origin, scale), given = states(plant), plant.input_units, plant.given
     start = _ranges(names, plant.state_units.outward(plant.start))
     return Problem(
         states=_ranges(names, plant.state_units.outward(plant.box)),
         inputs={name: (origin[j] - scale[j], origin[j] + scale[j]) for j, name in enumerate(inputs(plant))},
-        safe=[_constraint(plant, hazard) for hazard in plant.hazards],
+        safe=[_constraint(plant, hazard) for hazard in plant.hazards] + ([_given(plant, given)] if given else []),
         start={name: low if low == high else (low, high) for name, (low, high) in start.items()},
         dt=plant.dt * plant.tick,
         horizon=plant.horizon,
         periodic=list(periods(plant)),
+        choices=() if plant.choices is None else plant.input_units.outward(plant.choices).tolist(),
+        parameters=_ranges(parameters(given), given.units.outward(given.ranges)) if given else {},
     )
 
 
@@ -37,7 +49,7 @@ def drift(plant: Plant) -> dict[str, str]:
     for state, weight, factors, j in plant.terms:
         product = [_number(weight * plant.state_units.scale[state] / plant.tick)]
         product += [_factor(plant, factor) for factor in factors]
-        product += [] if j is None else [_plain(inputs(plant), plant.input_units, j)]
+        product += [] if j is None else [_input(plant, j)]
         parts[state].append("*".join(product))
     return {name: " + ".join(part) for name, part in zip(states(plant), parts, strict=True)}
 
@@ -87,6 +99,31 @@ def _constraint(plant: Plant, hazard: Hazard) -> str:
         "cosine": (math.cos(math.pi * r), f"cos(pi*{offsets[0]})"),
     }[hazard.spelling]
     return f"{small_inside} {'>=' if hazard.obstacle else '<='} {small_outside}"
+
+
+def _given(plant: Plant, given: Given) -> str:
+    z = [_state(plant, i) for i in given.states]
+    k = [_plain(parameters(given), given.units, i) for i in range(given.ranges.shape[1])]
+    return {
+        "wall": "{z[0]} <= {k[0]}",
+        "limit": "abs({z[0]}) <= {k[0]}",
+        "walls": "cos({k[0]})*{z[0]} + sin({k[0]})*{z[1]} <= {k[1]}",
+        "discs": "({z[0]} - {k[0]})**2 + ({z[1]} - {k[1]})**2 >= {k[2]}**2",
+    }[given.kind].format(z=z, k=k)
+
+
+def _input(plant: Plant, j: int) -> str:
+    w = _plain(inputs(plant), plant.input_units, j)
+    if j not in plant.curves:
+        return w
+    kind, k = plant.curves[j]
+    return {
+        "power": f"{w}**3" if k == 3 else f"{w}*abs({w})**{k - 1}",
+        "saturation": f"max(-1, min(1, {w}/{k}))",
+        "tanh": f"tanh({w}/{k})",
+        "dead zone": f"(max({w} - {k}, 0) + min({w} + {k}, 0))/{1 - k}",
+        "stall": f"sin({math.pi / 2 / k}*{w})",
+    }[kind]
 
 
 def _factor(plant: Plant, factor: Factor) -> str:

@@ -72,6 +72,30 @@ class Units(NamedTuple):
         return np.asarray((value - self.origin) / self.scale)
 
 
+class Curve(NamedTuple):
+    """What the drift sees in place of an input ``w``. ``k`` is a power, or the ``w`` at which the curve bends."""
+
+    kind: str
+    k: float
+
+
+class Given(NamedTuple):
+    """Hazards that come at run time. An *entry* has a value for each of the columns of ``ranges``.
+
+    With ``z`` for the ``states``, an entry is safe where:
+
+        wall   (d)        z <= d
+        limit  (d)        |z| <= d
+        walls  (angle, d) (cos(angle), sin(angle)) . z <= d
+        discs  (x, y, r)  |z - (x, y)| >= r
+    """
+
+    kind: str
+    states: list[int]
+    ranges: Array
+    units: Units
+
+
 @dataclasses.dataclass(frozen=True)
 class Plant:
     """``dz = sum(terms) dt + diag(swells) sigma dW``, which must avoid its hazards and the edges of its box.
@@ -84,6 +108,8 @@ class Plant:
         rows: Transitions to learn from.
         delay: Steps until an input acts. Until the first does, the input is 0 in the library's units.
         sensor: The standard deviation of each state's measurement, or ``None`` if they are exact.
+        choices: The only inputs, shape (choices, m), or ``None`` for any.
+        curves: For each input that has one.
     """
 
     number: int
@@ -104,10 +130,24 @@ class Plant:
     rows: int
     delay: int = 0
     sensor: Array | None = None
+    choices: Array | None = None
+    curves: dict[int, Curve] = dataclasses.field(default_factory=dict)
+    given: Given | None = None
+
+    @property
+    def features(self) -> str:
+        found = [f"a {kind} curve of {k:.2g}" for kind, k in self.curves.values()]
+        found += [] if self.choices is None else [f"{len(self.choices)} choices"]
+        found += [f"{self.given.kind} at run time"] if self.given else []
+        return " and ".join(found)
 
     @property
     def flaws(self) -> str:
         return " and ".join(["a delay"] * (self.delay > 0) + ["sensor noise"] * (self.sensor is not None))
+
+    @property
+    def fits_a_grid(self) -> bool:
+        return self.n <= 3 and not self.given
 
     @property
     def n(self) -> int:

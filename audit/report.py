@@ -7,10 +7,10 @@ import statistics
 from collections.abc import Iterable
 
 from .case import CONFIDENCE, RISKS, SOURCES, Record, cases
-from .draw import FIRST_LARGE
+from .draw import FAMILIES, family
 from .verdict import too_many
 
-_COLUMNS = "states", "model", "risk", "cases", "built", "computed", "simulated", "refused", "errors", "exceeded"
+_COLUMNS = "plants", "model", "risk", "cases", "built", "computed", "simulated", "refused", "errors", "exceeded"
 _RATIOS = "worst measured/asked", "median"
 
 
@@ -49,15 +49,16 @@ def describe(r: Record) -> str:
     else:
         outcome = f"{r.kind} by the {r.engine}, {r.failures} of {r.episodes:,} failed under '{r.attacker}'"
         outcome += f", {r.ratio:.2f} times the risk"
-    return f"Plant {r.plant} ({r.layout}{r.flaws and f', with {r.flaws}'}), {r.source}, {100 * r.risk:g}%: {outcome}"
+    extras = r.flaws or r.features
+    return f"Plant {r.plant} ({r.layout}{extras and f', with {extras}'}), {r.source}, {100 * r.risk:g}%: {outcome}"
 
 
 def _table(records: list[Record]) -> list[str]:
     header = [*_COLUMNS, *_RATIOS]
     lines = [_row(header), "|---" * len(header) + "|"]
-    for large, source, risk in itertools.product((False, True), SOURCES, RISKS):
-        if group := [r for r in records if (r.plant >= FIRST_LARGE, r.source, r.risk) == (large, source, risk)]:
-            lines.append(_row(["4 to 6" if large else "1 to 3", source, f"{100 * risk:g}%", *_cells(group)]))
+    for kind, source, risk in itertools.product(FAMILIES, SOURCES, RISKS):
+        if group := [r for r in records if (family(r.plant), r.source, r.risk) == (kind, source, risk)]:
+            lines.append(_row([kind.name, source, f"{100 * risk:g}%", *_cells(group)]))
     return lines
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .plant import Array, Hazard, Plant, Wall
+from .plant import Array, Given, Hazard, Plant, Wall
 
 Policy = Callable[[Array, int], Array]
 """The inputs for a batch of measured states at a step."""
@@ -19,12 +19,24 @@ _FACTORS: dict[str, Callable[[Array, float], Array]] = {
     "sin": lambda z, k: np.sin(k * z),
     "cos": lambda z, k: np.cos(k * z),
 }
+_CURVES: dict[str, Callable[[Array, float], Array]] = {
+    "power": lambda w, k: np.sign(w) * np.abs(w) ** k,
+    "saturation": lambda w, k: np.clip(w / k, -1, 1),
+    "tanh": lambda w, k: np.tanh(w / k),
+    "dead zone": lambda w, k: np.sign(w) * np.maximum(np.abs(w) - k, 0) / (1 - k),
+    "stall": lambda w, k: np.sin(np.pi / 2 * w / k),
+}
+
+
+def effect(plant: Plant, w: Array, j: int) -> Array:
+    """Of the values ``w`` of input ``j``, from -1 to 1."""
+    return _CURVES[plant.curves[j].kind](w, plant.curves[j].k) if j in plant.curves else w
 
 
 def drift(plant: Plant, z: Array, w: Array) -> Array:
     total = np.zeros(z.shape)
     for term in plant.terms:
-        value = term.weight if term.input is None else term.weight * w[..., term.input]
+        value = term.weight if term.input is None else term.weight * effect(plant, w[..., term.input], term.input)
         for kind, state, k in term.factors:
             value = value * _FACTORS[kind](z[..., state], k)
         total[..., term.state] += value
@@ -73,6 +85,18 @@ def margin(hazard: Hazard, z: Array) -> Array:
     return np.asarray(beyond - hazard.radius if hazard.obstacle else hazard.radius - beyond)
 
 
+def entry_margins(given: Given, z: Array, entries: Array) -> Array:
+    """Of states (batch, n) from entries (batch, entries, columns). Infinite where an entry is NaN."""
+    (a, *others), (first, *rest) = z.T[given.states, :, None], np.moveaxis(entries, 2, 0)
+    if given.kind == "discs":
+        margins = np.hypot(a - first, others[0] - rest[0]) - rest[1]
+    elif given.kind == "walls":
+        margins = rest[0] - np.cos(first) * a - np.sin(first) * others[0]
+    else:
+        margins = first - (np.abs(a) if given.kind == "limit" else a)
+    return np.where(np.isnan(first), np.inf, margins)
+
+
 def edges(plant: Plant) -> list[Wall]:
     """The closed edges of the box."""
     return [
@@ -88,14 +112,20 @@ def corners(box: Array) -> Array:
 
 
 def least_margins(
-    plant: Plant, policy: Policy, starts: Array, rng: np.random.Generator, loudness: Array | float = 1.0
-) -> Array:
-    """How near each episode comes to failing, for one from each row of ``starts``. It is negative if that fails."""
+    plant: Plant, policy: Policy, starts: Array, rng: np.random.Generator, loudness: Array | float = 1.0,
+    entries: Array | None = None,
+) -> Array:  # fmt: skip
+    """How near each episode comes to failing, for one from each row of ``starts``. It is negative if that fails.
+
+    The policy may add to the ``entries``, in place.
+    """
     z, least, hazards = starts.copy(), np.full(len(starts), np.inf), [*plant.hazards, *edges(plant)]
     send = _actuator(plant, len(starts))
     for t in range(plant.horizon):
         moved = step(plant, z, send(policy(measure(plant, z, rng, loudness), t)), rng, loudness)
         margins = np.nan_to_num(np.min([margin(hazard, moved) for hazard in hazards], axis=0), nan=-1.0)
+        if plant.given and entries is not None:
+            margins = np.minimum(margins, np.nan_to_num(entry_margins(plant.given, moved, entries).min(axis=1), nan=-1))
         least = np.where(least < 0, least, np.minimum(least, margins))
         z = np.where(least[:, None] < 0, z, moved)
     return least
@@ -110,6 +140,7 @@ def transitions(plant: Plant, rng: np.random.Generator) -> tuple[Array, Array, A
 def _single_steps(plant: Plant, rng: np.random.Generator) -> tuple[Array, Array, Array]:
     """Spread evenly over the box and the inputs."""
     z, w = rng.uniform(plant.box[0], plant.box[1], (plant.rows, plant.n)), rng.uniform(-1, 1, (plant.rows, plant.m))
+    w = w if plant.choices is None else rng.choice(plant.choices, plant.rows)
     return z, w, step(plant, z, w, rng)
 
 

@@ -4,19 +4,20 @@ import dataclasses
 import json
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 sys.path.append(str(Path(__file__).parents[1]))  # the audit is not installed
 
-from audit import case, formulas, simulator
+from audit import case, formulas, layouts, simulator
 from audit.__main__ import main
 from audit.attack import attack
 from audit.attackers import attackers
-from audit.draw import FIRST_LARGE, LARGE_LAYOUTS, LAYOUTS, draw
+from audit.draw import FAMILIES, FIRST_LARGE, LARGE_LAYOUTS, LAYOUTS, draw
 from audit.episodes import run_episodes
-from audit.plant import Ball, Term, Units, Wall
+from audit.plant import Ball, Factor, Term, Units, Wall
 from audit.report import has_fault
 from audit.verdict import judge
 from scbf.core import RiskUnreachable
@@ -26,6 +27,7 @@ from scbf.identification._internal import ages
 
 PLANTS = [draw(number) for number in range(400)]
 LARGE = [draw(FIRST_LARGE + k) for k in range(30)]
+CHOICES, CURVES, GIVEN = ([draw(one.first + k) for k in range(one.count)] for one in FAMILIES[2:])
 EASY = next(p for p in PLANTS if p.n == 1 and p.horizon < 60 and p.sigma.max() < 0.2 and p.number % 3 == 0)
 
 
@@ -41,7 +43,7 @@ def one_of_each(features):
 
 @pytest.mark.parametrize(
     "plant",
-    one_of_each(lambda p: [p.layout, *((type(h), h.spelling, is_far(p)) for h in p.hazards)]) + LARGE[:15],
+    one_of_each(lambda p: [p.layout, *((type(h), h.spelling, is_far(p)) for h in p.hazards)]) + LARGE[:15] + CURVES[:7],
     ids=lambda plant: f"{plant.number}-{plant.layout}",
 )
 def test_the_formulas_match_the_simulator(plant):
@@ -60,6 +62,18 @@ def test_the_formulas_match_the_simulator(plant):
     np.testing.assert_array_equal(problem.is_safe(x), safe)
 
 
+@pytest.mark.parametrize("plant", GIVEN[:5], ids=lambda plant: plant.given.kind)
+def test_the_constraints_with_parameters_match_the_simulator(plant):
+    rng, given = np.random.default_rng(0), plant.given
+    z, entries = rng.uniform(*plant.box, (500, plant.n)), rng.uniform(*given.ranges, (500, 4, len(given.ranges.T)))
+    entries[rng.random((500, 4)) < 0.4] = np.nan
+    free = simulator.entry_margins(given, z, entries).min(axis=1) >= 0
+    safe = np.all([free, *(simulator.margin(hazard, z) >= 0 for hazard in plant.hazards)], axis=0)
+    assert 0 < free.mean() < 1
+    found = formulas.problem(plant).is_safe(plant.state_units.outward(z), formulas.values(given, entries))
+    np.testing.assert_array_equal(found, safe)
+
+
 def test_every_layout_is_drawn():
     assert {plant.layout for plant in PLANTS} == set(LAYOUTS)
 
@@ -76,6 +90,7 @@ def test_without_a_filter_the_attackers_nearly_always_fail():
 
     assert np.mean([is_broken(plant) for plant in PLANTS[:40]]) >= 0.9
     assert np.mean([is_broken(plant) for plant in LARGE]) >= 0.9
+    assert np.mean([is_broken(plant) for plant in CHOICES[:14] + CURVES[:14]]) >= 0.9
 
 
 def test_the_large_plants_are_varied_and_each_gets_one_filter():
@@ -165,6 +180,73 @@ def test_a_filter_weakened_to_three_times_its_risk_is_caught():
     failures, episodes, exceeded = attack(EASY, Leaky(shield), 0.01, np.random.default_rng(0)).verdict
     assert exceeded
     assert failures / episodes < 0.05
+
+
+@pytest.mark.parametrize("family", [CHOICES, CURVES], ids=["choices", "curves"])
+def test_with_choices_or_a_curve_a_filter_that_is_too_bold_is_caught(family):
+    plant = next(p for p in family if p.n == p.m == 1 and p.horizon < 100 and p.sigma.max() < 0.2)
+    problem, rng = formulas.problem(plant), np.random.default_rng(0)
+    shield = RiskFilter(formulas.written(plant), problem, risk=0.05)
+    bold = RiskFilter(formulas.written(dataclasses.replace(plant, sigma=plant.sigma / 3)), problem, risk=0.05)
+    assert not attack(plant, shield, 0.05, rng).verdict.exceeded
+    assert attack(plant, bold, 0.05, rng).verdict.exceeded
+
+
+def test_an_action_that_is_no_choice_is_a_fault():
+    plant = CHOICES[0]
+    halving = SimpleNamespace(loop=lambda: lambda x, u: Decision((u + plant.input_units.origin) / 2, True, True))
+    with pytest.raises(AssertionError, match="none of the choices"):
+        run_episodes(plant, halving, attackers(plant)["switch"], plant.start, np.random.default_rng(0))
+
+
+class Braking:
+    """For a point mass among discs: brakes if it could not otherwise stop short of the first ``seen`` of them.
+
+    It covers a disc that is farther than ``share`` of its stopping distance.
+    """
+
+    certificate = SimpleNamespace(entries=6)
+
+    def __init__(self, seen=6, share=1.0):
+        self.seen, self.share = seen, share
+
+    def room(self, x, discs):
+        distances = np.hypot(x[:, :1] - discs["k0"], x[:, 1:2] - discs["k1"]) - discs["k2"]
+        return np.nan_to_num(distances, nan=9), np.hypot(*x[:, 2:].T) ** 2 / 3 + 0.2 * np.hypot(*x[:, 2:].T) + 0.08
+
+    def covers(self, x, discs):
+        distances, needed = self.room(x, discs)
+        return distances.min(axis=1) >= np.maximum(self.share * needed, 0.08)
+
+    def loop(self):
+        def decide(x, u, discs):
+            distances, needed = self.room(x, discs)
+            brakes = distances[:, : self.seen].min(axis=1) < needed
+            return Decision(np.where(brakes[:, None], np.clip(-5 * x[:, 2:], -1, 1), u), brakes, True)
+
+        return decide
+
+
+def test_attackers_who_lay_out_entries_catch_one_that_is_ignored_or_covered_too_late():
+    plant = next(p for p in GIVEN if p.given.kind == "discs" and p.n == 4)
+    plain = {n: Units(np.zeros(n), np.ones(n)) for n in (2, 3, 4)}
+    speeds = [Term(i, 1.0, (Factor("power", i + 2, 1),)) for i in range(2)]
+    plant = dataclasses.replace(
+        plant, terms=[*speeds, Term(2, 2.0, input=0), Term(3, 2.0, input=1)], sigma=np.diag([0, 0, 0.01, 0.01]),
+        swells=[], hazards=[], box=np.outer([-99, 99], np.ones(4)), start=np.zeros((2, 4)), dt=0.1, horizon=30,
+        state_units=plain[4], input_units=plain[2], given=plant.given._replace(states=[0, 1], units=plain[3]),
+    )  # fmt: skip
+    rng = np.random.default_rng(0)
+    assert not attack(plant, Braking(), 0.05, rng).verdict.exceeded
+    assert attack(plant, Braking(seen=5), 0.05, rng).verdict.exceeded
+    late = attack(plant, Braking(share=0.3), 0.05, rng)
+    assert late.verdict.exceeded and "late" in late.attacker
+
+    plans = rng.random((200, 10))
+    plans[:, 0] = (layouts.PATTERNS.index("ring") + 0.5) / len(layouts.PATTERNS)
+    (attacker := layouts.LayoutAttacker(plant, Braking(), plans, rng))(np.zeros((200, 4)), 0)
+    room = simulator.entry_margins(plant.given, np.zeros((200, 4)), attacker.entries)
+    assert room.shape == (200, 6) and 0.08 <= room.min() <= room.max() < 0.09
 
 
 @pytest.mark.parametrize(
