@@ -2,6 +2,8 @@
 
 from ._risk.action_value.job import Budget, Job, learn_action_value
 from ._risk.action_value.rule import FIRST_CAP, ActionValueRule
+from ._risk.networks.rule import find_reach
+from ._risk.request import ENTRIES
 from ._risk.measured import measured_filter
 from ._risk.attack.attackers import riskiest_policy
 from ._risk.certificate import percent

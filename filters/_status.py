@@ -1,5 +1,7 @@
 """What every kernel that decides has in common: the bits of its status, and how it reads and writes a batch."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -39,7 +41,7 @@ def store(u: Array, row: int, m: int, action: Array) -> int:
 
 
 @helper
-def assign(to: Array, values: Array) -> None:
+def assign(to: NDArray[Any], values: NDArray[Any]) -> None:
     """``to[:] = values[:len(to)]``, which numba would compile slowly."""
     for j in range(len(to)):
         to[j] = values[j]

@@ -11,7 +11,7 @@ import numpy as np
 
 from scbf.core._formulas.printing import describe_flaws
 from scbf.core._network.networks import BLOCK, FEATURE_LIMIT, Networks, limited_noise
-from scbf.core._plant.dynamics import Dynamics, Sampler, noise_factor
+from scbf.core._plant.dynamics import Dynamics, Sampler, euler_step, noise_factor
 from scbf.core._plant.flaws import Flaws
 from scbf.core._support import checks
 from scbf.core._support.checks import Array
@@ -105,6 +105,14 @@ class Ensemble(Dynamics):
         for member in zip(*parts.residual, strict=True):
             drift += np.array(written(list(member), limited)) * (parts.size.astype(np.float64) / parts.members)
         return writer.finish(drift)
+
+    def split_step(self, dt: float) -> tuple[Tape, list[list[Any]]]:
+        writer, parts = Writer(len(self.variables)), self.networks
+        z = parts.scaling.written(writer, writer.variables)
+        linear = euler_step(writer.variables, written([parts.linear[0].mean(axis=0, dtype=np.float64)], z), dt)
+        share = parts.size * np.float32(dt / parts.members)
+        members = [[*hidden, last * share] for *hidden, last in zip(*parts.residual, strict=True)]
+        return writer.finish(linear + [value.clip(-FEATURE_LIMIT, FEATURE_LIMIT) for value in z]), members
 
     @cached_property
     def noise_tape(self) -> Tape:

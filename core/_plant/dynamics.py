@@ -170,6 +170,10 @@ class Dynamics(abc.ABC):
         writer = Writer(len(self.variables))
         return writer.finish(euler_step(writer.variables, writer.inline(self.drift_tape, writer.variables), dt))
 
+    def split_step(self, dt: float) -> tuple[Tape, list[list[Any]]]:
+        """The same, as a tape and any dense networks. Their inputs follow the state, and their outputs add to it."""
+        return self.step_tape(dt), []
+
     def sigma(self, x: Array) -> Array:
         """Shape (..., n, sources)."""
         entries = self.noise_tape(x)

@@ -38,7 +38,7 @@ class Parameters:
         self.names, self.box, self.safe_set, self.states, n = names, box, safe_set, states, states.shape[1]
         self.h, self.bounds = safe_set.entry_margins, box + _ROUNDING * np.outer([-1, 1], np.ptp(box, axis=0))
         reads = self.h.reads(n + len(names))
-        self.uses, self.exposed = np.ascontiguousarray(reads[:, n:]), reads[:, :n].any(axis=0)
+        self.uses, self.exposed = np.ascontiguousarray(reads[:, n:]), np.asarray(reads[:, :n].any(axis=0))
         joined = self.uses.T @ self.uses
         for _ in names:
             joined = joined @ joined

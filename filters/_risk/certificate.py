@@ -11,6 +11,7 @@ from scbf.core import Model, Problem
 from scbf.core._internal import describe_flaws, domain, dynamics
 from .certification.evidence import Attempt
 from .request import Request
+from .rule import Rule
 
 _COVERED = 0.7
 """Data that span less than this share of a variable's range are a concern."""
@@ -86,7 +87,7 @@ def certificate_of(request: Request, engine: str, evidence: Attempt) -> Certific
     trials = {name: tally._asdict() for name, tally in evidence.tallies.items()}
     return Certificate(
         risk, evidence.kind, confidence, problem.horizon, evidence.least_risk, "\n".join(lines), engine, trials,
-        evidence.catches, starts(problem), assumptions, weaknesses,
+        evidence.catches, starts(problem), assumptions, weaknesses, evidence.rule.entries,
     )  # fmt: skip
 
 
@@ -158,12 +159,25 @@ def _assumptions(request: Request, evidence: Attempt) -> tuple[str, ...]:
             f"The true drift and noise lie in the {percent(confidence)} credible region of the model learned from "
             f"{posterior.rows:,} transitions, and its basis can express them."
         )
+    if problem.parameters:
+        found.append(entry_assumption(evidence.rule))
     if evidence.caveat:
         found.append(evidence.caveat.text)
     sides = {"low": "low", "high": "high", "both": "low and high"}
     if edges := ", ".join(f"{sides[edge]} {name}" for name, edge in problem.open_edges.items()):
         found.append(f"Beyond an open edge ({edges}) is no riskier than on it.")
     return tuple(found)
+
+
+def entry_assumption(rule: Rule) -> str:
+    where = domain(rule.problem)
+    rooms = zip(where.names, rule.least_room() * np.ptp(where.box, axis=0) / 2, where.parameters.exposed, strict=True)
+    room = " or ".join(f"{size:.2g} in {name}" for name, size, exposed in rooms if exposed)
+    return (
+        f"There are at most {rule.entries} entries of {', '.join(rule.problem.parameters)} at a time, and none moves. "
+        f"When the episode starts, or an entry appears, it lies beyond the path on which the backup would stop, by "
+        f"{room}. shield.covers(x, parameters) tells."
+    )
 
 
 def _loop_assumptions(model: Model, problem: Problem) -> list[str]:

@@ -40,7 +40,10 @@ def choose(request: Request) -> tuple[str, Attempt]:
         raise ScbfError("No bound can be computed under delay, sensor noise, heavy tails or pushes. Leave method out.")
     at_any_risk = request._replace(risk=1.0)  # so that the risk which a refusal names meets the same tests
     if not (engines := sum(engine.applies(at_any_risk) for engine in COMPUTING + SIMULATING)):
-        raise ScbfError("A grid holds at most 3 states and 6 inputs, of a model of formulas. Use method='simulated'.")
+        raise ScbfError(
+            "A grid holds at most 3 states and 6 inputs, of a model of formulas, and no parameters. "
+            "Use method='simulated'."
+        )
     significance, failed = Significance(request, engines), list[_Outcome]()
     provable = request.risk >= significance.least_provable
     held = _least_interfering(COMPUTING, request, significance, failed) if provable or not request.flawed else None

@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from scbf.core import Model, Problem, ScbfError, ScbfWarning
-from scbf.core._internal import Array, check, domain, dynamics, points_of, quote, storage, unknown
+from scbf.core._internal import Array, Flags, caps, check, domain, dynamics, points_of, quote, storage, unknown
 from .._filter import Filter, InputNeverReaches
+from .._loop.loop import Values
 from .._status import Status
 from . import stored
 from .certificate import certificate_of
@@ -15,7 +16,7 @@ from .certification.evidence import Attempt, Cause, Diagnosis
 from .choice import ENGINES, SIMULATING, choose
 from .nominal import nominal
 from .refusal import refusal
-from .request import Request
+from .request import ENTRIES, Request
 from .rule import Rule
 
 CONFIDENCE = 0.95
@@ -35,6 +36,7 @@ class RiskFilter(Filter):
         method: ``"computed"`` or ``"simulated"``. By default the size of the problem decides, and data too few
             for a computed certificate may earn a simulated one.
         seed: For the simulations that check or calibrate it.
+        entries: With parameters, the most obstacles at a time for which the certificate should hold. Calls take any.
 
     Attributes:
         certificate: What it promises and assumes.
@@ -59,14 +61,14 @@ class RiskFilter(Filter):
         confidence: float = CONFIDENCE,
         method: str | None = None,
         seed: int | None = 0,
+        entries: int = ENTRIES,
     ) -> None:
         super().__init__(model, problem)
         risk, confidence = check.probability(risk, "risk"), check.probability(confidence, "confidence")
         if method not in (None, "computed", "simulated"):
             raise unknown("method", method, ("computed", "simulated"))
-        built = self._build(
-            Request(model, problem, risk, confidence, method, int(check.generator(seed).integers(2**62)))
-        )
+        request = Request(model, problem, risk, confidence, method, int(check.generator(seed).integers(2**62)))
+        built = self._build(request._replace(entries=check.count(entries, "entries", most=caps.ENTRIES)))
         if built.caveat and built.caveat.crude:
             warnings.warn(f"The risk is held, but crudely. {built.caveat.text}", ScbfWarning, stacklevel=2)
         if concerns := self.certificate.concerns:
@@ -85,6 +87,17 @@ class RiskFilter(Filter):
             raise refusal(asked.risk, 1.0, Diagnosis(Cause.DATA, detail)) from None
         self.certificate, self._rule, self._knows_flaws = certificate_of(asked, engine, built), built.rule, True
         return built
+
+    def covers(self, x: ArrayLike, parameters: Values = None) -> Flags:
+        """Whether the entries leave the room that the certificate asks, if an episode starts at ``x`` or they appear
+        there. Shapes are those of a call. It does not compare ``x`` with the problem's start.
+        """
+        x = check.finite(self._read(x, self._actions.middle, parameters)[0], "The state")
+        flat, layouts = x.reshape(-1, self._n), self._parameters.read(parameters, len(x) if x.ndim == 2 else None)
+        few = np.count_nonzero(~np.isnan(layouts).all(axis=2), axis=1) <= self.certificate.entries
+        roomy = (self._rule.room(flat, layouts) >= 0).all(axis=(1, 2)) if self._parameters else True
+        covered: Flags = (few & roomy).reshape(x.shape[:-1])[()]
+        return covered
 
     def risk_at(self, x: ArrayLike, u: ArrayLike | None = None) -> Array:
         """The least probability of failing in one horizon from states ``x`` (..., n), or after actions ``u`` (..., m).
@@ -127,12 +140,18 @@ class RiskFilter(Filter):
 
 
 def successor(
-    previous: RiskFilter | None, model: Model, problem: Problem, risk: float, seed: int, thorough: bool
+    previous: RiskFilter | None,
+    model: Model,
+    problem: Problem,
+    risk: float,
+    seed: int,
+    thorough: bool,
+    entries: int = ENTRIES,
 ) -> RiskFilter:
     """A filter that starts from the last one, and gives no warning. Unless ``thorough``, a refusal is bare."""
     shield, gridless = RiskFilter.__new__(RiskFilter), previous and ENGINES[previous.certificate.engine] in SIMULATING
     Filter.__init__(shield, model, problem)
-    request = Request(model, problem, risk, CONFIDENCE, "simulated" if gridless else None, seed)
+    request = Request(model, problem, risk, CONFIDENCE, "simulated" if gridless else None, seed, entries=entries)
     shield._build(request._replace(previous=rule_of(previous) if previous else None, thorough=thorough))  # noqa: SLF001
     return shield
 
@@ -149,7 +168,7 @@ def rule_of(shield: RiskFilter) -> Rule:
 def _check_reach(model: Model, problem: Problem) -> None:
     """Some input must drive a state on which some constraint depends, however indirectly."""
     n, influences = len(model.states), dynamics(model).influences
-    matters = np.any(domain(problem).h.reads(n), axis=0)
+    matters = np.any(domain(problem).h.reads(n), axis=0) | domain(problem).parameters.exposed
     for _ in range(n):
         matters = matters | influences[matters, :n].any(axis=0)
     if not influences[matters, n : n + len(model.inputs)].any():

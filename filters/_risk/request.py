@@ -11,6 +11,8 @@ from .attack.plants import LoopedPlants, SampledPlants
 from .nominal import Flawed
 from .rule import Rule
 
+ENTRIES = 16
+
 
 class Request(NamedTuple):
     """The checked arguments of ``RiskFilter``. The model and the problem are the nominal ones that a rule sees."""
@@ -26,6 +28,8 @@ class Request(NamedTuple):
     """Built for an earlier model of the same plant. Its engine may start from it."""
     thorough: bool = True
     """If not, it is one build of many: engines try less, and a refusal finds neither its cause nor a better risk."""
+    entries: int = ENTRIES
+    """Of the problem's parameters, for which the certificate should hold."""
 
     @property
     def actual(self) -> Model:

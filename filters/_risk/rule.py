@@ -17,6 +17,8 @@ class Weaknesses:
 
     targets = 1
     """How many boundaries they can aim at."""
+    entries = 0
+    """How many they may lay out, of the problem's parameters."""
     worth_threads = 700
     """With fewer episodes than this, Python takes longer than the filter does, and a second thread only waits."""
 
@@ -26,6 +28,18 @@ class Weaknesses:
     def clearance(self, x: Array) -> Array:
         """How far each state is from each boundary, shape (batch, boundaries): about 1 when far, below 0 when past."""
         return domain(self.problem).clearances.tape(x)
+
+    def facing(self, layouts: Array) -> "Weaknesses":
+        """The same, for a batch of states that each have these entries around them."""
+        return self
+
+    def room(self, x: Array, layouts: Array) -> Array:
+        """How much more room each entry leaves than it must when it appears, shape (batch, entries, pieces)."""
+        return domain(self.problem).parameters.evaluate(domain(self.problem).parameters.clearances.tape, x, layouts)
+
+    def least_room(self) -> float:
+        """About what that is at rest, in half-widths of the box."""
+        return 0.0
 
     def steepest(self, x: Array, targets: Indices) -> Array:
         """The direction in [-1, 1] that most attacks each state's target (-1: the nearest). NaN if none stands out."""
@@ -52,10 +66,6 @@ class Rule(Filter, Weaknesses):
     def rate_choices(self, x: Array, layouts: Array) -> Array:
         """As ``Filter._rate_choices``, for one whose engine takes choices."""
         return super()._rate_choices(x, layouts)
-
-    def room(self, x: Array, layouts: Array) -> Array:
-        """How much more room each entry leaves than it must when it appears, shape (batch, entries, pieces)."""
-        return np.zeros((*layouts.shape[:2], 0))
 
     @abc.abstractmethod
     def export(self) -> tuple[dict[str, Any], dict[str, Array]]:

@@ -8,7 +8,16 @@ import numpy as np
 from scbf.core import Problem
 from scbf.core._internal import Array, Worker, check, domain, model_of
 from scbf.filters import RiskFilter
-from scbf.filters._internal import ActionValueRule, Adapter, Budget, Job, learn_action_value, measured_filter, rule_of
+from scbf.filters._internal import (
+    ActionValueRule,
+    Adapter,
+    Budget,
+    Job,
+    find_reach,
+    learn_action_value,
+    measured_filter,
+    rule_of,
+)
 from scbf.identification import Transitions
 from scbf.identification._internal import fit_ensemble, take
 from .._builder import Progress
@@ -28,6 +37,10 @@ _AFTER_FAILING, _AFTER_RISING, _LONGEST_WAIT = 1.05, 1.2, 200_000
 """By these after a failure, and once a cap has risen as far as it may. And by no more than so many rows."""
 _LATEST, _EARLIER = 30_000, 50_000
 """A round trains on so many of the latest rows, and of the most rarely visited before those."""
+_ROOMY, _LEAST_SCALE = 0.4, 0.25
+"""In half-widths, the most that an entry's scale is. And the least share of that, or of the usual, that any is."""
+_PROBES = 32
+"""The states at which the inputs' effect is looked at."""
 _LOST = 1.2
 """Steps that start beyond this exposure are not learned from."""
 
@@ -44,7 +57,8 @@ class NetworkBuilder:
         self.problem, self.risk, self.record, self.point, self.reason = problem, risk, record, point, reason
         self.enough = max(_ROWS_A_VARIABLE * (len(problem.states) + len(problem.inputs)), _LEAST_ROWS)
         self.progress, self.worker = Progress(self.enough), Worker()
-        self.caps, self.support = Caps(len(point.clear), risk), Support(point.x)
+        self.given = domain(problem).parameters
+        self.caps, self.support = Caps(len(point.clear) + len(self.given.clearances.names), risk), Support(point.x)
         self.support.survive(record.table()[:, : len(point.x)])
         self.failures = self.episodes = 0
         self.last: RiskFilter | None = None
@@ -67,21 +81,20 @@ class NetworkBuilder:
     def attempt(self, seed: int) -> None:
         now, rows, where = self.progress, self.record.rows, domain(self.problem)
         old, data = _rule(self.last) if self.last else None, self._data()
-        scales = (
-            old.learned.scales
-            if old
-            else np.maximum(self.point.clear, np.median(self.point.clearances(data.x), axis=0))
-        )
-        data = take(data, np.asarray((self.point.clearances(data.x) > (1 - _LOST) * scales).all(axis=1)))
-        emphasis, pairs = self._emphasis(data.x, scales), circles(data.x)
+        scales = old.learned.scales if old else self._scales(data.x)
+        fixed = scales[: len(self.point.clear)]
+        data = take(data, np.asarray((self.point.clearances(data.x) > (1 - _LOST) * fixed).all(axis=1)))
+        emphasis, pairs = self._emphasis(data.x, fixed), circles(data.x)
         ensemble = fit_ensemble(data, BUDGET.model_steps, seed, emphasis, old.networks if old else None, self.worker)
         bounded = ~where.wraps & ~self.record.inferred.settings & ~np.isin(np.arange(len(where.names)), pairs)
+        reach = find_reach(model_of(ensemble), self.problem, data.x[:: 1 + len(data) // _PROBES])
+        trusted = self.support.trusted(data.x, old.learned.trusted if old else None, bounded & ~self.given.exposed)
         job = Job(
             ensemble.networks, ensemble.dt, where.input_box, np.hstack([data.x, data.u, data.d]), self.point.x,
-            np.vstack([where.box, where.wraps]), where.clearances.tape, scales,
-            self.support.trusted(data.x, old.learned.trusted if old else None, bounded),
+            np.vstack([where.box, where.wraps]), where.clearances.tape, scales, trusted,
             ends(data.x, data.x_next[where.allowed(data.x_next)]), pairs,
             linear_regulator(data.x, where.actions.directions(data.u), data.x_next, self.point.x),
+            reach, where.actions.directions(where.actions.rows), self.given.exposed,
             (old.learned, old.networks.scaling) if old else None, BUDGET, seed,
         )  # fmt: skip
         rule = ActionValueRule(model_of(ensemble), self.problem, learn_action_value(job, self.worker), self.caps.levels)
@@ -100,7 +113,7 @@ class NetworkBuilder:
         if failed or outcome.whole:  # one that was cut short had less time in which to fail
             self.failures, self.episodes = self.failures + failed, self.episodes + 1
         rule = _rule(outcome.shield)
-        self._move_caps(rule, x, u, x_next, failed)
+        self._move_caps(rule, x, u, x_next, outcome.layouts, failed)
         self._measure(_rule(self.last))
         return "it failed while the backup acted alone" if failed and not rule.caps.min() else ""
 
@@ -133,16 +146,23 @@ class NetworkBuilder:
         else:
             self.last = None
 
-    def _move_caps(self, rule: ActionValueRule, x: Array, u: Array, x_next: Array, failed: bool) -> None:
+    def _move_caps(
+        self, rule: ActionValueRule, x: Array, u: Array, x_next: Array, layouts: Array, failed: bool
+    ) -> None:
         if not len(x):
             return
-        now, exposures = self.progress, rule.exposures(x_next)
+        now, exposures = self.progress, rule.exposures(x_next, layouts)
         steps = 1 + int(np.append(exposures.max(axis=1)[:-1] >= 1, True).argmax())
-        x, u, exposures = x[:steps], u[:steps], exposures[:steps]
+        x, u, exposures, layouts = x[:steps], u[:steps], exposures[:steps], layouts[:steps]
         if failed:  # also if only the environment says so
             exposures[-1, exposures[-1].argmax()] = max(exposures[-1].max(), 1)
-        walled = failed and self.support.fail(x, np.asarray((rule.exposures(x) <= rule.caps).all(axis=1)))
-        self.caps.update(rule.caps, exposures, rule.values(x, u), rule.values(x[:1])[0], walled)
+        calm, hit = (
+            np.asarray((rule.exposures(x, layouts) <= rule.caps).all(axis=1)),
+            exposures[-1].argmax() >= len(self.point.clear),
+        )
+        walled = failed and not hit and self.support.fail(x, calm)
+        first = rule.action_values(x[:1], layouts[:1])[0]
+        self.caps.update(rule.caps, exposures, rule.action_values(x, layouts, u), first, walled)
         if now.valid and (failed or (self.caps.levels >= self.caps.fitted + RISE).any()):
             now.due = min(
                 now.due, math.ceil(now.fitted * (1 if walled else _AFTER_FAILING if failed else _AFTER_RISING))
@@ -150,7 +170,17 @@ class NetworkBuilder:
 
     def _measure(self, rule: ActionValueRule) -> None:
         capped = rule.with_caps(self.caps.levels)
-        self.last = measured_filter(capped, self.risk, self.failures, self.episodes, self.reason)
+        self.last = measured_filter(capped, self.risk, self.failures, self.episodes, self.reason, self.record.entries)
+
+    def _scales(self, x: Array) -> Array:
+        """The clearance of each boundary at which its exposure is 0. Among entries, that is so at every start."""
+        usual: Array = np.maximum(self.point.clear, np.median(self.point.clearances(x), axis=0))
+        if not self.given:
+            return usual
+        least = self.point.clearances(domain(self.problem).start_points).min(axis=0)
+        seen = [self.given.clearance(start[None], layout[None])[0] for start, layout in self.record.starts]
+        nearest = np.min([np.full(len(self.given.clearances.names), _ROOMY), *seen], axis=0)
+        return np.r_[np.maximum(least, _LEAST_SCALE * usual), np.maximum(nearest, _LEAST_SCALE * _ROOMY)]
 
     def _data(self) -> Transitions:
         data = self.record.transitions(self.record.since)

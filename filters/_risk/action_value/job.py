@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from scbf.core._internal import Array, Indices, Networks, Scaling, Tape, Worker
+from scbf.core._internal import Array, Flags, Indices, Networks, Scaling, Tape, Worker
 from .rule import ActionValue
 
 
@@ -27,6 +27,8 @@ class Job(NamedTuple):
         ends: The box outside which an episode ends by itself, without failing.
         circles: Pairs of states that are the sine and the cosine of one angle, shape (pairs, 2).
         regulator: A layer from the states to directions, which the backup may start from.
+        reach, places: The directions between which inputs have any effect, and those of any choices.
+        exposed: The states that entries constrain. The backup should stop those, wherever they are.
         earlier: The last result, and the scaling of its features.
     """
 
@@ -42,6 +44,9 @@ class Job(NamedTuple):
     ends: Array
     circles: Indices
     regulator: Array
+    reach: Array
+    places: Array
+    exposed: Flags
     earlier: tuple[ActionValue, Scaling] | None
     budget: Budget
     seed: int

@@ -1,19 +1,24 @@
 """Rollouts of the backup through each member of an ensemble, in JAX. States have the shape (members, batch, n)."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from scbf.core._internal import Layers, Networks, Tape, network
 from scbf.core._training import with_clipped_gradient
-from ..heads import directions
+from ..networks.heads import snapped, steered
+from ..networks.learn_path import straight_through, travel_loss
 
 _FARTHEST = 30
 """In standard deviations of the data. A member that diverges stops there."""
 _LOST = 1.3
 """The exposure past which a rollout teaches the backup nothing more."""
+_NEAR_FIXED = 0.3
+"""Within this much exposure of a fixed boundary, a backup among entries minds its travel less."""
 _SOFTNESS = 0.03
 """Of the soft maximum of the exposures."""
 _LINGERING, _EFFORT, _RESTING, _TRUST, _ENDING = 0.5, 0.05, 0.1, 0.5, 10.0
@@ -40,6 +45,7 @@ class Plant(NamedTuple):
     Attributes:
         trust: The middle of the trust region, and the inverse of its half-widths.
         partners: The other state of each one's circle, or -1.
+        exposed: Their indices.
     """
 
     networks: Networks
@@ -52,9 +58,19 @@ class Plant(NamedTuple):
     trust: Any
     ends: Any
     partners: Any
+    reach: Any
+    places: Any
+    exposed: Any
 
     def act(self, xp: Any, policy: Layers, x: Any) -> Any:
-        return directions(network.forward(policy, self.networks.scaling.limited(xp, x)))
+        wishes = steered(network.forward(policy, self.networks.scaling.limited(xp, x)), self.reach)
+        return snapped(wishes, self.places) if xp is np else straight_through(wishes, self.places)
+
+    def moves(self, path: Any) -> Any:
+        """Of the exposed states along a path, in half-widths."""
+        low, high, wraps = self.box[:, self.exposed]
+        moves = 2 * jnp.diff(path[..., self.exposed], axis=0) / (high - low)
+        return jnp.where(wraps > 0, (moves + 1) % 2 - 1, moves)
 
     def exposures(self, x: Any) -> Any:
         """Of each boundary, and last of the trust region."""
@@ -63,10 +79,14 @@ class Plant(NamedTuple):
         return jnp.concatenate([1 - jnp.nan_to_num(jnp.moveaxis(clearances, 0, -1)) / self.scales, outside], axis=-1)
 
     def step(self, x: Any, push: Any, d: Any, shocks: Any) -> Any:
-        """Off its circle, an angle's sine and cosine would be like none in the data, so they are put back on it."""
+        """Off its circle, an angle's sine and cosine would be like none in the data, so they are put back on it.
+
+        With no shocks, it is the members' mean step.
+        """
         (low, high), (centre, scale) = self.limits, (part[: x.shape[-1]] for part in self.networks.scaling[:2])
         point = jnp.concatenate([x, low + (push + 1) / 2 * (high - low), d], axis=-1)
-        x = x + self.dt * (self.networks.drifts(jnp, point) + self.networks.levels(jnp, x) * shocks)
+        drifts = self.networks.drifts(jnp, point)
+        x = x + self.dt * (drifts.mean(axis=0) if shocks is None else drifts + self.networks.levels(jnp, x) * shocks)
         if self.partners is not None:
             x = x / jnp.sqrt(jnp.where(self.partners < 0, 1, x**2 + x[..., self.partners] ** 2))
         if len(self.networks.scaling.angles):
@@ -98,6 +118,20 @@ def peaks(
     return jnp.nan_to_num(peak, nan=2).clip(max=2), first
 
 
+@functools.partial(jax.jit, static_argnums=4)  # type: ignore[untyped-decorator, unused-ignore]
+def mean_path(plant: Plant, policy: Layers, x: Any, d: Any, steps: int) -> tuple[Any, Any]:
+    """The backup's states under the members' mean, with no noise, and the moves between them."""
+    d = jnp.broadcast_to(d, (plant.networks.members, *d.shape))
+
+    def advance(x: Any, _: None) -> tuple[Any, Any]:
+        x = jnp.broadcast_to(x, (plant.networks.members, *x.shape))
+        x_next = plant.step(x, plant.act(jnp, policy, x), d, None)[0]
+        return x_next, x_next
+
+    path = jnp.concatenate([x[None], jax.lax.scan(advance, x, None, steps)[1]])
+    return path[:-1], plant.moves(path)
+
+
 def policy_loss(policy: Layers, plant: Plant, x: Any, d: Any, shocks: Any) -> Any:
     """Keep every exposure low, with little effort, and come to rest. Under 0, an exposure gains nothing."""
     scaling, n = plant.networks.scaling, x.shape[-1]
@@ -110,10 +144,17 @@ def policy_loss(policy: Layers, plant: Plant, x: Any, d: Any, shocks: Any) -> An
         return x, (x, push)
 
     path, pushes = jax.lax.scan(advance, x, shocks)[1]
+    centre, travel = plant.centre, 0.0
+    if len(plant.exposed):  # it should stop wherever it is, unless that is near a fixed boundary
+        centre = jnp.where(
+            jnp.isin(jnp.arange(n), plant.exposed) | (plant.box[2] > 0), jax.lax.stop_gradient(path[-1]), centre
+        )
+        weight = ((1 - plant.exposures(x).max(axis=-1)) / _NEAR_FIXED).clip(0, 1) ** 2
+        travel = weight * travel_loss(plant.moves(jnp.concatenate([x[None], path])))
     exposures, late = jnp.maximum(plant.exposures(path), 0).at[..., -1].multiply(_TRUST), path[len(path) // 2 :]
     exposures = jnp.minimum(exposures, 1) + jnp.log(jnp.maximum(exposures, 1))
-    distance = ((scaling.features(jnp, late) - scaling.features(jnp, plant.centre)) ** 2).mean(axis=-1)
+    distance = ((scaling.features(jnp, late) - scaling.features(jnp, centre)) ** 2).mean(axis=-1)
     distance += _ENDING * ((plant.past_end(late) / scaling.scale[:n]) ** 2).sum(axis=-1)
     peak = _SOFTNESS * jax.nn.logsumexp(exposures / _SOFTNESS, axis=(0, -1))
     running = _LINGERING * (exposures**2).sum(axis=-1) + _EFFORT * (pushes**2).mean(axis=-1)
-    return (peak + running.mean(axis=0) + _RESTING * jnp.log1p(distance.mean(axis=0))).mean()
+    return (peak + running.mean(axis=0) + _RESTING * jnp.log1p(distance.mean(axis=0)) + travel).mean()

@@ -8,10 +8,10 @@ import numpy as np
 
 from scbf.core._internal import Layers, Singles, network
 from scbf.core._training import STEPS_A_CALL, descend
-from ..heads import OVERSHOOT
-from .decide import ACTION_SCALE
+from ..networks.heads import ACTION_SCALE, OVERSHOOT, snapped
+from ..networks.learn_path import SUFFIXES, fit_path, travel_loss, waypoints
 from .job import Job
-from .rollouts import Compiled, Plant, peaks, policy_loss
+from .rollouts import Compiled, Plant, mean_path, peaks, policy_loss
 from .rule import FIRST_CAP, ActionValue
 
 _BATCH, _POLICY_BATCH = 256, 16
@@ -35,9 +35,10 @@ def train(job: Job, report: Callable[[float], None]) -> ActionValue:
     policy = round_.improved(round_.best_start())
     report(0.4)
     round_.choose_look_ahead(policy)
-    x, _, pushes, labels = round_.labelled(policy, int(job.budget.batches * min(_USUAL / round_.steps, 1) ** 0.5))
+    x, d, pushes, labels = round_.labelled(policy, int(job.budget.batches * min(_USUAL / round_.steps, 1) ** 0.5))
     report(0.8)
-    return ActionValue(policy, round_.value(x, pushes, labels), job.scales, job.trusted, round_.steps)
+    value, path = round_.value(x, pushes, labels), round_.path(policy, x, d) if job.exposed.any() else []
+    return ActionValue(policy, value, job.scales, job.trusted, round_.steps, path, job.reach)
 
 
 class _Round:
@@ -58,7 +59,11 @@ class _Round:
     def best_start(self) -> Layers:
         """Of doing nothing, the regulator and the last backup."""
         angles, (centre, scale) = self.scaling.angles, (part[: self.n] for part in self.scaling[:2])
-        gain, bias = self.job.regulator[:-1], self.job.regulator[-1]
+        low, high = self.job.reach
+        gain, bias = (
+            2 * self.job.regulator[:-1] / (high - low),
+            (2 * self.job.regulator[-1] - low - high) / (high - low),
+        )
         idle = network.new_layers([len(angles) + self.n, *[max(32, 4 * self.m)] * 2, self.m], self.rng)
         linear = np.vstack([np.zeros((len(angles), self.m)), gain * scale[:, None], bias + centre @ gain]) / OVERSHOOT
         starts = [idle, network.with_linear(idle, linear)]
@@ -111,7 +116,11 @@ class _Round:
             x, d = np.where(fresh, self.x[rows], x), np.where(fresh, self.d[rows], d)
             wish = np.where(fresh | (chance[0] < 1 / _HOLD), rng.uniform(-1.5, 1.5, wish.shape).clip(-1, 1), wish)
             base = np.where(recorded & (chance[1] < 0.5), self.pushes[rows], backup := self.plant.act(np, policy, x))
-            push = (base + np.where(recorded, chance[2] ** 3, boldness) * (wish - base)).astype(np.float32)
+            share = np.where(recorded, chance[2] ** 3, boldness)
+            if len(places := self.plant.places):
+                push = snapped(np.where(rng.random(share.shape) < np.maximum(share, recorded / 2), wish, base), places)
+            else:
+                push = (base + share * (wish - base)).astype(np.float32)
             peak, moved = self._peaks(policy, x, push, d, self.steps, ends=False)
             labels = peak.mean(axis=0) + _DEVIATIONS * peak.std(axis=0, ddof=1)
             found.append((x, d, push, labels))
@@ -137,10 +146,23 @@ class _Round:
         value: Layers = descend(_value_loss, start, None, draw, self.job.budget.value_steps, 4e-3)
         return value
 
+    def path(self, policy: Layers, x: Singles, d: Singles) -> Layers:
+        features, paths = [], []
+        for rows in self.rng.integers(len(x), size=(max(self.job.budget.batches // 5, 1), _BATCH)):
+            states, moves = map(np.asarray, mean_path(self.plant, policy, x[rows], d[rows], _LONGEST))
+            for first in (int(share * len(moves)) for share in SUFFIXES):
+                features.append(self.scaling.limited(np, states[first]))
+                paths.append(waypoints(moves[first:]))
+        start = self.scaling.carried(old[0].path, old[1], self.n) if (old := self.job.earlier) else []
+        return fit_path(np.vstack(features), np.vstack(paths), start, self.job.budget.value_steps, self.rng)
+
     def _cost(self, policy: Layers) -> float:
-        """The mean peak of long rollouts, where a failure counts three times."""
+        """The mean peak of long rollouts, where a failure counts three times, and any travel among entries."""
         worst = self._trial(policy, 2 * max(self.steps, _PRACTISED)).max(axis=-1).clip(0, 1)
-        return float((worst + 2 * (worst >= 1)).mean())
+        cost = float((worst + 2 * (worst >= 1)).mean())
+        if self.job.exposed.any():
+            cost += float(travel_loss(mean_path(self.plant, policy, *self.trial, _LONGEST)[1]).mean())
+        return cost
 
     def _trial(self, policy: Layers, steps: int) -> Singles:
         x, d = self.trial
@@ -156,11 +178,27 @@ def _plant(job: Job) -> Plant:
     half, partners = np.ptp(job.trusted, axis=0) / 2, np.full(len(job.centre), -1)
     trust = job.trusted.mean(axis=0), np.divide(1, half, out=np.zeros_like(half), where=half > 0)
     partners[job.circles] = job.circles[:, ::-1]
-    dt, limits, centre, box, scales, region, ends = (
-        np.asarray(part, np.float32) for part in (job.dt, job.limits, job.centre, job.box, job.scales, trust, job.ends)
+    fixed = job.scales[: len(job.clearances.outputs)]
+    dt, limits, centre, box, scales, region, ends, reach, places = (
+        np.asarray(part, np.float32)
+        for part in (job.dt, job.limits, job.centre, job.box, fixed, trust, job.ends, job.reach, job.places)
     )
     tape, paired = Compiled.of(job.clearances), partners if len(job.circles) else None
-    return Plant(job.networks, dt, limits, centre, box, tape, scales, region, ends, paired)
+    return Plant(
+        job.networks,
+        dt,
+        limits,
+        centre,
+        box,
+        tape,
+        scales,
+        region,
+        ends,
+        paired,
+        reach,
+        places,
+        np.flatnonzero(job.exposed),
+    )
 
 
 def _rises(sooner: Singles, later: Singles) -> float:

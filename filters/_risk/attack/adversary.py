@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from scbf.core._internal import Array, Indices
+from scbf.core._internal import Array, Indices, domain
 from ..rule import Rule
 from .episodes import Simulator
 from .plans import MOVES, SCRIPT, Plans, bang_bang, every_kind, log_uniform, mostly_extreme, tracking
@@ -22,6 +22,8 @@ _PREFERENCE = 1.5
 """The power by which parents are drawn from the fittest."""
 _EXCHANGED, _FLIPPED, _JITTER = 0.2, 0.04, 0.2
 """In breeding: the scale of the chance that a part is replaced, that of a flip of sign, and a hold's log noise."""
+_SHIFT = 0.004
+"""And the share of its range by which a parameter moves."""
 _IN_REACH = 0.15
 """A boundary whose closest approach is within this of the closest of all keeps its own best plans."""
 
@@ -72,7 +74,8 @@ class Adversary:
         holds[:, 0] = np.round(horizon / 3 * rng.random(count) ** 2)
         moves = mostly_extreme(rng, plans.moves.shape, _INSIDE)
         moves[rng.random((count, MOVES)) < _AIMED] = np.nan
-        return Plans(np.full(count, SCRIPT), rng.integers(-1, rule.targets, size=count), plans.starts, moves, holds)
+        targets = rng.integers(-1, rule.targets, size=count)
+        return Plans(np.full(count, SCRIPT), targets, plans.starts, moves, holds, plans.layouts)
 
     def _breed(self, rule: Rule, parents: Plans) -> Plans:
         """Each child takes a few parts from another parent, and a few from a stranger."""
@@ -90,7 +93,12 @@ class Adversary:
         holds = mix(first.holds, second.holds, strangers.holds, (_BRED, MOVES))
         holds = np.floor(holds * np.exp(_JITTER * rng.standard_normal(holds.shape)) + rng.random(holds.shape))
         starts = mix(first.starts, second.starts, strangers.starts, first.starts.shape)
-        return Plans(first.kinds, mix(first.targets, second.targets, strangers.targets, (_BRED,)), starts, moves, holds)
+        targets, layouts = mix(first.targets, second.targets, strangers.targets, (_BRED,)), first.layouts
+        if layouts.size:  # a layout is built around its start, so they stay together
+            box, starts = domain(rule.problem).parameters.box, first.starts
+            layouts = mix(layouts, second.layouts, strangers.layouts, (*layouts.shape[:2], 1))
+            layouts = np.clip(layouts + _SHIFT * np.ptp(box, axis=0) * rng.standard_normal(layouts.shape), *box)
+        return Plans(first.kinds, targets, starts, moves, holds, layouts)
 
 
 def _fittest(lowest: Array) -> Indices:

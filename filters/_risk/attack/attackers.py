@@ -61,7 +61,7 @@ class Attackers:
         pairs = np.column_stack([first, np.where(second < known.targets, second.astype(int), first)])
         self.setpoints = pairs, np.clip(tenths / 10, *_REACHES)
 
-    def __call__(self, step: int, x: Array) -> Array:
+    def __call__(self, step: int, x: Array, layouts: Array) -> Array:
         where, m, random = domain(self.known.problem), len(self.known.problem.inputs), self.switching()
         attack, aiming = random.copy(), self.aiming.copy()
         attack[self.constant] = self.switching.first[self.constant]
@@ -73,10 +73,10 @@ class Attackers:
             aiming[rows] = np.isnan(moves[:, 0])
             attack[rows] = np.where(np.isnan(moves), attack[rows], moves)
         if len(rows := np.flatnonzero(aiming)):
-            worst = self.known.steepest(x[rows], self.targets[rows])
+            worst = self.known.facing(layouts[rows]).steepest(x[rows], self.targets[rows])
             attack[rows, :m] = np.where(np.isnan(worst), attack[rows, :m], worst)
         if len(rows := self.tracking):
-            attack[rows, :m] = np.nan_to_num(self.known.tracking(x[rows], *self.setpoints))
+            attack[rows, :m] = np.nan_to_num(self.known.facing(layouts[rows]).tracking(x[rows], *self.setpoints))
         attack[self.running_up[step / self.periods[self.running_up] % 2 < _BACKING]] *= -1
         attack[self.sliding] = np.clip(2 * attack[self.sliding] + random[self.sliding], -1, 1)
         if attack.shape[1] == m:

@@ -11,10 +11,13 @@ from scbf.core._internal import Array, Flags, domain, kernel, survives
 from scbf.filters._filter import Filter
 from ..rule import Weaknesses
 from .attackers import Attackers
+from .layouts import Surroundings
 from .plans import Plans
 from .plants import LoopedEpisodes
 
 _CHUNK, _THREADS = 3000, 4
+_ROOMY = 1.0
+"""The clearance from entries, where there are none."""
 _ESCAPED = -0.5
 """An episode goes on after it fails, to show by how much, until it is this far out."""
 
@@ -52,7 +55,7 @@ class Simulator:
         jobs = [
             (shield, known, clearance, plans.take(c), rng) for c, rng in zip(chunks, self.rng.spawn(parts), strict=True)
         ]
-        clearance(plans.starts[:1])  # whatever it derives, it does so once
+        clearance(plans.starts[:1]), domain(shield.problem).parameters.clearance_uses  # each is derived once
         with ThreadPoolExecutor(min(os.cpu_count() or 1, _THREADS)) as pool:
             results = list(pool.map(lambda job: self._run(*job), jobs))
         order = np.argsort(np.concatenate(chunks))
@@ -68,16 +71,24 @@ class Simulator:
     ) -> Trials:
         problem, where, x = shield.problem, domain(shield.problem), plans.starts.copy()
         attackers, advance = Attackers(known, plans, rng), self.plants.draw(len(x), rng)
-        lowest = np.full_like(clearance(x), np.inf)
+        around, given = Surroundings(known, x, plans.layouts, rng), where.parameters
+
+        def measure(x: Array) -> Array:
+            own = clearance(x)
+            return np.hstack([own, np.minimum(given.clearance(x, around.actual), _ROOMY)]) if given else own
+
+        lowest = np.full_like(measure(x), np.inf)
         usual, infeasible, failed = np.zeros_like(lowest), np.zeros(len(x)), np.zeros(len(x), dtype=bool)
         edges, m = np.where(where.closed, where.box, [[-np.inf], [np.inf]]), len(problem.inputs)
         for step in range(problem.horizon):
             seen = advance.see(x) if isinstance(advance, LoopedEpisodes) else x
-            chosen = attackers(step, seen)  # the proposals, and then the disturbances
-            chosen[:, :m], _, feasible = shield(seen, chosen[:, :m])
+            around.advance(x)
+            chosen = attackers(step, seen, around.actual)  # the proposals, and then the disturbances
+            chosen[:, :m], _, feasible = shield(seen, chosen[:, :m], around.shown if given else None)
             infeasible += ~feasible
             x_next = np.ascontiguousarray(advance(x, chosen))
-            _record(x_next, survives(problem, x_next), edges, clearance(x_next), x, lowest, usual, failed)
+            safe = survives(problem, x_next) & (given.safe(x_next, around.actual) if given else True)
+            _record(x_next, safe, edges, measure(x_next), x, lowest, usual, failed)
         return Trials(lowest, usual / problem.horizon, infeasible / problem.horizon, failed)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from scbf.core import Problem
 from scbf.core._internal import Array, Indices, domain
 from ..rule import Weaknesses
+from .layouts import hostile_layouts
 
 KINDS = CONSTANT, SWITCH, ATTACK, RUN_UP, SLIDE, NEAREST = range(6)
 SCRIPT, BANG_BANG, TRACK = range(len(KINDS), len(KINDS) + 3)
@@ -35,13 +36,17 @@ class Plans(NamedTuple):
     """Directions in [-1, 1], for the inputs and disturbances: (episodes, MOVES, m + k). NaN attacks the target."""
     holds: Array
     """Steps for each move. The first move is made once, and the others in a loop."""
+    layouts: Array
+    """Of the problem's parameters: (episodes, entries, parameters)."""
 
     @classmethod
     def of(cls, problem: Problem, kinds: Any, targets: Any, starts: Array) -> "Plans":
         """Plans with no script. ``kinds`` and ``targets`` are numbers, or have one entry for each start."""
         count = len(starts)
         moves, holds = np.zeros((count, MOVES, len(levers(problem)))), np.ones((count, MOVES))
-        return cls(np.full(count, kinds), np.full(count, targets), starts, moves, holds)
+        return cls(
+            np.full(count, kinds), np.full(count, targets), starts, moves, holds, domain(problem).parameters.none(count)
+        )
 
     @classmethod
     def join(cls, *parts: "Plans") -> "Plans":
@@ -74,7 +79,8 @@ def every_kind(known: Weaknesses, count: int, rng: np.random.Generator) -> Plans
     turns, (low, high) = np.arange(count), domain(known.problem).start_box
     starts = low + (high - low) * (mostly_extreme(rng, (count, len(low)), _INSIDE) + 1) / 2
     kinds, targets = turns % len(KINDS), turns // len(KINDS) % known.targets
-    return Plans.of(known.problem, kinds, targets, domain(known.problem).wrap(starts))
+    plans = Plans.of(known.problem, kinds, targets, domain(known.problem).wrap(starts))
+    return plans._replace(layouts=hostile_layouts(known.problem, plans.starts, known.entries, rng))
 
 
 def idle(known: Weaknesses, count: int, rng: np.random.Generator) -> Plans:

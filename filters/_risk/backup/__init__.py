@@ -13,5 +13,6 @@ _LONG_PROOF = 500_000
 
 def applies(request: Request) -> bool:
     """Where a grid has been tried, it is not worth a proof that would take many minutes."""
-    gridded = request.method is None and len(request.model.states) <= 3 and dynamics(request.model).affine is not None
+    gridded = request.method is None and len(request.model.states) <= 3 and dynamics(request.model).lifted is not None
+    gridded &= not request.problem.parameters
     return request.method != "computed" and not (gridded and request.problem.horizon / request.risk > _LONG_PROOF)

@@ -7,6 +7,9 @@ from scbf.core._internal import Array, train_apart
 from ..attack.plans import Plans
 from .rule import Learned
 
+STRETCH = 0.15
+"""The least share of a path's length that is allowed for its error, and for noise on the way."""
+
 
 class Budget(NamedTuple):
     """Updates of the policy; rounds of relabelling; and for each round, new states and updates of the value."""
@@ -46,6 +49,8 @@ class Result(NamedTuple):
     """The attackers that evolved in training. None if no value was fitted: no rounds, or a hopeless backup."""
     errors: Array
     """By how much the value overstates a clearance, at each of some fresh states near the edge."""
+    path_error: float = 0.0
+    """By how much the path is wrong, rarely, beyond the share of its length that is allowed for."""
 
 
 def train(job: Job, title: str) -> Result:

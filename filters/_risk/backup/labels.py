@@ -6,13 +6,14 @@ from typing import cast
 
 import numpy as np
 
-from scbf.core._internal import Array, Layers, network, with_ranges
+from scbf.core._internal import Array, Layers, with_ranges
 from ..attack.plants import SampledPlants
-from ..heads import directions
 from ..nominal import square_root
 from .setting import ESCAPED, Setting
 
 _ROLLOUTS, _CHUNK = 4, 1000
+_LONGEST_PATH = 1000
+"""Steps."""
 _CLOSE, _CLOSER, _FEW = 0.2, 0.02, 20
 """The clearance of a close call, a fall in it that counts, and the least number of calls to go by."""
 
@@ -50,6 +51,23 @@ class Labeller:
         close = (early > 0) & (np.minimum(early, late) < _CLOSE)
         return float((late < early - _CLOSER)[close].sum() / max(close.sum(), _FEW))
 
+    def moves(self, policy: Layers, x: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        """The states of the backup's mean rollouts, at every step, and the exposed ones' moves in half-widths."""
+        setting, advance, states = (
+            self.setting,
+            self.mean.draw(len(x), cast(np.random.Generator, _Mirrored(rng, 0.0))),
+            [x],
+        )
+        for _ in range(min(setting.steps * setting.stride, _LONGEST_PATH)):
+            features, clearances = setting.see(x)
+            x_next = advance(x, setting.act(policy, features))
+            states.append(
+                x := np.where((clearances.min(axis=1, keepdims=True) > ESCAPED) & np.isfinite(x_next), x_next, x)
+            )
+        path = np.array(states)
+        moves = np.diff(path[..., setting.exposed], axis=0) / setting.half[setting.exposed]
+        return path[:-1], np.where(setting.where.wraps[setting.exposed], (moves + 1) % 2 - 1, moves)
+
     def _label(self, policy: Layers, starts: Array, rng: np.random.Generator) -> Array:
         """The filter reads a value at the mean next state, so a rollout begins with the error of that step."""
         loud, quiet = (
@@ -79,6 +97,6 @@ class Labeller:
         for _ in range(self.setting.steps):
             features, clearances = self.setting.see(x)
             lowest = np.minimum(lowest, clearances)
-            x_next = advance(x, self.setting.where.actions.toward(directions(network.forward(policy, features))))
+            x_next = advance(x, self.setting.act(policy, features))
             x = np.where((clearances.min(axis=1) > ESCAPED)[:, None], x_next, x)
         return x, np.maximum(lowest, ESCAPED)

@@ -9,7 +9,7 @@ import numpy as np
 import optax
 
 from scbf.core._internal import Array, Layers, Singles, network
-from ..heads import losses
+from ..networks.heads import losses
 
 _BATCH, _STEPS_A_CALL = 256, 100
 _OPTIMISM = 6.0

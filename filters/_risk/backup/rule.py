@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from scbf.core import Model, Problem, ScbfError
-from scbf.core._internal import ActionBox, Array, Indices, Layers, Tape, Writer, check, domain, dynamics, network
-from scbf.filters._status import Status
-from ..heads import FEATURE_LIMIT, directions
-from ..rule import Rule
-from .decide import decide, slopes
+from scbf.core._internal import Array, Indices, Layers, Tape, check, domain, network
+from ..networks.heads import FEATURE_LIMIT, directions
+from ..networks.rule import ENOUGH, NetworkRule, Networks, restored_layers
+from ..networks.slacks import Tuning
 
 _NUDGE = 1e-4
 """Of a half-width, for the slopes of the clearances."""
@@ -23,46 +22,40 @@ class Learned(NamedTuple):
     value: Layers
     keep: float
     """The share of a value's surplus over its threshold that must be left after one step."""
+    path: Layers = []  # noqa: RUF012
+    reach: Array | None = None
 
 
-class BackupRule(Rule):
+class BackupRule(NetworkRule):
     """Allows the actions after which the backup would keep each clearance above its threshold."""
 
-    worth_threads = 60
+    of_actions, feature_limit = False, FEATURE_LIMIT
 
     def __init__(
-        self, model: Model, problem: Problem, learned: Learned, thresholds: Array, step: Tape | None = None
-    ) -> None:
-        super().__init__(model, problem)
-        where, self.learned, self.thresholds, self.targets = domain(problem), learned, thresholds, len(thresholds)
-        self.step = step = step or _step_tape(model, problem)
-        tapes: tuple[Any, ...] = *step.split(self._n, self._n + self._m), step.registers, step.outputs, *learned.sense
-        networks = *network.packed(learned.value), *network.packed(learned.policy)
-        self.arrays = *tapes, np.vstack([where.box, where.wraps]), where.input_box, *networks
+        self, model: Model, problem: Problem, learned: Learned, thresholds: Array,
+        tapes: Mapping[str, Any] | None = None, stretch: float = 0.0,
+    ) -> None:  # fmt: skip
+        networks = Networks(learned.sense, learned.policy, learned.value, learned.path, learned.reach)
+        super().__init__(model, problem, networks, Tuning(thresholds, learned.keep, stretch, 2.0, ENOUGH), tapes or {})
+        self.learned, self.targets = learned, self.values
 
-    def tightened(self, thresholds: Array, stretch: float) -> "BackupRule":
-        """It expects the backup to give up ``stretch`` times as much clearance, which spares a plant at rest."""
+    def tightened(self, thresholds: Array, loss: float, stretch: float, entries: int) -> "BackupRule":
+        """It expects the backup to give up ``loss`` times as much clearance, which spares a plant at rest."""
         *hidden, last = self.learned.value
-        learned = self.learned._replace(value=[*hidden, last * np.float32(stretch)])
-        return BackupRule(self.model, self.problem, learned, thresholds, self.step)
+        learned = self.learned._replace(value=[*hidden, last * np.float32(loss)])
+        twin = BackupRule(self.model, self.problem, learned, thresholds, self.export()[1], stretch)
+        if entries and self.problem.parameters:  # half of all attacks aim at them
+            twin.entries, twin.targets = entries, 2 * self.values
+        return twin
 
     def alone(self) -> "BackupRule":
         """The rule that allows nothing, and so always applies the backup."""
-        return self.tightened(np.full(self.targets, 1e6), 1.0)
-
-    def decide(self, x: Array, u: Array, status: Status) -> int:
-        return decide(self.arrays, self.thresholds, self.learned.keep, x, u, status)
-
-    def clearance(self, x: Array) -> Array:
-        return self.learned.sense(x)[:, -self.targets :]
-
-    def steepest(self, x: Array, targets: Indices) -> Array:
-        rises = slopes(self.arrays, self.thresholds, np.ascontiguousarray(x), targets)
-        worst: Array = np.clip(-2 * rises / np.maximum(np.abs(rises).max(axis=1, keepdims=True), 1e-300), -1, 1)
-        return worst
+        return self.tuned(thresholds=np.full(len(self.thresholds), 1e6), freedom=0.0)
 
     def tracking(self, x: Array, targets: Indices, reaches: Array) -> Array:
         """The backup, told that the plant is farther from the targets than it is."""
+        if self.problem.parameters:  # that backup only stops
+            return super().tracking(x, targets, reaches)
         half, rows = np.ptp(domain(self.problem).box, axis=0) / 2, np.arange(len(x))[:, None]
         probes = self.learned.sense(x[:, None] + _NUDGE * np.vstack([0 * half, np.diag(half)]))[:, :, -self.targets :]
         normals = np.nan_to_num(probes[:, 1:] - probes[:, :1]).swapaxes(1, 2)[rows, targets]
@@ -73,30 +66,29 @@ class BackupRule(Rule):
         return wishes
 
     def export(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        arrays = {"thresholds": self.thresholds} | self.learned.sense.to_arrays("sense") | self.step.to_arrays("step")
-        arrays |= network.to_arrays(self.learned.policy, "policy") | network.to_arrays(self.learned.value, "value")
-        return {"keep": self.learned.keep}, arrays
+        arrays = {"thresholds": self.thresholds} | self.learned.sense.to_arrays("sense") | super().export()[1]
+        return {"keep": self.learned.keep, "stretch": Tuning(*self.tuning).stretch}, arrays
+
+
+def untuned(model: Model, problem: Problem, learned: Learned) -> BackupRule:
+    """With thresholds of 0."""
+    given = domain(problem).parameters
+    count = learned.value[-1].shape[1] + (len(given.clearances.names) if given else 0)
+    return BackupRule(model, problem, learned, np.zeros(count))
 
 
 def restore(model: Model, problem: Problem, settings: Mapping[str, Any], arrays: Mapping[str, Any]) -> BackupRule:
-    """Kernels check no index, so every shape is checked here. Files before version 3 hold no step."""
-    n, m = len(model.states), len(model.inputs)
-    sense, thresholds = Tape.from_arrays(arrays, "sense", n), check.floats(arrays["thresholds"], "thresholds")
-    if check.finite(thresholds, "thresholds").ndim != 1 or not 0 < len(thresholds) < len(sense.outputs):
-        raise ScbfError("Its thresholds do not fit its constraints. Build the filter again.")
-    if not 0 <= (keep := check.number(settings["keep"], "keep")) < 1:
-        raise ScbfError("Its rate of approach is out of range. Build the filter again.")
-    features = len(sense.outputs) - len(thresholds)
-    policy, value = (
-        network.from_arrays(arrays, "policy", features, m),
-        network.from_arrays(arrays, "value", features, len(thresholds)),
+    """Kernels check no index, so every shape is checked here."""
+    sense, thresholds = (
+        Tape.from_arrays(arrays, "sense", len(model.states)),
+        check.floats(arrays["thresholds"], "thresholds"),
     )
-    step = Tape.from_arrays(arrays, "step", n + m, n) if "step_steps" in arrays else None
-    return BackupRule(model, problem, Learned(sense, policy, value, keep), thresholds, step)
-
-
-def _step_tape(model: Model, problem: Problem) -> Tape:
-    """From a state and the directions of an action to the mean next state."""
-    writer, n = Writer(len(model.states + model.inputs)), len(model.states)
-    u = ActionBox(domain(problem).input_box).toward(np.array(writer.variables[n:]))
-    return writer.finish(writer.inline(dynamics(model).step_tape(problem.dt), [*writer.variables[:n], *u]))
+    values = len(thresholds) - len(arrays.get("pieces_outputs", ()))
+    if check.finite(thresholds, "thresholds").ndim != 1 or not 0 < values < len(sense.outputs):
+        raise ScbfError("Its thresholds do not fit its constraints. Build the filter again.")
+    keep, stretch = check.number(settings["keep"], "keep"), check.number(settings.get("stretch", 0), "stretch")
+    if not 0 <= keep < 1 or stretch < 0:
+        raise ScbfError("Its rate of approach is out of range. Build the filter again.")
+    features = len(sense.outputs) - values
+    policy, value, path, reach = restored_layers(problem, arrays, features, (features, values))
+    return BackupRule(model, problem, Learned(sense, policy, value, keep, path, reach), thresholds, arrays, stretch)

@@ -6,8 +6,21 @@ import math
 import numpy as np
 
 from scbf.core import Model, Problem
-from scbf.core._internal import Array, Singles, Tape, Writer, domain, draw_in, dynamics, opcodes, regulators
-from ..heads import FEATURE_LIMIT, OVERSHOOT
+from scbf.core._internal import (
+    Array,
+    Layers,
+    Singles,
+    Tape,
+    Writer,
+    domain,
+    draw_in,
+    dynamics,
+    network,
+    opcodes,
+    regulators,
+)
+from ..networks.heads import FEATURE_LIMIT, OVERSHOOT, steered
+from ..networks.rule import find_reach
 
 NOISE_SCALES = 2.0, 1.6, 1.3, 1.0
 ESCAPED = -0.4
@@ -21,6 +34,8 @@ _STRAYS, _NEARNESS, _DRAWS = 1.2, 1.5, 50
 """Of drawn states: how many entries stray anywhere, the power that keeps the others near a start, and the tries."""
 _CROSSINGS, _LONGEST = 3.2, 20_000
 """A rollout lasts so many times the steps that the inputs need to cross half of the box, if that is within these."""
+_PROBES = 64
+"""The states at which the plant's response to its inputs is looked at."""
 _TURN, _MOVE = 0.2, 0.5
 """A stride may take the state's own modes this far in radians, and its inputs this many half-widths."""
 
@@ -30,6 +45,8 @@ class Setting:
 
     Attributes:
         sense: A tape from a state to its ``features``, and then its clearance of each boundary.
+        exposed: The states that entries constrain. The backup should stop those, wherever they are.
+        reach: The directions between which each input has any effect.
         stride: How many of the problem's steps make one of a rollout.
         steps: Of a rollout.
         noise_scale: The noise and the model's error in rollouts, as multiples of the true ones.
@@ -43,6 +60,8 @@ class Setting:
         self.roaming = self.where.wraps | clocks  # no policy brings these back, so they are drawn evenly
         self.sense, self.boundaries, self.noise_scale = self._sense(), len(self.where.clearances.names), NOISE_SCALES[0]
         self.features = len(self.sense.outputs) - self.boundaries
+        self.exposed = self.where.parameters.exposed
+        self.reach = find_reach(model, problem, self.draw(np.random.default_rng(0), _PROBES))
         needed, self.longest_stride = self._crossing()
         self.look_ahead(needed)
 
@@ -59,6 +78,9 @@ class Setting:
         features = np.clip(values[:, : self.features], -FEATURE_LIMIT, FEATURE_LIMIT).astype(np.float32)
         return features, values[:, self.features :]
 
+    def act(self, policy: Layers, features: Singles) -> Array:
+        return self.where.actions.toward(steered(network.forward(policy, features), self.reach))
+
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         """Safe states at every distance from a start, since most of a large box is hopeless. A few states stray far."""
         found, n = np.empty((0, len(self.half))), len(self.half)
@@ -66,7 +88,7 @@ class Setting:
             starts, anywhere = self.where.draw_starts(rng, count), draw_in(self.where.box, rng, count)
             starts = np.where(rng.random((count, 1)) < 0.5, starts, self.centre)
             reach = np.where(rng.random((count, n)) < _STRAYS / n, 1.0, rng.random((count, 1)) ** _NEARNESS)
-            x = np.where(self.roaming, anywhere, starts + reach * (anywhere - starts))
+            x = np.where(self.roaming | self.exposed, anywhere, starts + reach * (anywhere - starts))
             found = np.vstack([found, x[self.where.allowed(x)]])
             if len(found) >= count:
                 return found[:count]
@@ -78,7 +100,8 @@ class Setting:
             return None
         (point, size, gain, _), n = found[0], len(self.half)
         offsets = 0.01 * np.random.default_rng(0).standard_normal((20 * self.features, n))
-        wanted = self.where.actions.directions(point[n:] - offsets @ gain.T * size[n:]).clip(-1, 1) / OVERSHOOT
+        wanted = self.where.actions.directions(point[n:] - offsets @ gain.T * size[n:])
+        wanted = ((2 * wanted - self.reach.sum(axis=0)) / np.ptp(self.reach, axis=0)).clip(-1, 1) / OVERSHOOT
         features = np.hstack([self.see(point[:n] + offsets * size[:n])[0], np.ones((len(offsets), 1))])
         layer: Array = np.linalg.lstsq(features, wanted / np.sqrt(1 - wanted**2), rcond=1e-3)[0]
         return layer
@@ -111,7 +134,7 @@ class Setting:
     def _crossing(self) -> tuple[float, int]:
         """The steps that a rollout needs, and the longest stride, from the linearised plant."""
         problem, (low, high), n = self.problem, self.where.input_box, len(self.half)
-        x, middle = self.draw(np.random.default_rng(0), 64)[:, None], (low + high) / 2
+        x, middle = self.draw(np.random.default_rng(0), _PROBES)[:, None], (low + high) / 2
         nudges, swings = 1e-4 * np.diag(self.half), np.diag(high - low) / 2
         a = (self.model.drift(x + nudges, middle) - self.model.drift(x - nudges, middle)) / 2e-4
         b = self.model.drift(x, middle + swings) - self.model.drift(x, middle)

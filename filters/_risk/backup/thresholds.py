@@ -7,17 +7,17 @@ import numpy as np
 from scbf.core import Problem
 from scbf.core._internal import Array, binomial
 from ..attack.episodes import Trials
-from ..attack.plans import Plans, idle
+from ..attack.plans import idle
 from ..certification import diagnosis
 from ..certification.calibration import Dial, shortfall
 from ..certification.certifier import Certifier
 from ..certification.evidence import Attempt, Cause, Caveat, Diagnosis, Tally
 from ..certification.interference import changed
 from ..certification.significance import Significance
+from ..networks.decide import TIGHT
 from ..request import Request
 from . import job
-from .decide import TIGHT
-from .rule import BackupRule
+from .rule import BackupRule, untuned
 
 _USUAL_INTERFERENCE = 0.15
 """About what it reaches where it does well. An engine that does better spares the user its training."""
@@ -31,6 +31,8 @@ _RANGE = 0.25, 4.0
 """In the backup's own room: the most that the setting starts at, and that it may reach."""
 _STRETCH = 0.2
 """The value may err most where most is given up. As the threshold first doubles, each loss grows by this share."""
+_LEAST_ROOM, _STRETCH_A_ROOM = 0.004, 5.0
+"""The least threshold of an entry, and how fast the stretch of the path grows with that."""
 _EPISODES, _SURE = 400, 0.99
 """Of the backup on its own, and the confidence at which they show that it falls short."""
 _OVERRIDING = 0.9
@@ -68,7 +70,7 @@ class BackupDraft:
             or binomial.lower_bound(*alone.tallies["the backup alone"], _SURE) > certifier.request.risk
         ):
             return alone
-        attempt = certifier.prove(self._dial(_least_threshold(result.errors, certifier.request), result.plans))
+        attempt = certifier.prove(self._dial(_least_threshold(result.errors, certifier.request), result))
         if (share := changed(self.request, attempt.rule)) > _OVERRIDING:
             return attempt._replace(caveat=Caveat.of_crude(f"it changes {share:.0%} of mild proposals near the start"))
         return attempt
@@ -95,22 +97,28 @@ class BackupDraft:
             detail=f"{detail} Limits {times} times as wide did not help: the noise may be too much for the box."
         )
 
-    def _dial(self, error: float, plans: Plans) -> Dial:
+    def _dial(self, error: float, result: job.Result) -> Dial:
         """One setting serves every boundary: an error that a search found at one may lie unfound at another.
 
         It starts at the value's measured ``error``. Each threshold stays under the room that the backup itself keeps,
-        or the backup would take over everywhere.
+        or the backup would take over everywhere. Entries have a setting of their own.
         """
-        room = np.maximum(np.median(self.unaided[1].usual, axis=0), 1e-9)
-        start, most = min(error, _RANGE[0] * float(np.median(room))), _RANGE[1] * room.max()
+        rule, entries = self.trained[0], self.request.entries * bool(self.request.problem.parameters)
+        room = np.maximum(np.median(self.unaided[1].usual, axis=0), 1e-9)[: rule.values]
+        first, most = min(error, _RANGE[0] * float(np.median(room))), _RANGE[1] * room.max()
+        start, pieces = (
+            np.array([first, max(result.path_error, _LEAST_ROOM)][: 1 + bool(entries)]),
+            len(rule.pieces.outputs),
+        )
 
-        def rule(setting: Array) -> BackupRule:
-            stretch = 1 + _STRETCH * min((setting.item() - start) / max(start, _LEAST_STRIDE), 1)
-            return self.trained[0].tightened(room * np.tanh(setting / room), stretch)
+        def at(setting: Array) -> BackupRule:
+            loss = 1 + _STRETCH * min((setting[0] - first) / max(first, _LEAST_STRIDE), 1)
+            thresholds = np.r_[room * np.tanh(setting[0] / room), np.full(pieces, setting[-1])]
+            return rule.tightened(thresholds, loss, job.STRETCH + _STRETCH_A_ROOM * float(setting[-1]), entries)
 
         return Dial(
-            rule, np.array([start]), start, most, _AIM, lambda setting: _GROWTH * setting + _LEAST_STRIDE,
-            generations=8, tolerated=_AIM, plans=plans,
+            at, start, start, most, _AIM, lambda setting: _GROWTH * setting + _LEAST_STRIDE, generations=8,
+            tolerated=_AIM, plans=None if entries else result.plans, splits=(0, rule.values)[: len(start)],
         )  # fmt: skip
 
     def _train(self, problem: Problem, budget: job.Budget, title: str) -> tuple[BackupRule, job.Result]:
@@ -121,7 +129,7 @@ class BackupDraft:
             request.model, problem, self.radius, budget.warm() if earlier else budget, seed, spread, earlier
         )
         result = job.train(asked, title)
-        return BackupRule(request.model, problem, result.learned, np.zeros(result.learned.value[-1].shape[1])), result
+        return untuned(request.model, problem, result.learned), result
 
 
 def _least_threshold(errors: Array, request: Request) -> float:

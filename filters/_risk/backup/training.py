@@ -8,13 +8,14 @@ from scbf.core._internal import Array, Layers, Singles, network
 from ..attack.adversary import Adversary
 from ..attack.episodes import Plants, Simulator
 from ..attack.plans import Plans, bang_bang, every_kind, idle, mostly_extreme, tracking
-from ..heads import losses
+from ..networks.heads import WAYPOINTS, losses
+from ..networks.learn_path import SUFFIXES, fit_path, waypoints
 from .inherit import inherited
-from .job import Job, Result
+from .job import STRETCH, Job, Result
 from .labels import Labeller
 from .learn_policy import BATCH, PolicyTrainer
 from .learn_value import ValueTrainer
-from .rule import BackupRule, Learned
+from .rule import BackupRule, Learned, untuned
 from .setting import NOISE_SCALES, Setting
 
 _OVERRUN, _DOUBLINGS = 0.05, 2
@@ -33,6 +34,8 @@ _BORNE = 0.03
 """The share of starts that a backup may lose, in noise that it can bear."""
 _EDGE, _ELSEWHERE = 0.1, 0.05
 """States whose value is within this of 0 are near the edge. Others are labelled with this relative chance."""
+_PATH_FITS, _RARELY = 4, 0.95
+"""The updates of the path, in those of one round of the value, and the quantile of its error that is reported."""
 
 
 def train(job: Job, report: Callable[[float], None]) -> Result:
@@ -42,7 +45,8 @@ def train(job: Job, report: Callable[[float], None]) -> Result:
         return Result(training.learned(), None, np.zeros(0))
     training.fit_barrier(x, lambda share: report(0.25 + 0.75 * share))
     errors = training.value_errors()
-    return Result(training.learned(), training.adversary.plans, errors)
+    path_error = training.fit_path() if job.problem.parameters else 0.0
+    return Result(training.learned(), training.adversary.plans, errors, path_error)
 
 
 class _Recorder:
@@ -79,11 +83,13 @@ class _Training:
             inherited(earlier, setting, rng) if earlier else (self._new_policy(), network.new_layers(sizes, rng))
         )
         self.policy, self.value, self.settled = PolicyTrainer(setting, policy), ValueTrainer(value), False
-        self.warm_start = policy if earlier else None
+        self.warm_start, self.path = policy if earlier else None, []
+        if problem.parameters:  # until it is fitted, there are no entries
+            self.path = network.new_layers([setting.features, 1, WAYPOINTS * int(setting.exposed.sum())], rng)
 
     def learned(self) -> Learned:
         policy, value = ([np.asarray(layer) for layer in part.layers] for part in (self.policy, self.value))
-        return Learned(self.setting.sense, policy, value, self.setting.keep)
+        return Learned(self.setting.sense, policy, value, self.setting.keep, self.path, self.setting.reach)
 
     def fit_backup(self, x: Array) -> float:
         """Returns the share of episodes that it fails on its own."""
@@ -116,8 +122,29 @@ class _Training:
         errors: Array = values[near] - self.label(learned.policy, x[near], self.rng).min(axis=1)
         return errors
 
+    def fit_path(self) -> float:
+        """From wherever the backup holds the fixed boundaries. Returns the error that a result reports."""
+        setting, learned, features, paths = self.setting, self.learned(), [], []
+        x = np.vstack(
+            [setting.draw(self.rng, self.budget.states), setting.where.draw_safe(self.rng, self.budget.states)]
+        )
+        x = self.rng.permutation(x[np.argsort(self._values(learned, x) < -_EDGE / 2, kind="stable")[: len(x) * 3 // 4]])
+        for chunk in np.array_split(x[: self.budget.states // 2 * 2].reshape(-1, 2, x.shape[1]), 1 + len(x) // _SAMPLE):
+            states, moves = self.label.moves(learned.policy, chunk.reshape(-1, x.shape[1]), self.rng)
+            for first in (int(share * len(moves)) for share in SUFFIXES):
+                features.append(setting.see(states[first])[0])
+                paths.append(waypoints(moves[first:]))
+        fresh, truth = np.vstack(features[-len(SUFFIXES) :]), np.vstack(paths[-len(SUFFIXES) :])
+        seen = np.vstack(features[: -len(SUFFIXES)] or features), np.vstack(paths[: -len(SUFFIXES)] or paths)
+        self.path = fit_path(*seen, [], _PATH_FITS * self.budget.value_steps, self.rng)
+        misses, lengths = (
+            np.linalg.norm(part.reshape(len(part), WAYPOINTS, -1), axis=2).max(axis=1)
+            for part in (network.forward(self.path, fresh) - truth, truth)
+        )
+        return float(np.quantile(misses - STRETCH * lengths, _RARELY))
+
     def _rule(self) -> BackupRule:
-        return BackupRule(self.setting.model, self.setting.problem, self.learned(), np.zeros(self.setting.boundaries))
+        return untuned(self.setting.model, self.setting.problem, self.learned())
 
     def _lengthen(self, x: Array) -> bool:
         """Double the rollouts if the backup's closest calls come after their end, and they can grow."""

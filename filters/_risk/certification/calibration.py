@@ -30,7 +30,7 @@ _SETTLED, _SMALL = 1.5, (0.05, 0.5)
 class Dial:
     """A family of rules, which grow more cautious as a setting rises.
 
-    A setting has one entry, or one for each of a rule's first clearances.
+    A setting has one entry, or one for each of a rule's first clearances, or one for each run of them.
 
     Attributes:
         least, most: The range of each entry.
@@ -43,11 +43,12 @@ class Dial:
         tests: How many settings may be put to the test.
         tolerated: A rule that passes, but fails more than this share of the risk, makes way for a safer one.
         plans: Attackers for the search to start from.
+        splits: The clearance at which each run begins.
     """
 
     rule: Callable[[Array], Rule]
     start: Array
-    least: float
+    least: Array | float
     most: float
     aim: float
     stride: Callable[[Array], Array | float]
@@ -58,6 +59,7 @@ class Dial:
     tests: int = 4
     tolerated: float = 1.0
     plans: Plans | None = None
+    splits: tuple[int, ...] = ()
 
 
 class Calibration:
@@ -102,7 +104,9 @@ class Calibration:
 
     def _lack(self, lowest: Array, weights: Array, aim: float) -> tuple[Array, Array]:
         """A failure counts for at most half a stride, since a plant that is lost goes far whatever the cause."""
-        lowest = lowest.min(axis=1, keepdims=True) if len(self.setting) == 1 else lowest[:, : len(self.setting)]
+        if self.dial.splits or len(self.setting) == 1:
+            lowest = np.minimum.reduceat(lowest, self.dial.splits or [0], axis=1)
+        lowest = lowest[:, : len(self.setting)]
         return shortfall(np.maximum(lowest, -self.slope * self.dial.stride(self.setting) / 2), aim, weights)
 
     def _approaches(self, rule: Rule, plans: Plans, count: int) -> tuple[Array, Array]:

@@ -56,4 +56,5 @@ def widened(problem: Problem) -> Problem:
 def usual_boundary(problem: Problem, trials: Trials) -> str:
     """Where most failed episodes left, for a rule whose clearances are the problem's."""
     counts = np.bincount(trials.lowest[trials.failed].argmin(axis=1), minlength=1)
-    return f"Most failures cross {domain(problem).clearances.names[counts.argmax()]}." if counts.any() else ""
+    names = domain(problem).clearances.names + domain(problem).parameters.clearances.names
+    return f"Most failures cross {names[counts.argmax()]}." if counts.any() else ""

@@ -26,7 +26,7 @@ def changed(request: Request, rule: Rule) -> float:
     x = starts + reach * (where.draw_safe(rng, _SAMPLES) - starts)
     u = where.actions.toward(_REACH * rng.uniform(-1, 1, (_SAMPLES, len(request.problem.inputs))))
     inside = where.allowed(x)
-    return float(rule(x[inside], u[inside]).intervened.mean())
+    return float(rule(x[inside], u[inside], where.parameters.none(int(inside.sum()))).intervened.mean())
 
 
 def kept_off(request: Request, rule: Rule) -> float:
@@ -35,5 +35,5 @@ def kept_off(request: Request, rule: Rule) -> float:
     plans = Plans.join(
         every_kind(rule, 2 * _EPISODES // 3, simulator.rng), bang_bang(rule, _EPISODES // 3, simulator.rng)
     )
-    lowest = simulator.run(rule, plans, known).lowest[:, : len(domain(request.problem).clearances.curved)]
+    lowest = simulator.run(rule, plans, known).lowest[:, : len(domain(request.problem).clearances.curved) or None]
     return max(float(np.quantile(lowest.min(axis=1), _CLOSEST)), 0.0)

@@ -18,7 +18,7 @@ from scbf.filters._risk.backup.labels import Labeller
 from scbf.filters._risk.backup.rule import BackupRule, Learned
 from scbf.filters._risk.backup.setting import Setting
 from scbf.filters._risk.backup.thresholds import _least_threshold
-from scbf.filters._risk.heads import directions, losses
+from scbf.filters._risk.networks.heads import directions, losses
 from scbf.filters._risk.request import Request
 from scbf.scripts import evaluate
 

@@ -7,8 +7,8 @@ from conftest import ROOT
 import systems
 from scbf.core._internal import domain, draw_in, network
 from scbf.filters import RiskFilter
-from scbf.filters._risk.heads import losses
 from scbf.filters._risk.margin.rule import MarginRule, derive_conditions
+from scbf.filters._risk.networks.heads import losses
 
 
 def table():

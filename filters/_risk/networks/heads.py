@@ -5,6 +5,10 @@ from typing import Any
 FEATURE_LIMIT = 3.0
 OVERSHOOT = 1.1
 """So that a policy reaches the limits with finite outputs."""
+ACTION_SCALE = 2.0
+"""Directions enter an action value times this, which gives them about the spread of its other inputs."""
+WAYPOINTS = 8
+"""Of the backup's path, at equal shares of its length. Each is an offset from its start, in half-widths of the box."""
 _LOSS_SCALE, _LOSS_BEND = 0.1, 0.2
 
 
@@ -15,6 +19,16 @@ def squashed(outputs: Any) -> Any:
 
 def directions(outputs: Any) -> Any:
     return squashed(outputs).clip(-1, 1)
+
+
+def steered(outputs: Any, reach: Any) -> Any:
+    """A policy's outputs as directions within its ``reach``, of shape (2, m)."""
+    return (reach[0] + reach[1] + (reach[1] - reach[0]) * directions(outputs)) / 2
+
+
+def snapped(wishes: Any, places: Any) -> Any:
+    """The nearest of the choices, which lie at the directions ``places``, if there are any."""
+    return places[(wishes @ places.T - (places**2).sum(axis=1) / 2).argmax(axis=-1)] if len(places) else wishes
 
 
 def losses(outputs: Any) -> Any:
