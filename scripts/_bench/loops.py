@@ -12,8 +12,6 @@ from scbf.scripts._evaluate import make_job
 from scbf.scripts._output import Output
 from scbf.scripts._system import load_system
 
-_TARGET = 3
-
 
 def loops(output: Output, quick: bool, seed: int) -> list[dict[str, Any]]:
     """Cruise control under a full push, clean and with all four flaws."""
@@ -27,15 +25,6 @@ def loops(output: Output, quick: bool, seed: int) -> list[dict[str, Any]]:
         seen = np.vstack([x for x, *_ in make_job(system.env(), shield, "push", 1, seed).steps(0)])
         calls.append((shield.loop() if system is flawed else shield, seen, np.ones((len(seen), 1))))
     times = {"a build": builds[1:], "a call": single_calls(*calls[1:], rounds=2 if quick else 30)}
-    rows = [
-        [
-            name,
-            duration(plain),
-            duration(looped),
-            f"{looped / plain:.2g}",
-            f"{_TARGET}, {'met' if looped <= _TARGET * plain else 'MISSED'}",
-        ]
-        for name, (plain, looped) in times.items()
-    ]
-    output.table("A loop with four flaws, beside a clean one:", ["", "clean", "flawed", "times", "at most"], rows)
+    rows = [[name, *map(duration, pair), f"{pair[1] / pair[0]:.2g}"] for name, pair in times.items()]
+    output.table("A loop with four flaws, beside a clean one:", ["", "clean", "flawed", "times"], rows)
     return [{"measure": name, "clean": plain, "flawed": looped} for name, (plain, looped) in times.items()]

@@ -12,37 +12,30 @@ from scbf.filters import Filter
 from scbf.scripts._bench import ours, theirs
 from scbf.scripts._bench.filters import learned_filter, timed_systems
 from scbf.scripts._bench.starting import first_answer, first_answers
-from scbf.scripts._bench.timing import duration, seconds, single_calls, verdict
+from scbf.scripts._bench.timing import duration, seconds, single_calls
 from scbf.scripts._evaluate import make_job
 from scbf.scripts._output import Output
 
 STATES = 1024
 _CASES = {
-    "cruise control": ([], (10, 50, 2)),
-    "double integrator": (
-        [[0, 0, 1], [2.5, 2.5, 0.8], [-2.5, 2.5, 0.8], [2.5, -2.5, 0.8], [-2.5, -2.5, 0.8]],
-        (3, 10, 2),
-    ),
+    "cruise control": [],
+    "double integrator": [[0, 0, 1], [2.5, 2.5, 0.8], [-2.5, 2.5, 0.8], [2.5, -2.5, 0.8], [-2.5, -2.5, 0.8]],
 }
-"""Obstacles, and the speed-ups aimed at for a call, a batch and a first answer."""
-_AGREEMENT = 1e-4
+"""The obstacles of each."""
+AGREEMENT = 1e-4
 
 
 def compare(output: Output, quick: bool, seed: int) -> list[dict[str, Any]]:
     os.environ.update(theirs.SETTINGS)
     require("cbfpy", "bench", "The comparison with cbfpy")
     rounds, results = 2 if quick else 30, []
-    for name, (obstacles, targets) in _CASES.items():
-        results += _compare_case(name, obstacles, targets, rounds, seed)
+    for name, obstacles in _CASES.items():
+        results += _compare_case(name, obstacles, rounds, seed)
     results += [_compare_risk_filter(name, rounds, seed) for name in timed_systems(quick)]
-    rows = [
-        [r["measure"], duration(r["scbf"]), duration(r["cbfpy"]), f"{r['cbfpy'] / r['scbf']:.3g}",
-         verdict(r["cbfpy"] / r["scbf"], r["target"])]
-        for r in results
-    ]  # fmt: skip
+    rows = [[r["measure"], duration(r["scbf"]), duration(r["cbfpy"]), f"{r['cbfpy'] / r['scbf']:.3g}"] for r in results]
     gap = max(r.get("difference", 0) for r in results)
     title = f"Beside cbfpy, on {STATES:,} feasible states. The answers differ by at most {gap:.1g}."
-    output.table(title, ["", "scbf", "cbfpy", "times faster", "target"], rows)
+    output.table(title, ["", "scbf", "cbfpy", "times faster"], rows)
     return results
 
 
@@ -55,9 +48,7 @@ def feasible_cases(shield: Filter, count: int, seed: int) -> tuple[Array, Array]
     return x[kept], u[kept]
 
 
-def _compare_case(
-    name: str, obstacles: Any, targets: tuple[int, int, int], rounds: int, seed: int
-) -> list[dict[str, Any]]:
+def _compare_case(name: str, obstacles: Any, rounds: int, seed: int) -> list[dict[str, Any]]:
     shield, (single, batched) = ours.make_filter(obstacles), theirs.make_filter(obstacles)
     x, u = feasible_cases(shield, STATES, seed)
     decision = shield(x, u)
@@ -65,7 +56,7 @@ def _compare_case(
         batched(x, u),
         *([call(*pair) for pair in zip(x, u, strict=True)] for call in (single, lambda *a: shield(*a).action)),
     )
-    if not (difference := float(np.abs(np.array(answers) - decision.action).max())) <= _AGREEMENT:
+    if not (difference := float(np.abs(np.array(answers) - decision.action).max())) <= AGREEMENT:
         raise ScbfError(
             f"On {name} the answers differ by {difference:.2g}, so they are not timed. Check cbfpy's version."
         )
@@ -82,8 +73,8 @@ def _compare_case(
     }
     shared = {"difference": difference, "intervened": float(decision.intervened.mean())}
     return [
-        {"measure": f"{name}: {measure}", "scbf": pair[0], "cbfpy": pair[1], "target": target, **shared}
-        for (measure, pair), target in zip(times.items(), (*targets, None), strict=True)
+        {"measure": f"{name}: {measure}", "scbf": pair[0], "cbfpy": pair[1], **shared}
+        for measure, pair in times.items()
     ]
 
 
@@ -95,4 +86,4 @@ def _compare_risk_filter(name: str, rounds: int, seed: int) -> dict[str, Any]:
     changed = np.flatnonzero(shield(visited, proposals).intervened)[:: 1 + len(visited) // STATES]
     peer = (theirs.make_filter([])[0], *feasible_cases(ours.make_filter([]), STATES, seed))
     pair = single_calls((shield, visited[changed], proposals[changed]), peer, rounds=rounds)
-    return {"measure": f"risk filter on {name}: a call that intervenes", "scbf": pair[0], "cbfpy": pair[1], "target": 1}
+    return {"measure": f"risk filter on {name}: a call that intervenes", "scbf": pair[0], "cbfpy": pair[1]}

@@ -14,7 +14,7 @@ from scbf.identification import read_log
 from scbf.scripts._bench.timing import duration
 from scbf.scripts._output import Output
 
-_TARGET, _BLOCK = 2.0, 10_000
+_BLOCK = 10_000
 
 
 def reading(output: Output, quick: bool, seed: int) -> dict[str, Any]:
@@ -28,10 +28,10 @@ def reading(output: Output, quick: bool, seed: int) -> dict[str, Any]:
         times = np.median([[_processor_time(call) for call in calls] for _ in range(1 if quick else 3)], axis=0)
         peaks = [_peak(call) for call in calls]
     table = [
-        [name, *map(show, pair), f"{pair[0] / pair[1]:.2f}", "met" if pair[0] <= _TARGET * pair[1] else "MISSED"]
+        [name, *map(show, pair), f"{pair[0] / pair[1]:.2f}"]
         for name, pair, show in (("processor time", times, duration), ("peak allocated", peaks, _mebibytes))
     ]
-    output.table(f"Reading {rows:,} rows:", ["measure", "scbf", "pandas", "ratio", f"at most {_TARGET:g}"], table)
+    output.table(f"Reading {rows:,} rows:", ["measure", "scbf", "pandas", "ratio"], table)
     return {"rows": rows, "seconds": times.tolist(), "bytes": peaks}
 
 

@@ -16,10 +16,9 @@ from scbf.core import ScbfError
 from scbf.core._internal import domain, require
 from scbf.scripts._bench import stored, theirs
 from scbf.scripts._bench.filters import learned_filter, timed_systems
-from scbf.scripts._bench.timing import duration, verdict
+from scbf.scripts._bench.timing import duration
 from scbf.scripts._output import Output
 
-_TARGET = 4
 _CRUISE_CONTROL = [[], [15.0, 12.0], [1.0]]
 """cbfpy's smallest problem: no obstacles, a state, and a proposal."""
 
@@ -37,13 +36,10 @@ def starting(output: Output, quick: bool, seed: int) -> list[dict[str, Any]]:
             case = [str(path), x.tolist(), u.tolist()]
             first_answer(stored, case)  # any kernel that only a loaded filter uses is compiled once, and then cached
             own, peer = first_answers((stored, case), (theirs, _CRUISE_CONTROL), rounds=1 if quick else 7)
-        results.append({"measure": name, "scbf": own, "cbfpy": peer, "ratio": peer / own, "target": _TARGET})
-    rows = [
-        [r["measure"], duration(r["scbf"]), duration(r["cbfpy"]), f"{r['ratio']:.3g}", verdict(r["ratio"], _TARGET)]
-        for r in results
-    ]
+        results.append({"measure": name, "scbf": own, "cbfpy": peer, "ratio": peer / own})
+    rows = [[r["measure"], duration(r["scbf"]), duration(r["cbfpy"]), f"{r['ratio']:.3g}"] for r in results]
     title = "Process start to first answer: a stored risk filter, beside cbfpy's cruise control."
-    output.table(title, ["", "scbf", "cbfpy", "times faster", "target"], rows)
+    output.table(title, ["", "scbf", "cbfpy", "times faster"], rows)
     return results
 
 

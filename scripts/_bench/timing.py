@@ -3,7 +3,7 @@
 import functools
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from scbf.core._internal import Array
@@ -27,19 +27,15 @@ def seconds(*calls: Callable[[], Any], rounds: int) -> list[float]:
 
 def single_calls(*cases: tuple[Call, Array, Array], rounds: int) -> list[float]:
     """For each (filter, states, proposals), the mean time of a call over the states."""
-
-    def loop(call: Call, pairs: list[tuple[Array, Array]]) -> None:
-        for x, u in pairs:
-            call(x, u)
-
-    loops = [functools.partial(loop, call, list(zip(x, u, strict=True))) for call, x, u in cases]
+    loops = [functools.partial(call_each, call, list(zip(x, u, strict=True))) for call, x, u in cases]
     return [total / len(case[1]) for total, case in zip(seconds(*loops, rounds=rounds), cases, strict=True)]
+
+
+def call_each(call: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> None:
+    for each in arguments:
+        call(*each)
 
 
 def duration(taken: float) -> str:
     scale, unit = (1, "s") if taken >= 1 else (1e3, "ms") if taken >= 1e-3 else (1e6, "us")
     return f"{taken * scale:.3g} {unit}"
-
-
-def verdict(ratio: float, target: float | None) -> str:
-    return "-" if target is None else f"{target}, {'met' if ratio >= target else 'MISSED'}"

@@ -6,12 +6,11 @@ from typing import Any
 from scbf.core._internal import require
 from scbf.filters import RiskFilter, SafetyWrapper, VectorSafetyWrapper
 from scbf.scripts._bench.filters import learned_filter, timed_systems
-from scbf.scripts._bench.timing import seconds, verdict
+from scbf.scripts._bench.timing import seconds
 from scbf.scripts._output import Output
 from scbf.scripts._system import System
 
 _ENVS = 8
-_TARGETS = {"acc": 0.9, "quadrotor": 0.7}
 
 
 def throughput(output: Output, quick: bool, seed: int) -> list[dict[str, Any]]:
@@ -48,11 +47,10 @@ def throughput(output: Output, quick: bool, seed: int) -> list[dict[str, Any]]:
                 {"system": name, "environments": kind, "bare": bare, "filtered": filtered, "kept": filtered / bare}
             )
     rows = [
-        [f"{r['system']}, {r['environments']}", f"{r['bare']:,.0f}", f"{r['filtered']:,.0f}", f"{r['kept']:.3f}",
-         verdict(r["kept"], _TARGETS[r["system"]])]
+        [f"{r['system']}, {r['environments']}", f"{r['bare']:,.0f}", f"{r['filtered']:,.0f}", f"{r['kept']:.3f}"]
         for r in results
-    ]  # fmt: skip
-    header = ["", "no filter", "risk filter", "kept", "target"]
+    ]
+    header = ["", "no filter", "risk filter", "kept"]
     output.table(f"PPO on {_ENVS} environments, in steps a second:", header, rows)
     return results
 
