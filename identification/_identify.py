@@ -57,4 +57,4 @@ def identify(
         if known or unlogged or declared.needs_fit:
             raise ScbfError("A network takes no known, unlogged, sensor or memory. Leave them out, or give formulas.")
         return identify_network(data, declared.flaws)
-    return fit_formulas(data, declared, basis=basis, known=known, sparse=sparse, unlogged=unlogged)
+    return fit_formulas(data, declared, basis=basis, known=known, sparse=sparse, unlogged=unlogged).model

@@ -87,6 +87,8 @@ class Posterior:
     """Those of the notes that cast doubt on the basis. A certificate repeats them."""
     misspecified: bool = False
     """Whether any state's residuals are misfit and not noise, however slight. More data would not shrink them."""
+    curves: tuple[str, ...] = ()
+    """A sentence on each curve that an input was found to act through."""
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -98,6 +100,7 @@ class Posterior:
             "concerns": self.concerns,
             "misfits": self.misfits,
             "misspecified": self.misspecified,
+            "curves": self.curves,
         }
 
     @classmethod
@@ -117,6 +120,7 @@ class Posterior:
             concerns=_texts(stored, "concerns"),
             misfits=_texts(stored, "misfits"),
             misspecified=stored["misspecified"],
+            curves=_texts(stored, "curves"),
         )
 
 
@@ -125,6 +129,7 @@ def _upgraded(stored: Mapping[str, Any]) -> dict[str, Any]:
     notes = _texts(stored, "notes")
     return {
         "concerns": (),
+        "curves": (),
         "misfits": [note for note in notes if "the basis may lack a term" in note],
         "misspecified": any("misfit and not noise" in note for note in notes),
         **stored,

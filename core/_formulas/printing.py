@@ -29,6 +29,7 @@ def describe(model: Dynamics, drift: Sequence[str], noise: Sequence[Sequence[str
     if posterior:
         step = f" of {model.dt:.4g} s" if model.dt else ""
         lines.append(f"Learned from {posterior.rows:,} transitions{step}; +/- is a 95% interval.")
+        lines += [f"Curve: {curve}" for curve in posterior.curves]
         lines += [f"Note: {note}" for note in posterior.notes]
         lines += [f"Concern: {concern}" for concern in posterior.concerns]
     return "\n".join(lines)

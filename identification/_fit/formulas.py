@@ -1,19 +1,21 @@
 """Fit a model of formulas: screen the data, fit each state's equation, and put those together."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from scbf.core import Model, ScbfError
-from scbf.core._internal import Array, Flags, as_inputs, check, quote, unknown
+from scbf.core._internal import Array, Flags, as_inputs, check, quote, revised, unknown
 from scbf.core._symbolic import sde
-from .._transitions import Transitions, joined, step_misses, take
+from .._transitions import Transitions, joined, step_misses, take, thinned
 from .assembly import Assembly
+from .curves.curve import Curve, shapes_of, with_doubts
+from .curves.search import CurveSearch
 from .declared import Declared
 from .equations.equation import Equation
-from .equations.passes import fit_equations
+from .equations.passes import fit_equations, fit_unweighted
 from .regression.basis import Basis, drift_basis, state_basis
 from .screening.alignment import find_late_inputs
 from .screening.angles import find_angles
@@ -23,6 +25,12 @@ from .screening.stops import clear_of_stops, find_stops
 from .screening.unlogged import check_unlogged, recovered, with_unlogged
 
 _SPARE_ROWS = 20
+_SAMPLE = 20_000
+
+
+class Fitted(NamedTuple):
+    model: Model
+    curves: Sequence[Curve]
 
 
 class _Screened(NamedTuple):
@@ -45,8 +53,10 @@ def fit_formulas(
     known: Mapping[str, str] | None = None,
     sparse: bool = True,
     unlogged: Mapping[str, str] | None = None,
-) -> Model:
-    """The arguments are those of ``identify``."""
+    curves: Sequence[Curve] | None = None,
+) -> Fitted:
+    """The arguments are those of ``identify``. ``curves`` that an earlier fit found are not looked for again."""
+    basis = None if basis is None else check.listed(basis, "basis")
     unlogged = check_unlogged(data, unlogged)
     order = (*data.disturbances, *unlogged)
     written, known = _written(data, known, order), known or {}
@@ -67,14 +77,35 @@ def fit_formulas(
     ]
     for equation, level in zip(equations, flaws.sensor, strict=True):
         equation.seeks_sensor = declared.finds_sensor or level > 0
+
+    def refit(curves: Sequence[Curve]) -> None:
+        nonlocal terms
+        terms = drift_basis(
+            basis, data.states, given.inputs, data.periods, reach, given.disturbances, shapes_of(curves)
+        )
+        _check_rows(len(data), len(terms))
+        fit_unweighted(equations, terms)
+
+    refit(curves or ())
+    curves = CurveSearch(equations, state_terms, refit).run() if curves is None else curves
     fit_equations(equations, terms, state_terms, default)
     model = Assembly(equations, given, written, reach, notes, concerns).model(declared._replace(flaws=flaws))
-    return with_unlogged(model, unlogged, order)
+    return Fitted(with_unlogged(_with_curves(model, curves, data), unlogged, order), curves)
+
+
+def _with_curves(model: Model, curves: Sequence[Curve], data: Transitions) -> Model:
+    """With their errors in its posterior."""
+    if not curves or not (posterior := sde(model).posterior):
+        return model
+    fits, points = posterior.drift, np.c_[data.x, data.u][thinned(len(data), _SAMPLE)]
+    for curve in curves:
+        fits = tuple(with_doubts(fit, curve, data.states, data.states + data.inputs, points) for fit in fits)
+    found = tuple(curve.description for curve in curves if curve.description)
+    return revised(model, posterior=dataclasses.replace(posterior, drift=fits, curves=found))
 
 
 def _screen(given: Transitions, basis: Iterable[str] | None, written: Model, declared: Declared) -> _Screened:
     """Pair each step with the input that acted, leave out those at a stop, and refuse data that cannot tell."""
-    basis = None if basis is None else check.listed(basis, "basis")
     clear, stops = find_stops(joined(given))
     terms, reach = _terms(given, clear, basis)
     delay = find_delay(given, terms, written, clear) if declared.finds_delay else Delay(declared.flaws.delay)

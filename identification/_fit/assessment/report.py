@@ -46,6 +46,7 @@ class Report:
         concerns: What stands out, in words. Empty if nothing does.
         residuals: In standard deviations, one row for each transition given. NaN for a step that meets a stop, or
             whose input was sent before its run began.
+        curves: A sentence on each curve that an input was found to act through.
     """
 
     rows: int
@@ -54,6 +55,7 @@ class Report:
     reached: float | None
     concerns: tuple[str, ...]
     residuals: Array = dataclasses.field(repr=False)
+    curves: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         table = [["state", *_HEADINGS.values()]]
@@ -67,7 +69,7 @@ class Report:
         reach = ", ".join(f"{name} from {low:.4g} to {high:.4g}" for name, (low, high) in self.reach.items())
         near = "" if self.reached is None else f" {self.reached:.0%} of the safe set lies near the data."
         verdict = [f"Concern: {concern}" for concern in self.concerns] or ["No check stands out."]
-        return "\n".join([*lines, f"The data reach {reach}.{near}", *verdict])
+        return "\n".join([*lines, f"The data reach {reach}.{near}", *(f"Curve: {c}" for c in self.curves), *verdict])
 
 
 def assess(model: Model, data: Transitions, problem: Problem | None = None) -> Report:
@@ -95,7 +97,8 @@ def assess(model: Model, data: Transitions, problem: Problem | None = None) -> R
         concerns.append("Much of the safe set is far from any data, and there the model is an extrapolation.")
     residuals = np.full((len(checked), len(model.states)), np.nan)
     residuals[checked] = found.white
-    return Report(len(data), checks, _reach(model, data), reached, tuple(concerns), residuals)
+    curves = learned.curves if isinstance(learned := dynamics(model).provenance, Posterior) else ()
+    return Report(len(data), checks, _reach(model, data), reached, tuple(concerns), residuals, curves)
 
 
 def _checked_rows(model: Model, data: Transitions) -> tuple[Transitions, Flags]:

@@ -186,7 +186,7 @@ class Equation:
         if self.basis is None or not (misfits := self.misfits(points)):
             return False
         size = len(self.basis)
-        self.basis = self.basis.plus(local_terms(self.data, misfits[0]))
+        self.basis = self.basis.plus(local_terms(self.data, misfits[0], self.basis.shapes))
         return len(self.basis) > size
 
     def cover_misfits(self, points: Array) -> None:

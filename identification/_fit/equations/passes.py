@@ -16,11 +16,10 @@ _LOCAL_ROUNDS = 2
 
 
 def fit_equations(equations: Sequence[Equation], basis: Basis, state_terms: Basis, default: bool) -> None:
-    """``default`` says that the basis is the library's, which may be thinned out or given local terms."""
+    """After ``fit_unweighted``. ``default`` says that the basis is the library's, which may be thinned or extended."""
     data = equations[0].data
     points = np.c_[data.x, data.u]
     with progress("Identifying", 4) as report:
-        _fit_unweighted(equations, basis, points)
         neighbours = Neighbours(points)
         for equation in equations:
             equation.update_misspecified(points, neighbours)
@@ -44,14 +43,16 @@ def fit_equations(equations: Sequence[Equation], basis: Basis, state_terms: Basi
             equation.cover_misfits(points)
 
 
-def _fit_unweighted(equations: Sequence[Equation], basis: Basis, points: Array) -> None:
+def fit_unweighted(equations: Sequence[Equation], basis: Basis) -> None:
     """Until a sensor or a varying noise is found, all states weigh the rows alike and share one pass over them."""
-    root, rows = np.sqrt(equations[0].data.dt)[:, None], len(points)
+    data = equations[0].data
+    points, root, rows = np.c_[data.x, data.u], np.sqrt(data.dt)[:, None], len(data)
     shared = triangle(
         np.c_[basis(points[r]) * root[r], np.column_stack([equation.target[r] for equation in equations]) / root[r]]
         for r in blocks(rows, len(basis))
     )
     for equation in equations:
+        equation.basis = equation.basis and basis
         equation.fit(points, Regression.of(basis.terms, shared, rows, len(basis) + equation.index))
 
 

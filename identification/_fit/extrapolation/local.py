@@ -11,6 +11,7 @@ from scbf.core import Model, Problem
 from scbf.core._internal import domain, revised
 from scbf.core._symbolic import Fit, parse, sde
 from ..._transitions import Transitions
+from ..curves.curve import Curve, shapes_of
 from ..declared import Declared
 from ..formulas import fit_formulas
 from ..regression.basis import drift_basis
@@ -33,13 +34,13 @@ def fit_locally(data: Transitions, problem: Problem, basis: Iterable[str] | None
     Once a model has been ``refuted``, higher powers are tried too.
     """
     undeclared = Declared.of(data.states)
-    model = fit_formulas(data, undeclared, basis=basis)
+    model, curves = fit_formulas(data, undeclared, basis=basis)
     if basis is not None:
         return model
     if refuted:
-        higher = fit_formulas(data, undeclared, basis=_higher_powers(data))
+        higher = fit_formulas(data, undeclared, basis=_higher_powers(data, curves), curves=curves).model
         model = higher if _CLOSER * _relative_miss(higher, data) < _relative_miss(model, data) else model
-    plain, rng = _linear(data, model), np.random.default_rng(0)
+    plain, rng = _linear(data, model, curves), np.random.default_rng(0)
     gaps = model.drift(data.x, data.u, data.d) - plain.drift(data.x, data.u, data.d)
     variance = np.maximum((model.noise(data.x) ** 2).sum(axis=-1), 1e-200)
     curved = (gaps**2 * data.dt[:, None] / variance).sum(axis=0) > _DECISIVE
@@ -51,11 +52,12 @@ def fit_locally(data: Transitions, problem: Problem, basis: Iterable[str] | None
     return _with_fits(model, [rich if better else line for rich, line, better in choices])
 
 
-def _higher_powers(data: Transitions) -> list[str]:
+def _higher_powers(data: Transitions, curves: Sequence[Curve]) -> list[str]:
     """The default basis, and each state's own powers beyond it."""
     points = np.hstack([data.x, data.u, data.d])
     reach = np.array([points.min(axis=0), points.max(axis=0)])
-    terms = list(drift_basis(None, data.states, data.inputs, data.periods, reach, data.disturbances).orders)
+    default = drift_basis(None, data.states, data.inputs, data.periods, reach, data.disturbances, shapes_of(curves))
+    terms = list(default.terms)
     for name, middle in zip(data.states, reach.mean(axis=0).tolist(), strict=False):
         terms += [f"({name} {-middle:+.6g})**{power}" for power in _POWERS if name not in data.periods]
     return terms
@@ -68,14 +70,14 @@ def _relative_miss(model: Model, data: Transitions) -> float:
     return float((np.median(np.abs(misses), axis=0) / np.maximum(np.median(np.abs(steps), axis=0), 1e-300)).max())
 
 
-def _linear(data: Transitions, like: Model) -> Model:
+def _linear(data: Transitions, like: Model, curves: Sequence[Curve]) -> Model:
     """Every linear term is in, since even its sign is worth knowing. A gain varies only where that stands out."""
     terms = ["1"]
     for name in data.states:
         angle = f"{math.tau / data.periods.get(name, 1)!r}*{name}"
         terms += [f"sin({angle})", f"cos({angle})"] if name in data.periods else [name]
     declared = Declared.of(data.states, like.delay, like.sensor, like.tails or math.inf, like.memory)
-    model = fit_formulas(data, declared, basis=terms, sparse=False)
+    model = fit_formulas(data, declared, basis=terms, sparse=False, curves=curves).model
     return _with_fits(model, [_without_idle_products(fit, sde(model).variables) for fit in _fits(model)])
 
 

@@ -26,6 +26,8 @@ class Basis:
     names: tuple[str, ...]
     among: tuple[int, ...] = ()
     """The orders of a wider basis, if these terms were picked from one."""
+    shapes: Mapping[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
+    """For each input that the library multiplied the terms by, what stands for it in them: itself, or its curves."""
 
     def __len__(self) -> int:
         return len(self.orders)
@@ -48,13 +50,13 @@ class Basis:
     def plus(self, terms: Iterable[str]) -> "Basis":
         """With more terms, each more elaborate than any polynomial, as far as the limit on its size allows."""
         wider = {**dict.fromkeys(self.orders, 0), **dict.fromkeys(terms, _LOCAL), **self.orders}
-        return Basis(wider, self.names) if len(wider) <= caps.BASIS_TERMS else self
+        return Basis(wider, self.names, shapes=self.shapes) if len(wider) <= caps.BASIS_TERMS else self
 
     def only(self, terms: Iterable[str]) -> "Basis":
         """Some of the terms, each with the prior odds that it had."""
         wanted = set(terms)
         orders = {term: order for term, order in self.orders.items() if term in wanted}
-        return Basis(orders, self.names, self.among or tuple(self.orders.values()))
+        return Basis(orders, self.names, self.among or tuple(self.orders.values()), self.shapes)
 
     def linear(self) -> "Basis":
         return self.only(term for term, order in self.orders.items() if order <= 1)
@@ -106,17 +108,21 @@ def drift_basis(
     periods: Mapping[str, float],
     reach: Array,
     disturbances: Sequence[str] = (),
+    curves: Mapping[str, tuple[str, ...]] | None = None,
 ) -> Basis:
     """Each term in the states, alone for ``f`` and times each input for ``g``.
 
     A list that names an input is taken as it stands. The default is the polynomials up to degree 3. ``reach``
-    has the lows and the highs of the states, inputs and disturbances. The last enter as inputs do.
+    has the lows and the highs of the states, inputs and disturbances. The last enter as inputs do. ``curves`` has the
+    formulas that take the place of some inputs.
     """
     names, causes = (*states, *inputs, *disturbances), (*inputs, *disturbances)
     if terms is None:
         spelled = centred(names, reach)
-        powers = _polynomials({name: spelled[name] for name in states}, periods, caps.BASIS_TERMS // (len(causes) + 1))
-        return Basis(_with_inputs(powers, [spelled[name] for name in causes]), names)
+        shapes = {name: (spelled[name],) for name in inputs} | dict(curves or {})
+        factors = [*itertools.chain(*shapes.values()), *(spelled[name] for name in disturbances)]
+        powers = _polynomials({name: spelled[name] for name in states}, periods, caps.BASIS_TERMS // (len(factors) + 1))
+        return Basis(_with_inputs(powers, factors), names, shapes=shapes)
     texts = check.listed(terms, "basis")
     check.count(len(texts), "The number of terms in the basis", most=caps.BASIS_TERMS)
     if isinstance(terms, str) and "," in terms and "(" not in terms.partition(",")[0]:
@@ -126,12 +132,14 @@ def drift_basis(
     naming = {text for term, text in distinct.items() if term.has(*symbols(causes))}
     for text in sorted(naming):
         slopes(text, states, inputs, f"The term {quote(text)}", disturbances)
-    for group in (inputs, disturbances):
+    named = any(term.has(*symbols(inputs)) for term in distinct)
+    shapes = {} if named else {name: (name,) for name in inputs} | dict(curves or {})
+    for group, factors in ((inputs, [*itertools.chain(*shapes.values())]), (disturbances, [*disturbances])):
         if not any(term.has(*symbols(group)) for term in distinct):
             plain = {text: order for text, order in orders.items() if text in distinct.values() and text not in naming}
-            orders |= _with_inputs(plain, group)
+            orders |= _with_inputs(plain, factors)
     check.count(len(orders), "The number of terms in the basis, times those for the inputs,", most=caps.BASIS_TERMS)
-    return Basis(recentred(orders, names, reach), names)
+    return Basis(recentred(orders, names, reach), names, shapes=shapes)
 
 
 def state_basis(drift: Basis, states: Sequence[str], periods: Mapping[str, float], reach: Array) -> Basis:

@@ -5,6 +5,7 @@ a confident model that is wrong exactly where something unusual happens, such as
 """
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -56,12 +57,12 @@ def find_misfits(data: Transitions, points: Array, residuals: Array, changes: Ar
     return sorted(found, key=lambda misfit: -abs(misfit.bias))
 
 
-def local_terms(data: Transitions, misfit: Misfit) -> list[str]:
-    """Bumps of two widths all along the misfit's state, alone and times each input."""
+def local_terms(data: Transitions, misfit: Misfit, shapes: Mapping[str, tuple[str, ...]]) -> list[str]:
+    """Bumps of two widths all along the misfit's state, alone and times each input, or its ``shapes``."""
     low, high = data.x[:, misfit.state].min(), data.x[:, misfit.state].max()
     lines = [np.linspace(low, high, count, retstep=True) for count in (9, 33)]
     bumps = [_bump(data, misfit.state, centre, 1.2 * step) for centres, step in lines for centre in centres]
-    return [*bumps, *(f"{bump}*{u}" for u in data.inputs for bump in bumps)]
+    return [*bumps, *(f"{bump}*{u}" for name in data.inputs for u in shapes.get(name, [name]) for bump in bumps)]
 
 
 def with_bias_terms(fit: Fit, data: Transitions, misfits: list[Misfit]) -> Fit:
