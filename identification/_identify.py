@@ -24,15 +24,16 @@ def identify(
 ) -> Model:
     """Learn ``f``, ``g`` and sigma by Bayesian linear regression. ``print`` the result to read it.
 
-    A delay, sensor noise, heavy tails, pushes that persist, angles, and noise that is correlated or depends on the
-    state are noticed and handled. The model prints what was found, and as concerns what it cannot cover.
+    A delay, sensor noise, heavy tails, pushes that persist, angles, an input that acts through a curve, and noise that
+    is correlated or depends on the state are noticed and handled. The model prints what was found, and as concerns
+    what it cannot cover.
 
     Args:
         data: From ``collect`` or ``read_log``.
-        basis: Formulas in the states. Each may enter ``f``, and ``g`` times each input. A list that names an input
-            is taken as it stands. The default is the polynomials up to degree 3, and local bumps where those
-            plainly miss. ``"network"`` gives an ensemble of networks instead, for contacts and for inputs that do
-            not enter affinely. It looks for no flaws, and takes only ``delay`` and ``tails`` of the arguments below.
+        basis: Formulas in the states. Each may enter ``f``, and ``g`` times each input or its curve. A list that
+            names an input is taken as it stands. The default is the polynomials up to degree 3, and local bumps where
+            those plainly miss. ``"network"`` gives an ensemble of networks instead, for contacts and for inputs that
+            interact. It looks for no flaws, and takes only ``delay`` and ``tails`` of the arguments below.
         known: ``{state: formula}`` for drifts that need no learning, such as ``{"position": "velocity"}``.
         sparse: Keep only the terms that the data demand. Doubtful ones stay in the posterior.
         delay, sensor, tails, memory: As in ``Model.from_equations``. One that is given is taken as exact, and not

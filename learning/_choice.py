@@ -13,6 +13,7 @@ _MOST_STATES = 8
 """With more, the default basis has hundreds of terms, and each build takes minutes."""
 _MOST_STEERED = 12
 """With more states, the explorer's local model has more terms than its first steps can fit."""
+_MOST_GRIDDED = 3
 _CURVED, _DECISIVE = 0.1, 50
 """Curves in an input count if they explain this share of a state's residuals, at this chi-square, of four degrees."""
 
@@ -42,7 +43,12 @@ def needs_plain_regulator(options: Options, x: Array) -> bool:
 
 
 def check_fit(model: Model, data: Transitions, strictly: bool) -> None:
-    """Refuse formulas if the inputs do not enter affinely, or, ``strictly``, if their data show any other misfit."""
+    """Refuse formulas that miss an input's curve, or, ``strictly``, whose data show any other misfit.
+
+    With more states than a grid holds, a curve that they do follow is no better off than in a network.
+    """
+    if len(model.states) > _MOST_GRIDDED and (curved := dynamics(model).curved):
+        raise FormulasDoNotFit(f"{curved[0]} does not enter the dynamics affinely")
     residuals = assess(model, data).residuals
     rows = np.isfinite(residuals).all(axis=1)
     x, u = (_standardised(part[rows]) for part in (data.x, np.roll(data.u, model.delay, axis=0)))

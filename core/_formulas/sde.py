@@ -79,8 +79,8 @@ class SDE(Dynamics):
         return Affine(drift, terms, [fit.factor for fit in self._drifts], channels)
 
     @property
-    def affine(self) -> Affine | None:
-        return None if self.equations.curved else self.lifted
+    def curved(self) -> tuple[str, ...]:
+        return tuple(self.equations.curved)
 
     def drift_errors(self, points: Array) -> list[Array]:
         return _loadings(self.drift_terms(points), self._drifts)

@@ -141,9 +141,14 @@ class Dynamics(abc.ABC):
         return None
 
     @property
+    def curved(self) -> tuple[str, ...]:
+        """The inputs in which the drift may not be affine."""
+        return self.inputs
+
+    @property
     def affine(self) -> Affine | None:
-        """The same, if the drift is affine in the inputs themselves."""
-        return None
+        """``lifted``, if the drift is affine in the inputs themselves."""
+        return None if self.curved else self.lifted
 
     def to_arrays(self) -> dict[str, Any]:
         """What a stored filter keeps beside ``to_dict``, so that nothing is derived again."""

@@ -19,7 +19,7 @@ _OVERDRIVE = 4.0
 
 
 class Explorer:
-    """Random inputs, mostly at their limits, where they say the most about ``g``.
+    """Random inputs, mostly at their limits, where they say the most about ``g``. The rest show any curve.
 
     They are held for anything from one step to many, so that both fast and slow motion show. Where episodes
     cannot start just anywhere, some instead drive along a state's sign, which pumps an oscillator out to its rim.
@@ -31,7 +31,8 @@ class Explorer:
         self, limits: Array, count: int, roam: bool, problem: Problem | None, rng: np.random.Generator
     ) -> None:
         self.limits, self.count, self.roam, self.problem, self.rng = limits, count, roam, problem, rng
-        self.shape = count, limits.shape[1]
+        self.shape, actions = (count, limits.shape[1]), domain(problem).actions if problem else None
+        self.choices = actions.directions(actions.rows) if actions and len(actions.rows) else None
         self.regulator: Regulator | None = None
         self.regulated = np.zeros(count, dtype=bool)
         self.random_steps = self.falls = 0
@@ -50,6 +51,7 @@ class Explorer:
 
     def __call__(self, x: Array) -> Array:
         fresh, chance = self._draw(), self.rng.random(self.shape)
+        chance = chance if self.choices is None else chance[:, :1]  # a choice is held, or given up, as a whole
         direction = self.held = np.where(chance * self.holds < 1, fresh, self.held)
         if self.roam:
             pump = self.signs * np.where(np.take_along_axis(x - self.centre, self.watched, axis=1) < 0, -1, 1)
@@ -80,4 +82,6 @@ class Explorer:
         self.regulated[which] = needed and self.rng.random(np.count_nonzero(which)) < _REGULATED
 
     def _draw(self) -> Array:
+        if self.choices is not None:
+            return self.choices[self.rng.integers(len(self.choices), size=self.count)]
         return np.minimum(np.maximum(self.rng.uniform(-_OVERDRIVE, _OVERDRIVE, self.shape), -1), 1)

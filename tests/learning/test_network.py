@@ -141,17 +141,25 @@ def test_a_plant_that_cannot_be_held_gets_an_error_and_its_data_are_kept():
     assert len(env.history) <= 12 and env.data.x_next[:, 2].max() > 1
 
 
-@pytest.mark.parametrize(("gain", "fits"), [(lambda u: u, True), (lambda u: np.tanh(2 * u), False), (np.abs, False)])
-def test_formulas_are_kept_unless_an_input_does_not_enter_affinely(gain, fits):
+@pytest.mark.parametrize(
+    ("gain", "states", "basis", "fits"),
+    [
+        (lambda u: u, 4, None, True),
+        (np.abs, 1, None, True),
+        (np.abs, 4, None, False),
+        (np.abs, 1, ["x0**3", "u"], False),
+    ],
+)
+def test_formulas_are_kept_unless_an_input_curves_and_no_grid_can_take_it(gain, states, basis, fits):
     rng = np.random.default_rng(0)
-    x, u = rng.uniform(-1, 1, (2, 1000, 1))
+    x, u = rng.uniform(-1, 1, (1000, states)), rng.uniform(-1, 1, (1000, 1))
     x_next = x + 0.1 * (gain(u) + 0.3 * u - x**3) + 0.01 * rng.standard_normal(x.shape)
-    data = Transitions(x, u, x_next, dt=0.1, states=["x"], inputs=["u"])
+    data = Transitions(x, u, x_next, dt=0.1, states=[f"x{i}" for i in range(states)], inputs=["u"])
     if fits:
-        assert check_fit(identify(data), data, strictly=True) is None
+        assert check_fit(identify(data, basis=basis), data, strictly=True) is None
     else:
         with pytest.raises(FormulasDoNotFit, match="u does not enter the dynamics affinely"):
-            check_fit(identify(data), data, strictly=False)
+            check_fit(identify(data, basis=basis), data, strictly=False)
 
 
 def test_the_choice_is_said_before_the_first_step():

@@ -16,7 +16,7 @@ from .profile import COARSE, WEAK_PRICE, Candidate, Profile, Sample, likeliest
 _MOST_EXTRA, _LEFT = 3, 0.03
 """Terms are added for the curve's error up to so many, or until they leave this share of its variance."""
 _COVERED = 0.95
-"""The share of the curve over which a constant then covers what they leave."""
+"""The share of the curve over which the slack then covers what they leave."""
 _PROBES = 200
 
 
@@ -27,6 +27,8 @@ class Curve(NamedTuple):
     shapes: tuple[str, ...]
     doubts: Fit
     """The error of a single shape, in the input alone."""
+    slack: float
+    """The standard deviation of what those terms leave of it."""
     description: str
 
 
@@ -39,7 +41,7 @@ def of_levels(name: str, levels: Array) -> Curve:
         f"{name} takes the values {', '.join(f'{level:.4g}' for level in levels)}, and each has its own effect. "
         "Between them it is interpolated, which the error bars do not cover."
     )
-    return Curve(name, indicators(name, levels), Fit.empty(), description)
+    return Curve(name, indicators(name, levels), Fit.empty(), 0.0, description)
 
 
 def fit_curve(name: str, u: Array, samples: Sequence[Sample]) -> Curve:
@@ -66,8 +68,8 @@ def fit_curve(name: str, u: Array, samples: Sequence[Sample]) -> Curve:
     errors, shape = errors[: len(probes)], _formula(name, best, probes, whole=len(best.weights) > 2)
     known = 1.96 * np.linalg.norm(errors, axis=1).max() / np.ptp(best(probes))
     description = f"{name} acts through {best.family.name}, {shape}, known to {100 * known:.2g}% of its span."
-    doubts = _as_terms(name, probes, errors, shape, [one for _, one in plausible]).scaled(1 / _scale(best, probes))
-    return Curve(name, (as_factor(shape),), doubts, "" if best.family is LINE else description)
+    doubts, slack = _as_terms(name, probes, errors / _scale(best, probes), shape, [one for _, one in plausible])
+    return Curve(name, (as_factor(shape),), doubts, slack, "" if best.family is LINE else description)
 
 
 def gain_of(fit: Fit, shape: str, states: Sequence[str], names: tuple[str, ...]) -> tuple[Fit, list[int]]:
@@ -92,7 +94,7 @@ def with_doubts(fit: Fit, curve: Curve, states: Sequence[str], names: tuple[str,
     lengths = np.linalg.norm(features[:, chosen], axis=0) + 1e-300
     made_up = np.linalg.lstsq(features[:, chosen] / lengths, features[:, size:] @ curve.doubts.factor.T, rcond=1e-9)[0]
     both.factor[size:, chosen] = -made_up.T / lengths
-    return both
+    return both.plus(Fit((gain.formula(),), np.zeros(1), np.array([[curve.slack]])))
 
 
 def _readable(profile: Profile, best: Candidate) -> Candidate:
@@ -120,7 +122,9 @@ def _formula(name: str, curve: Candidate, probes: Array, whole: bool = True) -> 
     text, values = text.replace("+ -", "- "), curve(probes) / scale
     if not whole or as_factor(text) == text or not (span := np.ptp(values)):
         return text
-    return f"max(min({text}, {spelled(rounded(values.max() + span, span / 2))}), {spelled(rounded(values.min() - span, span / 2))})"
+    rest = float(curve(np.clip([0.0], probes.min(), probes.max()))[0] / scale)  # no input, no effect
+    low, high = (spelled(rounded(end - rest, span / 2)) for end in (values.min() - span, values.max() + span))
+    return f"max(min({text}{f' {-rest:+.8g}' if rest else ''}, {high}), {low})"
 
 
 def _probes(best: Candidate, low: float, high: float) -> Array:
@@ -130,10 +134,10 @@ def _probes(best: Candidate, low: float, high: float) -> Array:
     return np.r_[np.linspace(low, high, _PROBES), np.interp(np.linspace(0, length[-1], _PROBES), length, line)]
 
 
-def _as_terms(name: str, probes: Array, errors: Array, shape: str, plausible: Sequence[Candidate]) -> Fit:
+def _as_terms(name: str, probes: Array, errors: Array, shape: str, plausible: Sequence[Candidate]) -> tuple[Fit, float]:
     """The errors as combinations of a few plausible curves, by matching pursuit, since each is a channel for a filter.
 
-    What those leave goes to the constant.
+    Also gives a bound on what those leave.
     """
     columns = np.column_stack(
         [np.ones(len(probes)), *_values(name, [shape], probes).T, *(one(probes) for one in plausible)]
@@ -150,9 +154,8 @@ def _as_terms(name: str, probes: Array, errors: Array, shape: str, plausible: Se
     columns = _values(name, terms, probes)
     lengths = np.linalg.norm(columns, axis=0) + 1e-300
     weights = np.linalg.lstsq(columns / lengths, errors, rcond=1e-10)[0].T / lengths
-    constant = np.zeros((len(terms), len(terms)))
-    constant[0, 0] = np.quantile(np.linalg.norm(errors - columns @ weights.T, axis=1), _COVERED)
-    return Fit(terms, np.zeros(len(terms)), triangle([np.vstack([weights, constant])]))
+    slack = float(np.quantile(np.linalg.norm(errors - columns @ weights.T, axis=1), _COVERED))
+    return Fit(terms, np.zeros(len(terms)), triangle([np.vstack([weights, np.zeros((len(terms),) * 2)])])), slack
 
 
 def _values(name: str, formulas: Sequence[str], u: Array) -> Array:

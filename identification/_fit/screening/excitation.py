@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from scbf.core import ScbfError
-from scbf.core._internal import Array
+from scbf.core._internal import Array, Flags
 from ..._transitions import Transitions, follows
 from ..regression.basis import Basis
 from ..regression.linear import standardised
@@ -31,6 +31,7 @@ def check_excitation(data: Transitions, basis: Basis, disturbances: Sequence[str
     apart = np.abs(rows[near] - rows[:, None]) > 10
     neighbours = near[np.arange(len(rows)), apart.argmax(axis=1)]
     found, gaps = apart.any(axis=1), np.linalg.norm(scaled - scaled[neighbours], axis=1)
+    exclusive = _indicators(data.u)
     for j, name in enumerate(data.inputs):
         kind, gain = ("disturbance", "its effect") if name in disturbances else ("input", "g")
         cure = (
@@ -43,7 +44,8 @@ def check_excitation(data: Transitions, basis: Basis, disturbances: Sequence[str
         if not np.ptp(u):
             notes.append(f"{name} rarely varies, so its effect is hard to tell from the drift.")
             continue
-        u, others = u - u.mean(), standardised(np.c_[features, np.delete(data.u[rows], j, axis=1)])
+        rivals = ~exclusive if exclusive[j] else np.arange(len(exclusive)) != j
+        u, others = u - u.mean(), standardised(np.c_[features, data.u[rows][:, rivals]])
         own = np.var(u - others @ np.linalg.lstsq(others, u, rcond=1e-12)[0]) / np.var(u)
         local = np.mean((u - u[neighbours])[found] ** 2) / (2 * np.var(u)) if found.mean() > 0.5 else 1.0
         follows_state = local < _SMOOTH and _vanishes(gaps[found], ((u - u[neighbours]) ** 2)[found] / np.var(u))
@@ -54,6 +56,12 @@ def check_excitation(data: Transitions, basis: Basis, disturbances: Sequence[str
                 f"{name} is nearly a function of the state, so telling g from f rests on the basis being right."
             )
     return notes
+
+
+def _indicators(u: Array) -> Flags:
+    """The inputs that are 0 or 1, if they name one of several choices. Each then follows from the rest, and may."""
+    binary: Flags = np.all((u == 0) | (u == 1), axis=0)
+    return binary & (u[:, binary].sum(axis=1).max() <= 1)
 
 
 def _is_staircase(data: Transitions, u: Array) -> bool:
