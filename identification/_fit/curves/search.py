@@ -125,7 +125,7 @@ class CurveSearch:
         return explained > max(variance * self._quantile(_SHOWN, freedom), len(self.rows) * self._least(equation))
 
     def _test(self, effect: _Effect, others: Array) -> tuple[float, float, int]:
-        """The squares that bends explain beside ``others``, the variance that they should be judged by, and their number.
+        """The squares that bends explain beside ``others``, the variance to judge them by, and their number.
 
         That is the residuals' own, or the cluster-robust one if it is larger.
         """
