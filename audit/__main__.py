@@ -45,9 +45,9 @@ def main(arguments: list[str] | None = None) -> int:
 
 def _numbers(first: int | None, count: int | None) -> list[int]:
     if first is None and count is None:
-        return [one.first + k for one in FAMILIES for k in range(one.count)]
+        return [one.first + k for one in FAMILIES for k in range(one.plants)]
     first = first or 0
-    return list(range(first, first + (count or family(first).count)))
+    return list(range(first, first + (count or family(first).plants)))
 
 
 def _run_all(todo: list[Case], workers: int) -> Iterator[Record]:

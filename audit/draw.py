@@ -52,11 +52,11 @@ _QUIETER = 0.4
 
 
 class Family(NamedTuple):
-    """``count`` is how many of its plants a full run takes."""
+    """``plants`` is how many of them a full run takes."""
 
     name: str
     first: int
-    count: int
+    plants: int
     draw: Callable[[int, np.random.Generator], Plant]
 
 

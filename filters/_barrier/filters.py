@@ -146,7 +146,7 @@ class ReciprocalFilter(BarrierFilter):
         goal: Lyapunov | None = None,
         solver: str | None = None,
     ) -> None:
-        self._gains, self._rate = gains, check.positive(rate, "rate")
+        self._gains, self._slope = gains, check.positive(rate, "rate")
         super().__init__(model, problem, goal, solver)
 
     def _offset(self, chain: Chain, chains: Chains) -> Expr:
@@ -154,7 +154,7 @@ class ReciprocalFilter(BarrierFilter):
         rates = self._rates(self._gains, chain, fewer=1)
         p, positive = chain.combine(rates), Max(Sign(chain.combine(rates)), 0)
         floored = Max(p, 1e-12 * float(np.abs(chains.values([p])).mean()))
-        inside = chain.combine([*rates, 0]) - chains.generator.variance(p, chain.label) / floored + self._rate * p**3
+        inside = chain.combine([*rates, 0]) - chains.generator.variance(p, chain.label) / floored + self._slope * p**3
         largest = np.abs(domain(chains.problem).input_box).max(axis=0)
         beyond_reach = (
             -sum(Abs(gain) * float(u) for gain, u in zip(chain.gains, largest, strict=True)) - chain.authority

@@ -62,7 +62,7 @@ def sweeps(model: Model, problem: Problem) -> list[Sweep]:
     where, rng, found = domain(problem), np.random.default_rng(0), []
     x = where.draw_safe(rng, _PROBES)
     others = where.actions.draw(rng, len(x))
-    for j, values in enumerate(np.linspace(*where.input_box, _VALUES).T):
+    for j, values in enumerate(np.linspace(where.input_box[0], where.input_box[1], _VALUES).T):
         u = np.repeat(others[:, None], _VALUES, axis=1)
         u[:, :, j] = values
         found.append(Sweep(values, np.nan_to_num(model.drift(x[:, None], u), posinf=0, neginf=0)))

@@ -180,7 +180,7 @@ class NetworkBuilder:
         least = self.point.clearances(domain(self.problem).start_points).min(axis=0)
         seen = [self.given.clearance(start[None], layout[None])[0] for start, layout in self.record.starts]
         nearest = np.min([np.full(len(self.given.clearances.names), _ROOMY), *seen], axis=0)
-        return np.r_[np.maximum(least, _LEAST_SCALE * usual), np.maximum(nearest, _LEAST_SCALE * _ROOMY)]
+        return np.append(np.maximum(least, _LEAST_SCALE * usual), np.maximum(nearest, _LEAST_SCALE * _ROOMY))
 
     def _data(self) -> Transitions:
         data = self.record.transitions(self.record.since)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from scbf.core import Model, Problem, ScbfError
-from scbf.core._internal import Array, domain, draw_in, require
+from scbf.core._internal import Array, Indices, domain, draw_in, require
 from scbf.filters import Filter, RiskFilter, ZeroingFilter
 from scbf.scripts._bench import theirs
 from scbf.scripts._bench.peers import AGREEMENT
@@ -30,7 +30,7 @@ class _Calls(NamedTuple):
     u: Array
     centres: Array
 
-    def take(self, rows: Array) -> "_Calls":
+    def take(self, rows: Indices) -> "_Calls":
         return _Calls(*(part[rows[:: 1 + len(rows) // _CALLS]] for part in self))
 
 
@@ -55,7 +55,7 @@ def obstacles(output: Output, quick: bool, seed: int) -> list[dict[str, Any]]:
                 if rows.any():
                     turns[type(shield).__name__, kind, count] = _turn(shield, calls.take(np.flatnonzero(rows)), _named)
     times = seconds(*(turn for turn, _ in turns.values()), rounds=2 if quick else 15)
-    results = [
+    results: list[dict[str, Any]] = [
         {"filter": name, "calls": kind, "obstacles": count, "seconds": taken / size, "difference": difference}
         for ((name, kind, count), (_, size)), taken in zip(turns.items(), times, strict=True)
     ]

@@ -95,7 +95,7 @@ def _landings(model: Model, problem: Problem, grid: Grid, x: Array) -> tuple[Ind
         for u in (*action_lattice(model, problem, grid), drawn):
             swing = np.fmax(swing, _BETWEEN_LEVELS * np.abs(model.drift(x, u) - middle))
     else:
-        swing = sum(np.abs(model.drift(x, (low + high) / 2 + half) - middle) for half in np.diag(high - low) / 2)
+        swing = np.sum([np.abs(model.drift(x, (low + high + span) / 2) - middle) for span in np.diag(high - low)], 0)
     for d in np.diag(domain(problem).disturbance_box[1]):
         swing += np.abs(model.drift(x, (low + high) / 2, d) - middle)
     cells = np.nan_to_num(swing, posinf=0).max(axis=0) * problem.dt / grid.spacing

@@ -131,7 +131,7 @@ def _probes(best: Candidate, low: float, high: float) -> Array:
     """Evenly along the input, and evenly along its effect."""
     line = np.linspace(low, high, 20 * _PROBES)
     length = np.cumsum(np.abs(np.gradient(best(line))))
-    return np.r_[np.linspace(low, high, _PROBES), np.interp(np.linspace(0, length[-1], _PROBES), length, line)]
+    return np.append(np.linspace(low, high, _PROBES), np.interp(np.linspace(0, length[-1], _PROBES), length, line))
 
 
 def _as_terms(name: str, probes: Array, errors: Array, shape: str, plausible: Sequence[Candidate]) -> tuple[Fit, float]:

@@ -57,8 +57,8 @@ class Profile:
         information = sum(sample.gain**2 for sample in samples) + 1e-300
         evidence = sum(gain * (target - others @ (others.T @ target)) for target, gain, others in samples)
         shared = [np.bincount(bins, gain * other) for _, gain, others in samples for other in others.T]
-        total = np.bincount(bins, information)
-        return cls(np.bincount(bins, information * u) / total, total, np.bincount(bins, evidence), np.array(shared))
+        moment, total, summed = np.array([np.bincount(bins, one) for one in (information * u, information, evidence)])
+        return cls(moment / total, total, summed, np.array(shared))
 
     def gram(self, columns: Array) -> Array:
         explained = self.shared @ columns

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scbf.core._internal import Array, compile_tape
+from scbf.core._internal import Array, Indices, compile_tape
 from ..._transitions import thinned
 from ..equations.equation import Equation
 from ..regression.basis import Basis
@@ -82,7 +82,7 @@ class CurveSearch:
         basis = self.equations[0].basis
         return basis.shapes.get(self.data.inputs[j], ()) if basis else ()
 
-    def _bends(self, j: int, rows: Array | slice = slice(None)) -> Array:
+    def _bends(self, j: int, rows: Indices | slice = slice(None)) -> Array:
         """Functions of an input, to be tried beside those that it has."""
         values = self.values[j]
         count = int(np.clip(len(values) // _ROWS_A_KNOT, 4, _MOST_KNOTS))

@@ -61,7 +61,7 @@ def check_excitation(data: Transitions, basis: Basis, disturbances: Sequence[str
 def _indicators(u: Array) -> Flags:
     """The inputs that are 0 or 1, if they name one of several choices. Each then follows from the rest, and may."""
     binary: Flags = np.all((u == 0) | (u == 1), axis=0)
-    return binary & (u[:, binary].sum(axis=1).max() <= 1)
+    return binary & bool(u[:, binary].sum(axis=1).max() <= 1)
 
 
 def _is_staircase(data: Transitions, u: Array) -> bool:
