@@ -68,7 +68,7 @@ class Rule(Filter, Weaknesses):
         return super()._rate_choices(x, layouts)
 
     @abc.abstractmethod
-    def export(self) -> tuple[dict[str, Any], dict[str, Array]]:
+    def to_stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
         """Settings for JSON, and arrays."""
 
     def risks(self, x: Array, u: Array | None) -> Array:

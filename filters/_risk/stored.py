@@ -23,7 +23,7 @@ class Stored(NamedTuple):
 
 
 def write(path: storage.PathLike, parts: Stored) -> None:
-    settings, arrays = parts.rule.export()
+    settings, arrays = parts.rule.to_stored()
     content = {
         "model": dynamics(parts.model).to_dict(),
         "problem": dataclasses.asdict(parts.problem),

@@ -75,9 +75,9 @@ class ActionValueRule(NetworkRule):
         values = network.forward(self.learned.value, np.hstack([z, ACTION_SCALE * push]).astype(np.float32))[:, :-1]
         return np.hstack([values, self.exposures(x, layouts)[:, values.shape[1] :]])
 
-    def export(self) -> tuple[dict[str, Any], dict[str, Array]]:
+    def to_stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
         arrays = {"caps": self.caps, "scales": self.learned.scales, "trusted": self.learned.trusted}
-        return {"steps": self.learned.steps}, arrays | super().export()[1]
+        return {"steps": self.learned.steps}, arrays | super().to_stored()[1]
 
 
 def restore(model: Model, problem: Problem, settings: Mapping[str, Any], arrays: Mapping[str, Any]) -> ActionValueRule:

@@ -43,7 +43,7 @@ class BackupRule(NetworkRule):
         """It expects the backup to give up ``loss`` times as much clearance, which spares a plant at rest."""
         *hidden, last = self.learned.value
         learned = self.learned._replace(value=[*hidden, last * np.float32(loss)])
-        twin = BackupRule(self.model, self.problem, learned, thresholds, self.export()[1], stretch)
+        twin = BackupRule(self.model, self.problem, learned, thresholds, self.to_stored()[1], stretch)
         if entries and self.problem.parameters:  # half of all attacks aim at them
             twin.entries, twin.targets = entries, 2 * self.values
         return twin
@@ -65,8 +65,8 @@ class BackupRule(NetworkRule):
         wishes: Array = directions(network.forward(self.learned.policy, features.clip(-FEATURE_LIMIT, FEATURE_LIMIT)))
         return wishes
 
-    def export(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        arrays = {"thresholds": self.thresholds} | self.learned.sense.to_arrays("sense") | super().export()[1]
+    def to_stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        arrays = {"thresholds": self.thresholds} | self.learned.sense.to_arrays("sense") | super().to_stored()[1]
         return {"keep": self.learned.keep, "stretch": Tuning(*self.tuning).stretch}, arrays
 
 

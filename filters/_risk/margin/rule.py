@@ -74,7 +74,7 @@ class MarginRule(QPFilter, Rule):
         worst: Array = -effects / np.maximum(np.abs(effects).max(axis=-1, keepdims=True), 1e-300)
         return worst
 
-    def export(self) -> tuple[dict[str, Any], dict[str, Array]]:
+    def to_stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
         return {}, {"settings": self.settings, **self.conditions.to_arrays()}
 
 

@@ -35,7 +35,7 @@ class Networks(NamedTuple):
 
 
 class NetworkRule(Rule):
-    """``tapes`` may have those that ``export`` gave, which spares deriving them. ``arrays`` are ``Arrays``."""
+    """``tapes`` may have those that ``to_stored`` gave, which spares deriving them. ``arrays`` are ``Arrays``."""
 
     worth_threads = 60
     of_actions: bool
@@ -111,7 +111,7 @@ class NetworkRule(Rule):
             return worst
         return np.where((targets >= self.values)[:, None], np.where(rises, -np.sign(rises), np.nan), worst)
 
-    def export(self) -> tuple[dict[str, Any], dict[str, Array]]:
+    def to_stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
         arrays = self.step.to_arrays("step") | self.pieces.to_arrays("pieces")
         for name in ("policy", "value", "path"):
             arrays |= network.to_arrays(getattr(self.parts, name), name)

@@ -76,7 +76,7 @@ class TableRule(Rule):
         risks, directions = self.q(x, self.actions[None]), domain(self.problem).actions.directions(self.actions)
         return np.where(np.ptp(risks, axis=1, keepdims=True) > 0, directions[risks.argmax(axis=1)], np.nan)
 
-    def export(self) -> tuple[dict[str, Any], dict[str, Array]]:
+    def to_stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
         arrays = {
             "actions": self.actions,
             "units": self.units,

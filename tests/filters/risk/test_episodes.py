@@ -49,7 +49,7 @@ class Unfiltered(Rule):
         status[:] = 0
         return 0
 
-    def export(self):
+    def to_stored(self):
         return {}, {}
 
 
