@@ -91,7 +91,7 @@ class NetworkBuilder:
         trusted = self.support.trusted(data.x, old.learned.trusted if old else None, bounded & ~self.given.exposed)
         job = Job(
             ensemble.networks, ensemble.dt, where.input_box, np.hstack([data.x, data.u, data.d]), self.point.x,
-            np.vstack([where.box, where.wraps]), where.clearances.tape, scales, trusted,
+            np.vstack([where.box, where.wraps]), where.clearances.tape, scales, trusted, self.support.walled,
             ends(data.x, data.x_next[where.allowed(data.x_next)]), pairs,
             linear_regulator(data.x, where.actions.directions(data.u), data.x_next, self.point.x),
             reach, where.actions.directions(where.actions.rows), self.given.exposed,

@@ -28,6 +28,10 @@ class Support:
         self.centre, self.survived = centre, np.array([centre, centre])
         self.walls = NOWHERE * _SIDES * np.ones(len(centre))
 
+    @property
+    def walled(self) -> bool:
+        return bool((np.abs(self.walls) < NOWHERE).any())
+
     def survive(self, x: Array) -> None:
         self.survived = _span(np.vstack([self.survived, x]))
 

@@ -88,11 +88,15 @@ def test_a_decision_is_about_the_nearest_that_the_value_allows(learned):
     rule, x, asked = rule_of(shield), rng.choice(learned[0].data.x[-400:], 100), rng.uniform(-1, 1, (100, 2))
     action, intervened, feasible = shield(x, asked)
     assert np.array_equal(action[7], shield(x[7], asked[7]).action) and 10 < intervened.sum() < 90
-    assert np.all(rule.values(x, action)[feasible] <= rule.caps + 1e-5)
-    assert intervened[(rule.values(x, asked) > rule.caps + 1e-5).any(axis=1)].all()
+
+    def values(x, u):
+        return rule.action_values(x, np.empty((len(x), 0, 0)), u)
+
+    assert np.all(values(x, action)[feasible] <= rule.caps + 1e-5)
+    assert intervened[(values(x, asked) > rule.caps + 1e-5).any(axis=1)].all()
     grid, excess = rng.uniform(-1, 1, (4000, 2)), []
     for i in np.flatnonzero(intervened & feasible):
-        allowed = grid[(rule.values(np.tile(x[i], (len(grid), 1)), grid) <= rule.caps).all(axis=1)]
+        allowed = grid[(values(np.tile(x[i], (len(grid), 1)), grid) <= rule.caps).all(axis=1)]
         excess.append(np.linalg.norm(action[i] - asked[i]) - np.linalg.norm(allowed - asked[i], axis=1).min(initial=3))
     assert np.median(excess) < 0.05
     assert not shield([0.0, -0.9, 0.0], [0.0, 0.0]).feasible

@@ -24,6 +24,7 @@ class Job(NamedTuple):
         box: Rows of lows, highs, and whether each state wraps.
         clearances: From a state to its distance from each boundary.
         scales, trusted: As in ``ActionValue``.
+        walled: Whether a side of the trust region is known to be a boundary, which the backup must then keep from.
         ends: The box outside which an episode ends by itself, without failing.
         circles: Pairs of states that are the sine and the cosine of one angle, shape (pairs, 2).
         regulator: A layer from the states to directions, which the backup may start from.
@@ -41,6 +42,7 @@ class Job(NamedTuple):
     clearances: Tape
     scales: Array
     trusted: Array
+    walled: bool
     ends: Array
     circles: Indices
     regulator: Array

@@ -56,6 +56,7 @@ class Plant(NamedTuple):
     clearances: Compiled
     scales: Any
     trust: Any
+    walled: Any
     ends: Any
     partners: Any
     reach: Any
@@ -151,7 +152,8 @@ def policy_loss(policy: Layers, plant: Plant, x: Any, d: Any, shocks: Any) -> An
         )
         weight = ((1 - plant.exposures(x).max(axis=-1)) / _NEAR_FIXED).clip(0, 1) ** 2
         travel = weight * travel_loss(plant.moves(jnp.concatenate([x[None], path])))
-    exposures, late = jnp.maximum(plant.exposures(path), 0).at[..., -1].multiply(_TRUST), path[len(path) // 2 :]
+    exposures = jnp.maximum(plant.exposures(path), 0).at[..., -1].multiply(jnp.where(plant.walled, 1, _TRUST))
+    late = path[len(path) // 2 :]
     exposures = jnp.minimum(exposures, 1) + jnp.log(jnp.maximum(exposures, 1))
     distance = ((scaling.features(jnp, late) - scaling.features(jnp, centre)) ** 2).mean(axis=-1)
     distance += _ENDING * ((plant.past_end(late) / scaling.scale[:n]) ** 2).sum(axis=-1)

@@ -166,7 +166,8 @@ class _Round:
 
     def _trial(self, policy: Layers, steps: int) -> Singles:
         x, d = self.trial
-        return self._peaks(policy, x, self.plant.act(np, policy, x), d, steps)[0][..., :-1]
+        peak = self._peaks(policy, x, self.plant.act(np, policy, x), d, steps)[0]
+        return peak if self.job.walled else peak[..., :-1]
 
     def _peaks(
         self, policy: Layers, x: Singles, push: Singles, d: Singles, steps: int, ends: bool = True
@@ -193,6 +194,7 @@ def _plant(job: Job) -> Plant:
         tape,
         scales,
         region,
+        np.asarray(job.walled),
         ends,
         paired,
         reach,
