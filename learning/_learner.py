@@ -17,6 +17,7 @@ from scbf.identification._internal import REPLAYED, replays_noise
 from ._builder import Builder, Progress
 from ._choice import FormulasDoNotFit, against_formulas, needs_plain_regulator
 from ._deployment import Deployment, MeasuredDeployment
+from ._exploration.commands import FallbackInputs
 from ._exploration.explorer import Explorer
 from ._exploration.operating_point import OperatingPoint
 from ._exploration.regulator import Regulator
@@ -58,7 +59,9 @@ class Learner:
         self.adapter, self.options, self.problem = adapter, options, (problem := adapter.problem)
         count = adapter.reader.count
         self.record, self.open = Record(problem, count, seeds, options.inferred), OpenEpisodes(count)
-        self.explorer: Explorer | Regulator = Explorer(problem, options.fallback, count, options.model)
+        names = list(problem.states), list(problem.inputs)
+        fallback = FallbackInputs(options.fallback, adapter.actions, *names) if options.fallback else None
+        self.explorer: Explorer | Regulator = Explorer(problem, fallback, count, options.model)
         self.builder: Builder | NetworkBuilder = Builder(problem, options.risk, options.basis, self.record)
         self.folder = None if options.folder is None else Folder(options.folder, problem, options.risk)
         self.deployments: list[Deployment | MeasuredDeployment] = []
@@ -114,7 +117,7 @@ class Learner:
         asked = check.vectors(proposals, tuple(self.problem.inputs), "The proposal").reshape(len(states), -1)
         u, feasible = asked.copy(), np.zeros(len(states), dtype=bool)
         if not self.certified.all():
-            u[~self.certified] = self.explorer.hold(states, ~self.certified, self.rng)
+            u[~self.certified] = self.explorer.hold(states, layouts, ~self.certified, self.rng)
         if self.probing.any() and isinstance(self.explorer, Explorer):
             u[self.probing] = self.explorer.probe(states, self.probing, self.deployments[-1].shield.problem, self.rng)
         for deployed in self.deployments:  # a withdrawn one still stands behind the explorer until the episode ends

@@ -9,7 +9,7 @@ from scbf.core import Model, Problem, ScbfError
 from scbf.core._internal import check, check_pair, domain, quote, storage
 from scbf.identification import Transitions
 from scbf.identification._internal import NETWORK, drift_basis
-from ._exploration.explorer import Fallback
+from ._exploration.commands import Fallback
 from ._inferred import Inferred
 
 _JITTER, _BIAS = 0.05, 0.002

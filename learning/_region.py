@@ -116,9 +116,7 @@ class Coverage:
         return levels
 
     def _causes(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
-        limits = self.where.input_box
-        corners = np.where(rng.random((count, limits.shape[1])) < 0.5, limits[0], limits[1])
-        return corners, draw_in(self.where.disturbance_box, rng, count)
+        return self.where.actions.extremes(rng, count), draw_in(self.where.disturbance_box, rng, count)
 
     def _unwrapped(self, x: Array) -> Array:
         near = self.middle + np.angle(np.exp(1j * self.turns * (x - self.middle))) / self.turns

@@ -9,11 +9,11 @@ import numpy as np
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv
 
 from scbf.core import Model, Problem, ScbfError
-from scbf.core._internal import Array, StateFunction, check, domain, quote, spaces, storage
+from scbf.core._internal import ActionMap, Array, StateFunction, check, quote, spaces, storage
 from scbf.filters import RiskFilter
 from scbf.filters._internal import Adapter, Supervised, VectorSupervised
 from scbf.identification import Transitions
-from ._exploration.explorer import Fallback
+from ._exploration.commands import Fallback
 from ._inference.task import given_task, infer_task
 from ._learner import Learner
 from ._options import Options
@@ -66,14 +66,16 @@ class LearningWrapper(Supervised, _Learning, gym.utils.RecordConstructorArgs):
     ``exploring``: whether the wrapper chose the action itself.
 
     Args:
-        env: Its action space is a ``Box``, in the units of the problem's inputs, and its episodes end.
+        env: Its action space is a ``Box``, in the units of the problem's inputs, or is discrete. Its episodes end.
         problem: The safe set, limits, start, sample time and horizon. Give this or ``safe``.
         risk: The probability of failure allowed in each certified episode.
-        fallback: A function from a state to an action that is safe near the start. By default a regulator is learned.
+        fallback: A function from a state to an action, as ``env.step`` takes it, that is safe near the start. By
+            default a regulator is learned.
         state: A function from one observation to the state, shape (n,). By default they are the same.
         basis: As for ``identify``. By default it uses formulas where they fit, and a network where they do not.
         seed: Fixes the run, given the same agent.
         safe: One inequality or a list, in ``obs[i]``, a dictionary observation's keys, and numeric keys of ``info``.
+            A vector in ``info`` has an entry for each obstacle.
             The problem is then inferred from the environment, which is reset and stepped a little to that end.
         data: Earlier steps of the same plant. With enough of them, the first episode is certified.
         model: A rough one, which helps to hold the plant. No certificate rests on it.
@@ -182,7 +184,7 @@ def _learner(
         raise ScbfError("safe takes the place of problem and of state. Leave those out, or put safe in the Problem.")
     task = given_task(problem) if safe is None else infer_task(env, safe, fallback, seed, folder)
     if fallback is None and task.inferred.rests:
-        fallback = functools.partial(_at_rest, task.problem)
+        fallback = functools.partial(_at_rest, ActionMap(env, task.problem))
     head_start = task.data if data is None else data
     options = Options(task.problem, risk, fallback, basis, seed, head_start, model, folder, task.inferred)
     adapter = Adapter.checked(env, task.problem, state, penalty)
@@ -192,7 +194,6 @@ def _learner(
     return learner
 
 
-def _at_rest(problem: Problem, x: Array) -> Array:
+def _at_rest(actions: ActionMap, x: Array) -> Any:
     """A result of the step, such as a gait's speed, is far from linear, and regulating it can throw a robot about."""
-    rest: Array = np.clip(0.0, *domain(problem).input_box)
-    return rest
+    return actions.write(np.zeros(len(actions.inputs)))

@@ -1,20 +1,19 @@
-"""What drives the plant when the agent does not: it holds it at its operating point, or probes a region's edge."""
-
-from collections.abc import Callable, Collection
+"""What drives the plant when the agent does not: it holds it at its anchor, or probes a region's edge."""
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from scbf.core import Model, Problem, ScbfError
-from scbf.core._internal import Array, Flags, check, domain
+from scbf.core import Model, Problem
+from scbf.core._internal import Array, Flags, domain
 from scbf.identification import Transitions
 from scbf.identification._internal import ages
+from .anchors import Anchors
+from .braking import brake
+from .commands import FallbackInputs, Modulator
 from .local_model import LONGEST_DELAY, LocalModel
 from .operating_point import OperatingPoint
 from .steering import FARTHEST_OFFSET, steer
 from .unstable_modes import UnstableModes
 
-Fallback = Callable[[Array], ArrayLike]
 _LEGS_AN_EPISODE, _LEG_STEPS = 6, (15, 60)
 """An episode has about so many legs, each of a length within this range."""
 _STUDIED = 2000
@@ -62,35 +61,39 @@ class Explorer:
             once the fallback has let the plant drift out of the box, or has held it too still to be learned.
     """
 
-    def __init__(self, problem: Problem, fallback: Fallback | None, count: int, rough: Model | None) -> None:
+    def __init__(self, problem: Problem, fallback: FallbackInputs | None, count: int, rough: Model | None) -> None:
         self.problem, self.fallback, self.point = problem, fallback, OperatingPoint(problem)
         n, m = len(problem.states), len(problem.inputs)
         self.sent, self.dither = np.zeros((count, LONGEST_DELAY + 1, m)), np.zeros((count, m))
         self.goals, self.holds = np.zeros((count, n)), np.ones((count, 1))
         self.left, self.first, self.peak = np.zeros((3, count))
         self.leg, self.relieves = int(np.clip(problem.horizon / _LEGS_AN_EPISODE, *_LEG_STEPS)), False
-        self.usual, self.visits = self.point.clear.copy(), 1
+        self.anchors, self.modulator = Anchors(self.point, count), Modulator(self.point.directions, count)
+        self.usual, self.visits = np.ones(1), 1
         self.start_again(rough)
 
     def start_again(self, rough: Model | None) -> None:
         """Forget the steps so far, and go by a model that may be wrong."""
         self.local, self.boldness = LocalModel(self.point, self.problem.dt, rough), _FIRST_BOLD
         self.left[:], self.peak[:] = 0, np.nan
+        self.anchors.release()
 
     def study(self, data: Transitions) -> None:
         """Take in the earlier steps that lie nearest the operating point."""
         rows = np.sort(np.argsort(np.abs(self.point.offsets(data.x) / self.point.room).max(axis=1))[:_STUDIED])
         back = np.arange(LONGEST_DELAY + 1)
         sent = np.where((ages(data)[rows, None] >= back)[..., None], data.u[np.maximum(rows[:, None] - back, 0)], 0.0)
-        self.local.learn(data.x[rows], self.point.directions(sent), data.d[rows], data.x_next[rows])
+        self.local.learn(data.x[rows], self.point.directions.of(sent), data.d[rows], data.x_next[rows])
 
     def begin(self, fresh: Flags) -> None:
-        self.sent[fresh], self.left[fresh], self.peak[fresh] = self.point.directions(np.zeros(1)), 0, np.nan
+        self.sent[fresh], self.left[fresh], self.peak[fresh] = self.point.directions.idle, 0, np.nan
+        self.anchors.release(fresh)
+        self.modulator.begin(fresh)
 
     def remember(self, u: Array) -> None:
         """Every step's inputs, whoever chose them. One that is not known counts as the one before."""
         self.sent[:, 1:] = self.sent[:, :-1]
-        np.copyto(self.sent[:, 0], self.point.directions(u), where=~np.isnan(u))
+        np.copyto(self.sent[:, 0], self.point.directions.of(u), where=~np.isnan(u).any(axis=1, keepdims=True))
 
     def learn(self, x: Array, d: Array, x_next: Array, rows: Flags) -> None:
         self.local.learn(x[rows], self.sent[rows], d[rows], x_next[rows])
@@ -98,24 +101,32 @@ class Explorer:
     def failed(self) -> None:
         self.boldness = max(self.boldness / 2, _LEAST_BOLD)
 
-    def hold(self, x: Array, rows: Flags, rng: np.random.Generator) -> Array:
+    def hold(self, x: Array, layouts: Array, rows: Flags, rng: np.random.Generator) -> Array:
         """Inputs for some of the plants, which excite them only while they are far from failing."""
+        self.anchors.follow(x, layouts, rows)
         point, x = self.point, x[rows]
         modes = UnstableModes(self.local, self.sent[rows].mean(axis=(0, 1)), self.problem.horizon)
-        exposure = np.maximum(self._exposure(x), modes(point.offsets(x)))
-        self._follow_legs(rows, exposure, modes, rng)
-        regulation, detour, kick = self._steer(x, rows)
+        exposure = np.maximum(self._exposure(self.anchors.shares(x, layouts, rows)), modes(point.offsets(x)))
+        braking = None
+        if self.anchors.parameters and not self.fallback and not modes.needs.size:
+            braking = brake(self.local, self.anchors, x, self.sent[rows], layouts, rows, self.leg)
+            exposure = np.maximum(exposure, (braking.resting < _FADING[1]) * braking.coasting)
+        self._follow_legs(rows, layouts, exposure, modes, rng)
+        regulation, detour, kick = self._steer(x, rows, self.anchors.x[rows], self.anchors.room[rows])
         ease = np.clip((_FADING[1] - exposure[:, None]) / np.ptp(_FADING), 0, 1)
         inside = np.all(np.abs(x - point.where.box.mean(axis=0)) <= point.half, where=~point.where.wraps)
         self.relieves |= not inside or self.boldness == _BOLDEST
         if self.fallback:
             regulated = self.relieves & (ease > 1 / 2)
-            own = point.directions(fallback_actions(self.fallback, x, self.problem.states, self.problem.inputs))
+            own = point.directions.of(self.fallback(x))
             regulation, detour = np.where(regulated, regulation, own), regulated * detour
+        elif braking:
+            blend = ease * np.clip(regulation, -1, 1) + (1 - ease) * braking.command
+            regulation = np.where(braking.resting[:, None] < _FADING[1], blend, regulation)
         size = np.clip(self.boldness * kick / np.sqrt(self.holds[rows]), _LEAST_DITHER, 1)
         blind = max(0.0, 1 - self.local.rows / (_BLIND_STEPS * x.shape[1]))
         dither = np.maximum(ease, blind) * size * self._dither(rows, rng)
-        return point.inputs(np.clip(regulation + ease * (1 - blind) * detour, -1, 1) + dither)
+        return self.modulator(np.clip(regulation + ease * (1 - blind) * detour, -1, 1) + dither, rows, rng)
 
     def probe(self, x: Array, rows: Flags, region: Problem, rng: np.random.Generator) -> Array:
         """Proposals that make for the region's edges, by turns calmly and bang-bang. A filter must stand behind."""
@@ -126,42 +137,45 @@ class Explorer:
             self.holds[new] = np.exp(rng.uniform(0, np.log(self.leg), self.holds[new].shape))
             self.left[new] = rng.choice([2 * self.leg, self.problem.horizon], new.sum())  # an edge may be far off
             self.peak[new] = np.nan
-        regulation, detour, _ = self._steer(x[rows], rows)
+        regulation, detour, _ = self._steer(x[rows], rows, point.x, point.room)
         dither, calm = self._dither(rows, rng), self.holds[rows] < np.sqrt(self.leg)
-        return point.inputs(np.where(calm, np.clip(regulation + detour, -1, 1) + _CALM_DITHER * dither, dither))
+        commands = np.where(calm, np.clip(regulation + detour, -1, 1) + _CALM_DITHER * dither, dither)
+        return self.modulator(commands, rows, rng)
 
-    def _follow_legs(self, rows: Flags, exposure: Array, modes: UnstableModes, rng: np.random.Generator) -> None:
+    def _follow_legs(
+        self, rows: Flags, layouts: Array, exposure: Array, modes: UnstableModes, rng: np.random.Generator
+    ) -> None:
         """Judge each leg that ends, and draw the next."""
         self.peak[rows] = np.maximum(self.peak[rows], exposure)
         if (new := self._new_legs(rows)).any():
             self._judge(new)
             self.first[new] = self.peak[new] = exposure[new[rows]]
-            self.goals[new] = self._goals(int(new.sum()), modes, rng)
+            self.goals[new] = self._goals(new, layouts, modes, rng)
             self.holds[new] = np.exp(rng.uniform(0, np.log(self.leg / 2), self.holds[new].shape))
 
-    def _goals(self, count: int, modes: UnstableModes, rng: np.random.Generator) -> Array:
+    def _goals(self, rows: Flags, layouts: Array, modes: UnstableModes, rng: np.random.Generator) -> Array:
         """Mostly far out along a few states, and drawn back to where enough clearance is left."""
-        point, shape = self.point, (count, len(self.point.x))
+        anchors, shape = self.anchors, self.goals[rows].shape
         sides = _saturated(rng, _GOAL_SPREAD, shape) * np.where(rng.random(shape) < _FAR_STATES, 1, _OTHER_STATES)
-        goals: Array = min(self.boldness, _FARTHEST) * np.minimum(point.room, 1) * sides
+        goals: Array = min(self.boldness, _FARTHEST) * np.minimum(anchors.room[rows], 1) * sides
         goals /= np.maximum(modes(goals) / _CALM, 1)[:, None]
         for _ in range(_SHRINKS):
-            left = (point.clearances(point.x + point.half * goals) / point.clear).min(axis=1)
+            left = anchors.shares(anchors.x[rows] + self.point.half * goals, layouts, rows).min(axis=1)
             goals[left < 1 - _FARTHEST] *= _SHRINK
         return goals
 
-    def _exposure(self, x: Array) -> Array:
-        """The share of its clearance that each state has used: the operating point's, or a fallback's usual one."""
-        clearances = self.point.clearances(x)
+    def _exposure(self, shares: Array) -> Array:
+        """The share of its clearance that each plant has used: its anchor's, or a fallback's usual one."""
         if self.fallback:
-            self.visits += len(x)
-            self.usual += (np.maximum(clearances, 0) - self.usual).sum(axis=0) / self.visits
-        exposure: Array = (1 - clearances / np.clip(self.usual, 1e-9, self.point.clear)).max(axis=1)
+            self.visits += len(shares)
+            self.usual = self.usual + (np.maximum(shares, 0) - self.usual).sum(axis=0) / self.visits
+        exposure: Array = (1 - shares / np.clip(self.usual, 1e-9, 1)).max(axis=1)
         return exposure / (_FALLBACK_REACH[self.relieves] if self.fallback else 1)
 
-    def _steer(self, x: Array, rows: Flags) -> tuple[Array, Array, Array]:
+    def _steer(self, x: Array, rows: Flags, anchors: Array, room: Array) -> tuple[Array, Array, Array]:
         offsets = np.clip(self.point.offsets(x), -FARTHEST_OFFSET, FARTHEST_OFFSET)
-        return steer(self.local, offsets, self.sent[rows], self.goals[rows], self.problem.horizon)
+        centres = self.point.offsets(anchors)
+        return steer(self.local, offsets, self.sent[rows], centres, room, self.goals[rows], self.problem.horizon)
 
     def _new_legs(self, rows: Flags) -> Flags:
         new: Flags = rows & (self.left <= 0)
@@ -184,19 +198,6 @@ class Explorer:
         fresh = _saturated(rng, _DITHER_SPREAD, dither.shape)
         self.dither[rows] = np.where((rng.random(dither.shape) * self.holds[rows] < 1) | (dither == 0), fresh, dither)
         return self.dither[rows]
-
-
-def fallback_actions(fallback: Fallback, x: Array, states: Collection[str], inputs: Collection[str]) -> Array:
-    """At each of the states ``x``, (count, n)."""
-    actions = [check.floats(fallback(state.copy()), "The fallback's action").ravel() for state in x]
-    for state, action in zip(x, actions, strict=True):
-        if len(action) != len(inputs) or not np.isfinite(action).all():
-            at = ", ".join(f"{name} = {value:.4g}" for name, value in zip(states, state, strict=True))
-            raise ScbfError(
-                f"At ({at}) the fallback gave {action.tolist()}. It must give one finite number for each input: "
-                f"{', '.join(inputs)}."
-            )
-    return np.array(actions)
 
 
 def _saturated(rng: np.random.Generator, spread: float, shape: tuple[int, ...], limit: float = 1.0) -> Array:

@@ -20,6 +20,8 @@ _USUAL, _SPREAD = 0.1, 1.5
 """A coefficient's size before any step is seen, and the standard deviation of the logarithm of that."""
 _CURVED, _FEW_STATES = 0.3, 6
 """The size of a product of two states beside the other terms. With more states than this, there are none."""
+_PLACED = 0.1
+"""The same for a state that entries constrain. Each episode is held at another value of it, far from the data."""
 _MOST_PRODUCTS = 150
 """With more products of a state and an input than this, a step's fit would be slow, and gains are held constant."""
 _CHANCE, _PATIENT = 3.0, 150
@@ -48,13 +50,15 @@ class LocalModel:
     def __init__(self, point: OperatingPoint, dt: float, rough: Model | None) -> None:
         self.point, self.angles, n = point, np.flatnonzero(point.where.wraps), len(point.half)
         states = range(1, 1 + n + len(self.angles))
-        self.inputs = slice(states.stop, states.stop + point.limits.shape[1])
+        self.inputs = slice(states.stop, states.stop + point.directions.size)
         self.size = self.inputs.stop + point.where.disturbance_box.shape[1]
         gains = list(itertools.product(states, range(self.size)[self.inputs]))
         pairs = [(0, k) for k in range(self.size)] + (gains if len(gains) <= _MOST_PRODUCTS else [])
         curved = list(itertools.combinations_with_replacement(states, 2)) if n <= _FEW_STATES else []
         self.left, self.right = np.array(pairs + curved).T
         self.scales, self.total = np.r_[np.ones(len(pairs)), np.full(len(curved), _CURVED)], np.zeros(n)
+        placing = 1 + np.flatnonzero(point.where.parameters.exposed)
+        self.scales *= _PLACED ** np.isin([self.left, self.right], placing).sum(axis=0)
         self.calm = np.clip(0.0, *point.where.disturbance_box)
         self.prior = np.zeros((len(self.left), n)) if rough is None else self._resembling(rough, dt)
         self.delay = min(rough.delay, LONGEST_DELAY) if rough else 0
@@ -160,8 +164,10 @@ class LocalModel:
         """The coefficients that mimic a model near the operating point."""
         rng, point, size = np.random.default_rng(0), self.point, len(self.left)
         offsets = np.minimum(point.room, 1) * rng.uniform(-_NEARBY, _NEARBY, (_POINTS_A_TERM * size, len(point.half)))
-        directions = rng.uniform(-1, 1, (len(offsets), point.limits.shape[1]))
+        directions = rng.uniform(-1, 1, (len(offsets), point.directions.size))
         x, d = point.x + offsets * point.half, self.calm
-        steps = np.nan_to_num(model.drift(x, point.inputs(directions), d), posinf=0, neginf=0) * dt / point.half
+        steps = (
+            np.nan_to_num(model.drift(x, point.directions.inputs(directions), d), posinf=0, neginf=0) * dt / point.half
+        )
         values: Array = np.linalg.lstsq(self._terms(offsets, directions), steps, rcond=1e-6)[0]
         return values

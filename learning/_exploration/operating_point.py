@@ -1,9 +1,12 @@
 """Where a plant is held while nothing is certified, and how much room it has there."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from scbf.core import Problem
-from scbf.core._internal import Array, domain
+from scbf.core._internal import Array, Flags, domain
+from .commands import Directions
 
 _CLEAR, _NEAR = 0.85, 0.6
 """In half-widths of the box: the clearance that is enough, and how far from the start one may go for it."""
@@ -14,7 +17,7 @@ _FREE = 10.0
 
 
 class OperatingPoint:
-    """Offsets from it are in half-widths of the box, and inputs are directions in [-1, 1].
+    """Offsets from it are in half-widths of the box, and inputs are ``directions``. It knows nothing of entries.
 
     Attributes:
         x: The middle of the start, which, if it ``moves``, is moved away from whatever is close to it.
@@ -25,8 +28,10 @@ class OperatingPoint:
 
     def __init__(self, problem: Problem, moves: bool = True) -> None:
         self.where = where = domain(problem)
-        self.half, self.distances, self.limits = np.ptp(where.box, axis=0) / 2, where.clearances.tape, where.input_box
-        self.x = self._climb(where.start_box.mean(axis=0), _NEAR * moves)
+        self.half, self.distances = np.ptp(where.box, axis=0) / 2, where.clearances.tape
+        self.directions, middle = Directions(where.actions), where.start_box.mean(axis=0)
+        start = middle if where.allowed(middle) else where.start_points[0]  # the start may surround an obstacle
+        self.x = self.climb(start, lambda x: self.clearances(x).min(axis=1), _CLEAR, _NEAR * moves)
         self.clear = np.maximum(self.clearances(self.x), 1e-9)
         reaches = np.linspace(_STEP, 1, round(1 / _STEP))
         axes = reaches[:, None, None] * np.diag(self.half)
@@ -42,30 +47,20 @@ class OperatingPoint:
         """With each angle's taken the short way round."""
         return np.where(self.where.wraps, (change + 1) % 2 - 1, change) if self.where.periodic else change
 
-    def directions(self, u: Array) -> Array:
-        low, high = self.limits
-        found: Array = (2 * u - low - high) / (high - low)
-        return found
-
-    def inputs(self, directions: Array) -> Array:
-        low, high = self.limits
-        found: Array = low + (high - low) * (np.clip(directions, -1, 1) + 1) / 2
-        return found
-
     def clearances(self, x: Array) -> Array:
         return np.nan_to_num(self.distances(self.where.wrap(x)), nan=-1.0)
 
-    def _climb(self, start: Array, farthest: float) -> Array:
-        """In small steps that each gain clearance, so that no obstacle lies between."""
-        rng, x = np.random.default_rng(0), start
-        if not self.where.allowed(x):  # the start surrounds an obstacle
-            x = self.where.start_points[0]
+    def climb(
+        self, x: Array, least: Callable[[Array], Array], enough: float, farthest: float, free: Flags | bool = True
+    ) -> Array:
+        """Move the ``free`` states in small steps that each gain ``least`` clearance, so that nothing lies between."""
+        rng = np.random.default_rng(0)
         for _ in range(round(farthest / _STEP)):
-            moves = np.vstack([np.eye(len(x)), -np.eye(len(x)), rng.standard_normal((_DIRECTIONS, len(x)))])
-            moves *= _STEP * self.half / np.linalg.norm(moves, axis=1, keepdims=True)
+            moves = free * np.vstack([np.eye(len(x)), -np.eye(len(x)), rng.standard_normal((_DIRECTIONS, len(x)))])
+            moves *= _STEP * self.half / np.maximum(np.linalg.norm(moves, axis=1, keepdims=True), 1e-300)
             near = np.where(self.where.wraps, x + moves, np.clip(x + moves, *self.where.box))
-            here, there = self.clearances(x).min(), self.clearances(near).min(axis=1)
-            if here >= _CLEAR or there.max() < here + _LEAST_GAIN:
+            here, there = least(x[None])[0], least(near)
+            if here >= enough or there.max() < here + _LEAST_GAIN:
                 break
             x = near[there.argmax()]
         return self.where.wrap(x)

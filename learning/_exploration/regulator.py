@@ -3,8 +3,11 @@
 import numpy as np
 
 from scbf.core import Model, Problem
-from scbf.core._internal import Array, Flags, Indices, cost_to_go, domain, feedback
+from scbf.core._internal import Array, Flags, Indices, cost_to_go, feedback
 from scbf.identification import Transitions
+from scbf.identification._internal import ages
+from .anchors import Anchors
+from .commands import Modulator
 from .operating_point import OperatingPoint
 
 _NEAREST, _FALLING = 1 / 3, 3
@@ -22,56 +25,65 @@ _MOST_ROWS, _EAGER_ROWS = 2000, 100
 class Regulator:
     """An explorer for a network. It needs no ranges of the states, and it is quick for any number of them.
 
+    Its fit takes each plant's states as if its anchor were the operating point.
+
     Attributes:
         boldness: The size of its dither, in directions.
         relieves: Whether the regulator acts, since the plant has shown that it is not safe at rest.
     """
 
     def __init__(self, problem: Problem, point: OperatingPoint, count: int) -> None:
-        self.point, self.actions, self.sent = point, domain(problem).actions, np.zeros((count, len(problem.inputs)))
-        idle = self.actions.directions(np.zeros(1))
-        self.idle, self.relieves = np.where(np.abs(idle) < 1, idle, 0), False
+        self.point, self.directions, self.sent = point, point.directions, np.zeros((count, len(problem.inputs)))
+        self.anchors, self.modulator = Anchors(point, count), Modulator(point.directions, count)
+        self.idle, self.relieves = point.directions.idle, False
         self.start_again(None)
 
     def start_again(self, rough: Model | None) -> None:
         self.rows: list[Array] = []
         self.law: Array | None = None
         self.boldness, self.peak, self.steps = _FIRST_DITHER, 0.0, 0
+        self.anchors.release()
 
     def study(self, data: Transitions) -> None:
-        self._take(*(part[:_MOST_ROWS] for part in (data.x, self.actions.directions(data.u), data.x_next)))
+        shift = np.zeros_like(data.x)
+        if (exposed := self.anchors.parameters.exposed).any():  # each run of steps was anchored where it began
+            shift = exposed * (data.x[np.arange(len(data)) - ages(data)] - self.point.x)
+        self._take(*(part[:_MOST_ROWS] for part in (data.x - shift, self.directions.of(data.u), data.x_next - shift)))
 
     def begin(self, fresh: Flags) -> None:
         self.law = None
+        self.anchors.release(fresh)
+        self.modulator.begin(fresh)
 
     def remember(self, u: Array) -> None:
-        self.sent = self.actions.directions(u)
+        self.sent = self.directions.of(u)
 
     def learn(self, x: Array, d: Array, x_next: Array, rows: Flags) -> None:
-        self._take(x[rows], self.sent[rows], x_next[rows])
+        shift = self.anchors.x - self.point.x
+        self._take((x - shift)[rows], self.sent[rows], (x_next - shift)[rows])
 
     def failed(self) -> None:
         self.relieves = True
 
-    def hold(self, x: Array, rows: Flags, rng: np.random.Generator) -> Array:
-        x, (n, m), self.steps = x[rows], (x.shape[1], len(self.idle)), self.steps + 1
+    def hold(self, x: Array, layouts: Array, rows: Flags, rng: np.random.Generator) -> Array:
+        self.anchors.follow(x, layouts, rows)
+        exposure = float((1 - self.anchors.shares(x[rows], layouts, rows)).max(initial=0))
+        x, (n, m) = (x - (self.anchors.x - self.point.x))[rows], (x.shape[1], len(self.idle))
+        self.relieves, self.steps = self.relieves or exposure > _DRIFTING, self.steps + 1
         stale = self.law is None or len(self.rows) < _EAGER_ROWS or self.steps % _LEG == 0
         if self.relieves and stale and len(self.rows) > n + m + 2:
             states, pushes, ends = np.split(np.array(self.rows), [n, n + m], axis=1)
             self.law = linear_regulator(states, pushes, ends, self.point.x)
         push = self.idle if self.law is None else x @ self.law[:-1] + self.law[-1]
-        self.peak = max(self.peak, self._exposure(x), np.abs(push - self.idle).max() / _DRIFTING)
+        self.peak = max(self.peak, exposure, np.abs(push - self.idle).max() / _DRIFTING)
         if self.steps % _LEG == 0:
             factor = _LOUDER if self.peak < _CALM else _QUIETER if self.peak > _RASH else 1
             self.boldness, self.peak = float(np.clip(factor * self.boldness, *_DITHERS)), 0.0
-        return self.actions.toward(np.clip(push + self.boldness * rng.uniform(-1, 1, (len(x), m)), -1, 1))
+        return self.modulator(push + self.boldness * rng.uniform(-1, 1, (len(x), m)), rows, rng)
 
     def _take(self, x: Array, pushes: Array, x_next: Array) -> None:
         self.rows = [*self.rows, *np.hstack([x, pushes, x_next])][-_MOST_ROWS:]
-        self.relieves |= self._exposure(x_next) > _DRIFTING
-
-    def _exposure(self, x: Array) -> float:
-        return float((1 - self.point.clearances(x) / self.point.clear).max(initial=0))
+        self.relieves |= bool((1 - self.point.clearances(x_next) / self.point.clear > _DRIFTING).any())
 
 
 def linear_regulator(x: Array, pushes: Array, x_next: Array, centre: Array) -> Array:

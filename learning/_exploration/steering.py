@@ -35,12 +35,14 @@ class Steering(NamedTuple):
     """The size of a white dither that would move the plant by all of its room."""
 
 
-def steer(local: LocalModel, offsets: Array, sent: Array, goals: Array, horizon: int) -> Steering:
-    """``sent`` has the directions of the last steps, the latest first."""
+def steer(
+    local: LocalModel, offsets: Array, sent: Array, anchors: Array, room: Array, goals: Array, horizon: int
+) -> Steering:
+    """``sent`` has the directions of the last steps, the latest first. ``goals`` are offsets from the ``anchors``."""
     for age in reversed(range(local.delay)):
         offsets = local.point.shortest(offsets + local.step(offsets, sent[:, age]))
         offsets = np.clip(offsets, -FARTHEST_OFFSET, FARTHEST_OFFSET)
-    (count, n), rest, room = offsets.shape, sent.mean(axis=1), local.point.room
+    (count, n), rest, away = offsets.shape, sent.mean(axis=1), local.point.shortest(offsets - anchors)
     slopes, gains, variances = local.slopes(offsets, rest)
     # Two more states stay at 1. One carries what is constant in a step, and the other the goal.
     a, b = np.tile(np.eye(n + 2), (count, 1, 1)), np.zeros((count, n + 2, rest.shape[1]))
@@ -50,8 +52,9 @@ def steer(local: LocalModel, offsets: Array, sent: Array, goals: Array, horizon:
         gains,
     )
     misses = np.zeros((count, n, n + 2))
-    weights = 1 / room / (1 - np.minimum(np.abs(offsets) / room, _PRESSING) ** 2)
+    weights = 1 / room / (1 - np.minimum(np.abs(away) / room, _PRESSING) ** 2)
     misses[:, range(n), range(n)], misses[:, :, n + 1] = weights, -goals * weights
+    misses[:, :, n] = (away - offsets) * weights
     effort = _EFFORT + _GENTLE * ((gains * weights[..., None]) ** 2).sum(axis=1)[:, None]
     price, ceiling = effort * np.eye(b.shape[2]), np.full((n + 2, n + 2), np.inf)
     doublings, ceiling[:n, :n] = int(np.clip(np.log2(horizon), *_DOUBLINGS)), _HOPELESS

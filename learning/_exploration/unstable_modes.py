@@ -18,7 +18,7 @@ class UnstableModes:
         point, rest = np.zeros((1, len(local.point.x))), rest[None]
         (slopes,), (gains,), _ = local.slopes(point, rest)
         rates, modes = np.linalg.eig(slopes.T)
-        growth, strength = np.abs(1 + rates) - 1, np.abs(modes.T @ gains).sum(axis=1)
+        growth, strength = np.abs(1 + rates) - 1, local.point.directions.strength(modes.T @ gains)
         unstable = (growth * horizon > _GROWTH) & (strength > 0)
         scaled = modes[:, unstable] * (growth / np.maximum(strength, 1e-300))[unstable]
         needs = (local.step(point, rest) - rest @ gains.T)[0] @ scaled / rates[unstable]
