@@ -15,7 +15,7 @@ from scbf.core._problem import ProblemFile, check_pair, domain, read_problem_fil
 from scbf.core._problem_file import Environment, ShortProblem, read_short_problem
 
 # Tapes, networks and simulation
-from scbf.core._formulas.constraints import margins_of
+from scbf.core._formulas.constraints import Constraints, margins_of
 from scbf.core._formulas.lowering import compile_tape
 from scbf.core._formulas.syntax import Keys, as_text, entries, entry_name, renamed
 from scbf.core._simulation.disturbances import Disturb, check_disturb

@@ -2,7 +2,7 @@
 
 import difflib
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 from scbf.core import ScbfError
@@ -13,27 +13,34 @@ _SPELLED_OUT = 12
 
 
 class Named(NamedTuple):
-    """Constraints in the names of states, and the names that each uses."""
+    """Constraints in the names of states and of ``parameters``, and the names that each uses."""
 
     texts: tuple[str, ...]
     uses: tuple[frozenset[str], ...]
+    parameters: tuple[str, ...]
 
 
 class Vocabulary:
-    """What a constraint may name. Each argument gives, by a state's name, the path to its entry."""
+    """What a constraint may name. The first two give, by a state's name, the path to its entry.
 
-    def __init__(self, observed: Mapping[str, Keys], reported: Mapping[str, Keys]) -> None:
-        self.sources = {"obs": observed, "info": reported}
+    ``is_list`` says whether a key of ``info`` has a value for each obstacle. Named whole, it is a parameter.
+    """
+
+    def __init__(
+        self, observed: Mapping[str, Keys], reported: Mapping[str, Keys], is_list: Callable[[str], bool]
+    ) -> None:
+        self.sources, self.is_list = {"obs": observed, "info": reported}, is_list
+        self.parameters: dict[str, None] = {}
 
     def read(self, constraints: Sequence[str]) -> Named:
         texts, uses = zip(*map(self._read, constraints), strict=True)
-        return Named(texts, uses)
+        return Named(texts, uses, tuple(self.parameters))
 
     def _read(self, text: str) -> tuple[str, frozenset[str]]:
         used = set()
 
         def name_of(root: str, keys: Keys) -> str:
-            name = self._find(root, keys, text)
+            name = self._parameter(root, keys) or self._find(root, keys, text)
             if name is None and (root, keys) == ("pi", ()):
                 return root
             if name is None:
@@ -44,7 +51,20 @@ class Vocabulary:
         plain = renamed(text, name_of)
         if not used:
             raise ScbfError(f"The constraint {quote(text)} names nothing. Use any of: {self._listed()}.")
+        if used <= self.parameters.keys():
+            raise ScbfError(
+                f"The constraint {quote(text)} names no state: {(name := min(used))} is a vector, with an entry for "
+                f"each obstacle. To limit its numbers, name one at a time, as in {name}[0]."
+            )
         return plain, frozenset(used)
+
+    def _parameter(self, root: str, keys: Keys) -> str | None:
+        name, observed = str(keys[0]) if root == "info" and len(keys) == 1 else root, self.sources["obs"]
+        whole = name != root or not (keys or root == "obs" or _under(observed, (root,)))
+        if not (whole and name.isidentifier() and name not in observed and self.is_list(name)):
+            return None
+        self.parameters[name] = None
+        return name
 
     def _find(self, root: str, keys: Keys, text: str) -> str | None:
         """``obs['q'][0]`` may also be written ``q[0]`` or ``q_0``. The observation comes before ``info``."""

@@ -10,7 +10,7 @@ from scbf.core import Problem, ScbfError
 from scbf.core._internal import Array, Flags, Tape, domain, margins_of, observation_parts, quote
 from .._inferred import Inferred
 from .constraints import Named
-from .survey import Trial
+from .survey import TURNS, Trial, within
 
 _TAIL, _TAIL_LENGTHS = 4, 3
 """A start range goes past the outermost start by so many times the gap to the one so many places in.
@@ -29,19 +29,22 @@ _PAST_THE_CONSTRAINT, _PAST_THE_SPACE = 1.25, 1.05
 """It ends this much farther out than a constraint on that state alone, or than the observation space."""
 _DISTANCES = np.geomspace(1e-3, 1e4, 600)
 """At which a constraint is sought along a state, in units of the trials' reach."""
-_TURNS = (-math.pi, math.pi), (0, math.tau)
-"""An entry whose space has these bounds is an angle."""
+_WRAP = 0.8
+"""A step wraps if it jumps by this share of a turn."""
 
 
 class Outline(NamedTuple):
-    """What is known without a step. ``bounds`` are the observation space's, shape (2, n)."""
+    """What is known without a step. ``bounds`` are the observation space's, shape (2, n).
+
+    ``margins`` are those of the constraints that have no parameter.
+    """
 
     states: list[str]
     safe: Named
     margins: Tape
     bounds: Array
     fields: dict[str, Any]
-    """The problem's ``inputs``, ``dt`` and ``horizon``."""
+    """The problem's ``inputs``, ``choices``, ``parameters``, ``dt`` and ``horizon``."""
 
 
 def space_bounds(space: gym.Space[Any], states: int) -> Array:
@@ -56,6 +59,35 @@ def space_bounds(space: gym.Space[Any], states: int) -> Array:
     return np.hstack([bounds, np.full((2, states - bounds.shape[1]), [[-np.inf], [np.inf]])])
 
 
+def angles(bounds: Array) -> Flags:
+    """The states whose bounds are a turn."""
+    found: Flags = np.any([np.isclose(bounds.T, turn).all(axis=1) for turn in TURNS], axis=0)
+    return found
+
+
+def with_wraps(bounds: Array, starts: Array, trials: list[Trial]) -> Array:
+    """A state that has kept within a turn, and has jumped from one end of it to the other, gets that for its bounds."""
+    jumps = np.concatenate([np.abs(np.diff(trial.x, axis=0)).reshape(-1, starts.shape[1]) for trial in trials])
+    x, bounds = np.vstack([starts, *(trial.x.reshape(-1, starts.shape[1]) for trial in trials)]), bounds.copy()
+    between = (jumps > (1 - _WRAP) * math.tau) & (jumps <= _WRAP * math.tau)  # then it may be one that jumps anywhere
+    for i in np.flatnonzero((jumps > _WRAP * math.tau).any(axis=0) & ~between.any(axis=0)):
+        bounds[:, i] = next((turn for turn in TURNS if within(x[:, i], turn)), bounds[:, i])
+    return bounds
+
+
+def parameter_ranges(names: tuple[str, ...], seen: Array) -> dict[str, Any]:
+    """As wide again on each side as what was ``seen``. One that has kept its sign keeps it, as a radius does."""
+    if (unseen := seen[0] > seen[1]).any():
+        raise ScbfError(
+            f"The vector {names[unseen.argmax()]} in info was empty at every reset, so nothing shows its range. "
+            "Give that in a Problem, as parameters=."
+        )
+    width = np.ptp(seen, axis=0)
+    width = np.where(width > 0, width, np.where(seen[0] == 0, 1, np.abs(seen[0]) / 2))
+    box = np.array([seen[0] - width, seen[1] + width])
+    return _by_name(list(names), box.clip(np.where(seen[0] > 0, 0, -np.inf), np.where(seen[1] < 0, 0, np.inf)))
+
+
 def infer(outline: Outline, starts: Array, trials: list[Trial], untimed: bool) -> tuple[Problem, Inferred]:
     """``starts`` has NaN where a reset gave no value."""
     unset = np.isnan(starts).any(axis=0)
@@ -67,7 +99,7 @@ def infer(outline: Outline, starts: Array, trials: list[Trial], untimed: bool) -
     settings = _settings(outline, reach == 0, differs)
     starts = np.where(np.isnan(starts), np.median(firsts, axis=0), starts)
     _check_safe(outline, starts)
-    box, closed, wraps = _box(outline, starts, reach * _reach_factor(outline.margins, paths))
+    box, closed, wraps = _box(outline, starts, reach * _reach_factor(trials))
     problem = _with_start(outline, starts, box, closed, wraps)
     return problem, Inferred(~closed.all(axis=0) & ~wraps, unset & ~settings, settings, untimed)
 
@@ -84,10 +116,10 @@ def _settings(outline: Outline, still: Flags, differs: Flags) -> Flags:
     return settings
 
 
-def _reach_factor(margins: Tape, paths: list[Array]) -> float:
+def _reach_factor(trials: list[Trial]) -> float:
     """The ranges are twice as wide as trials would go that used up a margin."""
     with np.errstate(all="ignore"):
-        used = max(np.nan_to_num(np.abs(1 - margins(path) / margins(path[0]))).max() for path in paths)
+        used = max(np.nan_to_num(np.abs(1 - one.margins / one.margins[0])).max() for one in trials)
     return float(np.clip(2 / max(used, 1e-300), *_REACH))
 
 
@@ -103,13 +135,13 @@ def _box(outline: Outline, starts: Array, reach: Array) -> tuple[Array, Flags, F
     kept = outward * (outline.bounds - [starts.min(axis=0), starts.max(axis=0)]) >= 0  # not all keep to their space
     room = np.where(kept & (room > 0), room, np.inf)
     box = middle + outward * np.where(closed, _PAST_THE_CONSTRAINT * limits, np.minimum(half, _PAST_THE_SPACE * room))
-    wraps = np.any([np.isclose(outline.bounds.T, turn).all(axis=1) for turn in _TURNS], axis=0)
+    wraps = angles(outline.bounds)
     return np.where(wraps, outline.bounds, box), closed & ~wraps, wraps
 
 
 def _distance(outline: Outline, middle: Array, i: int, unit: float) -> float:
     """How far state ``i`` can go, in the direction of ``unit``, until a constraint on it alone fails for good."""
-    texts = tuple(text for text, used in zip(*outline.safe, strict=True) if used == {outline.states[i]})
+    texts = tuple(text for text, used in zip(*outline.safe[:2], strict=True) if used == {outline.states[i]})
     if not texts:
         return math.inf
     safe = margins_of(texts, (outline.states[i],))((middle[i] + unit * _DISTANCES)[:, None]).min(axis=1) >= 0
@@ -154,7 +186,9 @@ def _check_finite(outline: Outline, x: Array) -> None:
 
 
 def _check_safe(outline: Outline, starts: Array) -> None:
-    for text, used in zip(*outline.safe, strict=True):
+    for text, used in zip(*outline.safe[:2], strict=True):
+        if used.intersection(outline.safe.parameters):  # an episode that starts too near an entry is not certified
+            continue
         if len(unsafe := starts[~(margins_of((text,), tuple(outline.states))(starts) >= 0).all(axis=1)]):
             at = ", ".join(f"{name} = {unsafe[0][outline.states.index(name)]:.4g}" for name in sorted(used))
             raise ScbfError(

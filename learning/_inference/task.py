@@ -1,15 +1,16 @@
 """What a learning wrapper is to keep safe: a problem that the user wrote, or one that is inferred from ``safe``."""
 
 import dataclasses
+import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from scbf.core import Problem, ScbfError
-from scbf.core._internal import as_text, check, domain, layers, margins_of, observation_space, quote, spaces, storage
+from scbf.core._internal import ActionMap, as_text, check, domain, layers, observation_space, quote, spaces, storage
 from scbf.identification import Transitions
-from .._exploration.explorer import Fallback
+from .._exploration.commands import Fallback
 from .._folder import stored_problem
 from .._inferred import Inferred
 from .._record import Episode
@@ -50,31 +51,36 @@ def infer_task(
         raise ScbfError("safe must hold at least one inequality, such as 'obs[0] <= 1'.")
     fields, untimed = _fields(env)
     survey = Survey(env, fields["inputs"], seed)
-    named = Vocabulary(survey.observed, survey.reported).read(constraints)
-    survey.follow([name for name in survey.reported if any(name in used for used in named.uses)])
+    named = Vocabulary(survey.observed, survey.reported, survey.is_list).read(constraints)
+    survey.follow(named)
     states = survey.states
-    if (own := spaces.own_problem(env)) and list(own.states) == states:
+    if (own := spaces.own_problem(env)) and list(own.states) == states and set(named.parameters) <= set(own.parameters):
         return Task(_constrained(own, named.texts), Inferred.nothing(len(states)))
     if folder is not None and (stored := stored_problem(folder)):
         return _resumed(*stored, states, {**fields, "safe": named.texts}, folder)
-    margins, bounds = margins_of(named.texts, tuple(states)), ranges.space_bounds(observation_space(env), len(states))
-    starts, trials = survey.starts(), survey.trials(margins, fallback)
-    problem, inferred = ranges.infer(ranges.Outline(states, named, margins, bounds, fields), starts, trials, untimed)
+    bounds = ranges.space_bounds(observation_space(env), len(states))
+    starts, trials = survey.starts(), survey.trials(fallback)
+    trials += survey.across_seams(starts, ranges.angles(ranges.with_wraps(bounds, starts, trials)), fallback)
+    fields["parameters"] = ranges.parameter_ranges(named.parameters, survey.seen)
+    outline = ranges.Outline(
+        states, named, survey.constraints.margins, ranges.with_wraps(bounds, starts, trials), fields
+    )
+    problem, inferred = ranges.infer(outline, starts, trials, untimed)
     if fallback is None and not any(used.intersection(survey.observed) for used in named.uses):
-        trials.append(survey.at_rest(margins))
+        trials.append(survey.at_rest())
         inferred = dataclasses.replace(inferred, rests=trials[-1].whole)
     return Task(problem, inferred, _transitions(problem, trials), _failures(trials))
 
 
 def _fields(env: spaces.AnyEnv) -> tuple[dict[str, Any], bool]:
-    """The problem's inputs, dt and horizon, and whether that is a guess."""
-    space = spaces.action_box(env)
-    if not space.is_bounded():
+    """The problem's inputs, choices, dt and horizon, and whether that is a guess."""
+    actions = ActionMap(env)
+    if not np.isfinite(list(actions.inputs.values())).all():
         raise ScbfError("The action space has no limits. Give it some, or pass a Problem whose inputs have them.")
-    limits = zip(space.low.ravel().tolist(), space.high.ravel().tolist(), strict=True)
     lengths = [steps for steps in layers.attributes(env, "_max_episode_steps") if isinstance(steps, int)]
     fields = {
-        "inputs": {f"action_{j}": pair for j, pair in enumerate(limits)},
+        "inputs": actions.inputs,
+        "choices": tuple(map(tuple, actions.choices.rows.tolist())) if actions.choices else (),
         "dt": (spaces.sample_times(env) or [1.0])[0],
         "horizon": max(lengths, default=_GUESSED_HORIZON),
     }
@@ -108,7 +114,8 @@ def _transitions(problem: Problem, trials: list[Trial]) -> Transitions:
         trial.x[0] = np.where(np.isnan(trial.x[0]), stand_ins, trial.x[0])
     rows = np.concatenate([np.hstack([one.x[:-1, 0], one.u[:, 0], one.x[1:, 0]]) for one in trials])
     x, u, x_next = np.split(rows[np.isfinite(rows).all(axis=1)], [len(stand_ins), -len(stand_ins)], axis=1)
-    return Transitions(x, u, x_next, dt=problem.dt, states=problem.states, inputs=problem.inputs)
+    periods = dict.fromkeys(problem.periodic, math.tau)
+    return Transitions(x, u, x_next, dt=problem.dt, states=problem.states, inputs=problem.inputs, periods=periods)
 
 
 def _failures(trials: list[Trial]) -> tuple[Episode, ...]:
