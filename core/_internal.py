@@ -19,7 +19,8 @@ from scbf.core._formulas.constraints import Constraints, margins_of
 from scbf.core._formulas.lowering import compile_tape
 from scbf.core._formulas.syntax import Keys, as_text, entries, entry_name, renamed
 from scbf.core._simulation.disturbances import Disturb, check_disturb
-from scbf.core._simulation.simulation import Policy, Simulation, Step, rollout, survives
+from scbf.core._layouts import Layout, Layouts, Values, check_layout, values_in
+from scbf.core._simulation.simulation import Policy, Simulation, Step, nearest_action, rollout, survives
 from scbf.core._support import network, student
 from scbf.core._support.jit import helper, kernel, subroutine
 from scbf.core._support.network import Layers, Singles, run_network
@@ -33,7 +34,7 @@ from scbf.core._tape.writer import Value, Writer
 from scbf.core._errors import quote, require, unknown
 from scbf.core._formulas.printing import as_factor, describe_flaws
 from scbf.core._gym import infos, layers, spaces
-from scbf.core._gym.actions import ActionMap, action_space
+from scbf.core._gym.actions import ActionMap, action_space, rows_of
 from scbf.core._gym.layouts import LayoutReader
 from scbf.core._gym.physics import DivergenceCheck
 from scbf.core._gym.entries import of_info as info_entries, parts as observation_parts

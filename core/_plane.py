@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 PATH, FILTERED, FAILED, UNSAFE = "#1f6fb2", "#f08c00", "#c92a2a", "#d9d9d9"
+_ENTRY = "#b9a8d6"
 
 
 def planes(problem: Problem) -> list["Plane"]:
@@ -24,7 +25,9 @@ def planes(problem: Problem) -> list["Plane"]:
 
 def _named(problem: Problem) -> list[int]:
     names = list(problem.states)
-    named = (name for reads in domain(problem).h.reads(len(names)) for name in sorted(itertools.compress(names, reads)))
+    given = domain(problem).parameters
+    rows = [*given.h.reads(len(names) + len(given.names)), *domain(problem).h.reads(len(names))]  # obstacles first
+    named = (name for reads in rows for name in sorted(itertools.compress(names, reads)))
     return [names.index(name) for name in dict.fromkeys(named)]
 
 
@@ -71,11 +74,28 @@ class Plane:
     def draw(self, axes: "Axes") -> None:
         """Shade what is unsafe, and label the axes."""
         across, up, states = self.mesh()
-        clearance = np.nan_to_num(domain(self.problem).h(domain(self.problem).wrap(states)).min(axis=-1), nan=-1.0)
-        if clearance.min() < 0 < clearance.max():
-            axes.contourf(across, up, clearance, [clearance.min() - 1, 0], colors=[UNSAFE], zorder=1.2)
-            axes.contour(across, up, clearance, [0], colors="black", linewidths=1, zorder=1.3)
+        where = domain(self.problem)
+        _shade(axes, across, up, where.h(where.wrap(states)).min(axis=-1, initial=np.inf), UNSAFE)
         axes.set(xlabel=self.labels[0], ylabel=self.labels[1], xlim=across[0, [0, -1]], ylim=up[[0, -1], 0])
+
+    def draw_entries(self, axes: "Axes", layout: Array, filled: bool = True) -> list[Any]:
+        """Shade what the entries (entries, parameters) rule out, or only dash its outline. Gives what was drawn."""
+        where, (across, up, states) = domain(self.problem), self.mesh()
+        x, least = where.wrap(states).reshape(across.size, -1), np.full(across.size, np.inf)
+        for entry in layout:
+            least = np.minimum(
+                least, where.parameters.evaluate(where.parameters.h, x, entry[None, None]).min(axis=(1, 2))
+            )
+        return _shade(axes, across, up, least.reshape(across.shape), _ENTRY if filled else None)
+
+
+def _shade(axes: "Axes", across: Array, up: Array, margins: Array, colour: str | None) -> list[Any]:
+    margins = np.nan_to_num(margins, nan=-1.0)
+    if not margins.min() < 0 < margins.max():
+        return []
+    inside = [axes.contourf(across, up, margins, [margins.min() - 1, 0], colors=[colour], zorder=1.2)] if colour else []
+    style = "solid" if colour else "dashed"
+    return [*inside, axes.contour(across, up, margins, [0], colors="black", linewidths=1, linestyles=style, zorder=1.3)]
 
 
 @contextlib.contextmanager

@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 from scbf.core._errors import ScbfError, quote, unknown
 from scbf.core._formulas.constraints import Constraints
 from scbf.core._formulas.syntax import as_text
+from scbf.core._layouts import Layout
 from scbf.core._model import Model
 from scbf.core._plant.domain import EDGES, Domain
-from scbf.core._problem_file import Environment, read_document, read_extras
+from scbf.core._problem_file import Environment, read_document, read_extras, read_layout
 from scbf.core._sample_time import check_step
 from scbf.core._support import checks, limits
 from scbf.core._support.checks import Flags
@@ -173,6 +174,8 @@ class ProblemFile:
     basis: tuple[str, ...] | None = None
     policy: Mapping[str, str] | None = None
     environment: Environment | None = None
+    layout: Layout = None
+    entries: int | None = None
 
 
 def read_problem_file(path: PathLike) -> ProblemFile:
@@ -180,7 +183,7 @@ def read_problem_file(path: PathLike) -> ProblemFile:
         arguments, extras = read_document(path)
         problem = Problem(**arguments)
         names = tuple(problem.states), tuple(problem.inputs), tuple(problem.disturbances)
-        return ProblemFile(problem, **read_extras(extras, *names))
+        return ProblemFile(problem, **read_extras(extras, *names), **read_layout(extras, domain(problem).parameters))
 
 
 def _pair(value: Any, what: str) -> tuple[float, float]:

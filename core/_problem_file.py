@@ -8,13 +8,17 @@ from typing import Any
 from scbf.core._errors import ScbfError, quote, unknown
 from scbf.core._formulas.lowering import compile_tape
 from scbf.core._formulas.syntax import as_text, entries
+from scbf.core._layouts import check_layout
 from scbf.core._model import Model
+from scbf.core._plant.parameters import Parameters
 from scbf.core._support import checks, limits, storage
 
 _REQUIRED = ("states", "inputs", "safe", "start", "dt", "horizon")
-_OPTIONAL = ("open_edges", "periodic", "disturbances")
+_OPTIONAL = ("open_edges", "periodic", "disturbances", "choices", "parameters")
 _FLAWS = ("delay", "sensor", "tails", "memory")
-_EXTRAS = ("version", "drift", "noise", *_FLAWS, "reward", "basis", "policy", "environment")
+_EXTRAS = ("version", "drift", "noise", *_FLAWS, "reward", "basis", "policy", "environment", "layout", "entries")
+_PLAIN = ("reward", "basis", "periodic", "delay", "tails", "choices", "layout", "entries")
+"""Keys that belong above the first table, and that are easily written below one."""
 _SHORT = ("version", "environment", "safe", "horizon", "basis")
 _SET_FOR_YOU = {
     "max_episode_steps": "horizon sets it",
@@ -90,13 +94,32 @@ def _load(path: storage.PathLike) -> dict[str, Any]:
         if key not in _REQUIRED + _OPTIONAL + _EXTRAS:
             raise unknown("key", key, _REQUIRED + _OPTIONAL + _EXTRAS)
     for table, content in document.items():
-        for key in {"reward", "basis", "periodic", "delay", "tails"} & set(
-            content if isinstance(content, dict) else ()
-        ):
-            declared = [document.get(kind) for kind in ("states", "inputs", "disturbances")]
-            if not any(isinstance(names, dict) and key in names for names in declared):
+        for key in _PLAIN:
+            if isinstance(content, dict) and key in content and not _is_variable(key, document):
                 raise ScbfError(f"{key} stands under [{table}]. Move it above the first table.")
     return document
+
+
+def _is_variable(name: str, document: dict[str, Any]) -> bool:
+    """Whether it has a range. Two choices look like one, so that name must also stand in any equations."""
+    tables = (document.get(kind) for kind in ("states", "inputs", "disturbances", "parameters"))
+    pair = next((table[name] for table in tables if isinstance(table, dict) and name in table), None)
+    if not isinstance(pair, list) or len(pair) != 2 or isinstance(pair[0], list):
+        return False
+    return name != "choices" or name in str(document.get("drift", name))
+
+
+def read_layout(document: dict[str, Any], parameters: Parameters) -> dict[str, Any]:
+    """``layout``, and the ``entries`` that a certificate is to cover if the file says."""
+    if "layout" in document and "environment" in document:
+        raise ScbfError("It has a layout, but an [environment] gives its own, in info. Remove the layout.")
+    layout, entries = check_layout(document.get("layout"), parameters), document.get("entries")
+    if entries is not None and not parameters:
+        raise ScbfError("It has entries, but no [parameters]. Declare them, or remove entries.")
+    return {
+        "layout": layout,
+        "entries": None if entries is None else checks.count(entries, "entries", most=limits.ENTRIES),
+    }
 
 
 def read_extras(

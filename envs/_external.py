@@ -13,19 +13,24 @@ import numpy as np
 
 from scbf.core import Problem, ScbfError, ScbfWarning
 from scbf.core._internal import (
+    ActionMap,
     Array,
     DivergenceCheck,
     Environment,
-    Policy,
+    LayoutReader,
+    Layouts,
+    Values,
     compile_tape,
     domain,
+    nearest_action,
     require,
     spaces,
     survives,
+    values_in,
 )
 from scbf.envs import _registry
 from scbf.envs._observer import Observer
-from scbf.envs._plant import Outcome, spaces_of
+from scbf.envs._plant import Control, Outcome, inputs_of, spaces_of
 
 _TRIED_STARTS = 50
 
@@ -63,21 +68,24 @@ class ExternalPlant:
                     f"{self.named.id} steps every {dt:g} s, but dt is {self.problem.dt:g}. Write dt = {dt:g}."
                 )
             spaces.check_environment(env, self.problem, self.observer if self.named.states else None)
-            starts, action = [], _fitted(domain(self.problem).input_box.mean(axis=0), spaces.action_box(env))
+            where, actions, starts = domain(self.problem), ActionMap(env, self.problem), []
+            action = actions.shaped(actions.write(nearest_action(self.problem, where.actions.middle)))
             for seed in range(_TRIED_STARTS):
                 try:
-                    observation = env.reset(seed=seed)[0]
-                    env.step(action)
+                    observation, first = env.reset(seed=seed)
+                    second = env.step(action)[-1]
                 except Exception as error:  # a bad keyword often shows only now, and as anything
                     raise ScbfError(
                         f"{self.named.id} failed on its first step: {_registry.reason(error)}. "
                         "Check keywords in [environment]."
                     ) from error
+                for info in (first, second):
+                    LayoutReader(env, where.parameters).after_step(info)
                 self.observer.check(observation)
                 starts.append(self.observer(observation))
         _check_starts(self.named.id, self.problem, np.array(starts))
 
-    def episodes(self, control: Policy, count: int, rng: np.random.Generator) -> Iterator[Outcome]:
+    def episodes(self, control: Control, count: int, rng: np.random.Generator) -> Iterator[Outcome]:
         """Up to the horizon, in step with each other. One that is over rests at its last safe state."""
         try:
             envs = self._idle.pop()
@@ -86,14 +94,16 @@ class ExternalPlant:
         try:
             envs += [ExternalEnv(weakref.proxy(self)) for _ in range(count - len(envs))]
             x = np.array([env.reset(seed=int(rng.integers(2**31)))[0] for env in envs[:count]])
-            running = np.ones(count, dtype=bool)
+            running, laid = np.ones(count, dtype=bool), Layouts(domain(self.problem).parameters, count)
+            laid.put([env.values for env in envs[:count]])
             while running.any():
-                u = np.clip(control(x), *domain(self.problem).input_box)
+                u = nearest_action(self.problem, control(x, laid.values))
                 x_next, rewards, (over, failed, ended) = x.copy(), np.zeros(count), np.zeros((3, count), dtype=bool)
                 for i in np.flatnonzero(running):
-                    x_next[i], rewards[i], terminated, truncated, info = envs[i].step(u[i])
+                    x_next[i], rewards[i], terminated, truncated, info = envs[i].apply(u[i])
                     over[i], failed[i], ended[i] = terminated or truncated, info["failed"], info["ended_early"]
-                yield Outcome(running, x_next, rewards, failed, ended)
+                laid.put([env.values for env in envs[:count]])
+                yield Outcome(running, x_next, rewards, failed, ended, laid.values)
                 running = running & ~over
                 x = np.where(running[:, None], x_next, x)
         finally:
@@ -101,10 +111,11 @@ class ExternalPlant:
 
 
 class ExternalEnv(gym.Env[Array, Any]):
-    """Like an ``SDEEnv``, it observes the state, takes the inputs within their limits, and stops at the horizon.
+    """Like an ``SDEEnv``, it observes the state, takes the inputs or the number of a choice, and stops at the horizon.
 
     Each step's ``info`` says whether it ``failed``, by leaving the safe set, and whether the environment
-    ``ended_early``, of its own accord and inside the safe set.
+    ``ended_early``, of its own accord and inside the safe set. It has the parameters' vectors as lists, whose
+    lengths may differ within one of Gymnasium's batches.
 
     Args:
         ends_on_failure: False lets an episode go on outside the safe set, as collecting data needs.
@@ -114,7 +125,9 @@ class ExternalEnv(gym.Env[Array, Any]):
         self.plant, self._env, self._ends_on_failure = plant, plant.make(render_mode), ends_on_failure
         self.problem, self.render_mode = plant.problem, render_mode
         self.observation_space, self.action_space = spaces_of(self.problem)
-        self._space, own = spaces.action_box(self._env), spaces.own_problem(self._env)
+        self._actions, own = ActionMap(self._env, self.problem), spaces.own_problem(self._env)
+        self._layouts = LayoutReader(self._env, domain(self.problem).parameters)
+        self.values: Values = {}
         same_states = own and not plant.named.states and list(own.states) == list(self.problem.states)
         self.metadata = {
             "render_modes": ["rgb_array"],
@@ -125,23 +138,27 @@ class ExternalEnv(gym.Env[Array, Any]):
         self._intervened = False  # a safety wrapper sets it before each step, for the picture
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
-        self._x = self.plant.observer(self._env.reset(seed=seed, options=options or None)[0])
-        self._steps, self._intervened = 0, False
-        return self._x.copy(), {}
+        observation, theirs = self._env.reset(seed=seed, options=options or None)
+        self._x, self._steps, self._intervened = self.plant.observer(observation), 0, False
+        return self._x.copy(), self._read(theirs)
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        low, high = domain(self.problem).input_box
-        u = np.minimum(np.maximum(action, low), high)
-        observation, reward, terminated, truncated, theirs = self._env.step(_fitted(u, self._space))
+        return self.apply(inputs_of(self.problem, action, 1)[0])
+
+    def apply(self, u: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        """A step under inputs that the problem allows."""
+        action = self._actions.shaped(self._actions.write(u))
+        observation, reward, terminated, truncated, theirs = self._env.step(action)
         self._check_physics()
+        info = self._read(theirs)
         self._x = x = self.plant.observer(observation)
         self._steps += 1
         if self.plant.formula is not None:
             reward = self.plant.formula(np.concatenate([x, u]))[0]
-        failed = not survives(self.problem, x[None])[0]
+        failed = not survives(self.problem, x[None], self._layouts.now)[0]
         early = bool(terminated or truncated) and not failed and self._steps < self.problem.horizon
         terminated = bool(terminated or (failed and self._ends_on_failure))
-        info: dict[str, Any] = {"failed": failed, "ended_early": early}
+        info |= {"failed": failed, "ended_early": early}
         info |= {key: theirs[key] for key in ("disturbance", "cost") if key in theirs}
         return x.copy(), float(reward), terminated, bool(truncated), info
 
@@ -159,15 +176,15 @@ class ExternalEnv(gym.Env[Array, Any]):
             raise ScbfError(f"{self.plant.named.id} could not draw: {_registry.reason(error)}.{cure}") from error
         if np.ndim(frame) != 3:
             raise ScbfError(f"{self.plant.named.id} draws no rgb_array. For a plot of its paths, use `scbf run`.")
-        return captioned(frame, *status(self.problem, self._x, self._steps, self._intervened))
+        return captioned(frame, *status(self.problem, self._x, self._layouts.now[0], self._steps, self._intervened))
 
     def close(self) -> None:
         self._env.close()
 
-
-def _fitted(u: Array, space: gym.spaces.Box) -> Any:
-    """The inputs, in order, as an action that the space contains."""
-    return np.minimum(np.maximum(u.astype(space.dtype).reshape(space.shape), space.low), space.high)
+    def _read(self, theirs: dict[str, Any]) -> dict[str, Any]:
+        self._layouts.after_step(theirs)
+        self.values = values_in(theirs, self._layouts.parameters)
+        return {name: value.tolist() for name, value in self.values.items()}
 
 
 def _check_starts(name: str, problem: Problem, starts: Array) -> None:

@@ -2,20 +2,23 @@
 
 import itertools
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from scbf.core import Problem, ScbfError
-from scbf.core._internal import Array, as_text, check, compile_tape, domain, unknown
+from scbf.core._internal import Array, Choices, as_text, check, compile_tape, domain, unknown
 
 POLICIES = ("zero", "random", "push", "runup", "cruise")
 
 
 def scripted_policy(
     name: str | Mapping[str, str], problem: Problem, seed: int | np.random.Generator | None = None
-) -> Callable[[ArrayLike], Array]:
+) -> Callable[[ArrayLike], NDArray[Any]]:
     """A function from states (..., n) to actions (..., m) within the limits.
+
+    With choices it gives what a ``Discrete`` space takes: the number of the nearest one, shape (...).
 
     Args:
         name: ``"zero"``. ``"random"``: uniform, drawn again at each step. ``"push"``: every input at its upper
@@ -24,11 +27,11 @@ def scripted_policy(
         problem: Gives the names, the limits and the horizon.
         seed: For ``"random"``.
     """
-    low, high = domain(problem).input_box
+    actions, (low, high) = domain(problem).actions, domain(problem).input_box
     rng, steps, period = check.generator(seed), itertools.count(), max(problem.horizon // 10, 1)
     rules: dict[str, Callable[[Array], Array]] = {
         "zero": lambda x: np.zeros_like(low),
-        "random": lambda x: rng.uniform(low, high, (*x.shape[:-1], len(low))),
+        "random": lambda x: actions.draw(rng, x[..., 0].size).reshape(*x.shape[:-1], len(low)),
         "push": lambda x: high,
         "runup": lambda x: high if next(steps) // period % 3 else low,
     }
@@ -46,9 +49,9 @@ def scripted_policy(
     else:
         raise unknown("policy", name, POLICIES)
 
-    def policy(x: ArrayLike) -> Array:
+    def policy(x: ArrayLike) -> NDArray[Any]:
         x = check.vectors(x, tuple(problem.states), "The state")
-        actions: Array = np.clip(np.broadcast_to(rule(x), (*x.shape[:-1], len(low))), low, high)
-        return actions
+        u: Array = np.clip(np.broadcast_to(rule(x), (*x.shape[:-1], len(low))), low, high)
+        return actions.index(check.finite(u, "The policy's action")) if isinstance(actions, Choices) else u
 
     return policy

@@ -10,14 +10,14 @@ from numpy.typing import NDArray
 from PIL import Image, ImageDraw, ImageFont
 
 from scbf.core import Problem
-from scbf.core._internal import FAILED, FILTERED, PATH, Array, own_style, require
+from scbf.core._internal import FAILED, FILTERED, PATH, Array, own_style, require, survives
 from scbf.envs._plant import Plant
 from scbf.envs._scene import Scene
 
 
-def status(problem: Problem, x: Array, step: int, intervened: bool) -> tuple[str, str]:
+def status(problem: Problem, x: Array, layout: Array, step: int, intervened: bool) -> tuple[str, str]:
     """A caption that says the time and who is in control, and the colour that goes with it."""
-    if not problem.is_safe(x):
+    if not survives(problem, x[None], layout[None])[0]:
         words, colour = "FAILED", FAILED
     else:
         words, colour = ("filter steps in", FILTERED) if intervened else ("policy in control", PATH)
@@ -32,7 +32,7 @@ def captioned(frame: NDArray[np.uint8], caption: str, colour: str) -> NDArray[np
 
 
 class Renderer:
-    """The background is drawn once, and each frame adds what moves to a copy of it."""
+    """The background is drawn once for each layout, and each frame adds what moves to a copy of it."""
 
     @own_style()
     def __init__(self, plant: Plant, fps: int) -> None:
@@ -49,31 +49,44 @@ class Renderer:
         self.axes.add_collection(body := PolyCollection([], linewidths=0), autolim=False)
         self.body, self.caption = body, self.axes.set_title("", loc="left", fontsize=10)
         figure.legend(loc="upper right", fontsize=8, ncols=3, frameon=False, borderaxespad=0.2)
-        self.canvas.draw()
-        self.background = self.canvas.copy_from_bbox(figure.bbox)
+        self.moving = self.path, self.marks, self.head, self.body, self.caption
+        for artist in self.moving:
+            artist.set_animated(True)  # which keeps it out of the background
+        self.entries: list[Any] = []
+        self.drawn: bytes | None = None
         self.states: list[Array] = []
         self.intervened: list[bool] = []
         self.window: Any = None
 
-    def add(self, x: Array, step: int, intervened: bool) -> None:
-        """Record the state after ``step`` steps. Step 0 begins a new episode."""
+    def add(self, x: Array, layout: Array, step: int, intervened: bool) -> None:
+        """Record the state and the layout after ``step`` steps. Step 0 begins a new episode."""
         self.states[step:], self.intervened[step:] = [x.copy()], [bool(intervened)]
+        self.layout = layout
 
     @own_style()
     def frame(self) -> NDArray[np.uint8]:
         across, up = self.scene.project(np.array(self.states))
         x, marked = self.states[-1], np.array(self.intervened)
-        caption, colour = status(self.problem, x, len(marked) - 1, marked[-1])
+        caption, colour = status(self.problem, x, self.layout, len(marked) - 1, marked[-1])
         parts = self.scene.body(x) if np.isfinite(x).all() else []
         self.path.set_data(across, up)
         self.marks.set_data(across[marked], up[marked])
         self.head.set(data=(across[-1:], up[-1:]), color=colour, visible=not parts)
         self.body.set(verts=[part.corners for part in parts], facecolor=[part.colour or colour for part in parts])
         self.caption.set_text(caption)
+        if self.layout.tobytes() != self.drawn:
+            self._draw_background()
         self.canvas.restore_region(self.background)
-        for artist in (self.path, self.marks, self.head, self.body, self.caption):
+        for artist in self.moving:
             self.axes.draw_artist(artist)
         return np.array(self.canvas.buffer_rgba())[:, :, :3].copy()
+
+    def _draw_background(self) -> None:
+        for artist in self.entries:
+            artist.remove()
+        self.entries, self.drawn = self.scene.plane.draw_entries(self.axes, self.layout), self.layout.tobytes()
+        self.canvas.draw()
+        self.background = self.canvas.copy_from_bbox(self.canvas.figure.bbox)
 
     def show(self) -> None:
         pygame = require("pygame", "render", "Rendering in a window")

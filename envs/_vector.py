@@ -8,7 +8,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from scbf.core import Model, Problem, ScbfError
-from scbf.core._internal import Array, Disturb, Flags, check, unknown
+from scbf.core._internal import Array, Disturb, Flags, Layout, check, unknown
 from scbf.envs._env import SDEEnv
 from scbf.envs._plant import Plant, Reward, check_render_mode, spaces_of, unobserved
 
@@ -19,10 +19,11 @@ if TYPE_CHECKING:
 class SDEVectorEnv(VectorEnv):  # type: ignore[type-arg, unused-ignore]
     """The natively batched twin of :class:`SDEEnv`: observations (num_envs, n), actions (num_envs, m).
 
-    ``reset`` takes the options ``"state"``, of shape (n,) or (num_envs, n), and ``"reset_mask"``.
+    ``reset`` takes the options ``"state"``, of shape (n,) or (num_envs, n); ``"layout"``, or a list with one for
+    each copy; and ``"reset_mask"``. In ``info``, NaN pads the parameters of a copy that has fewer entries.
 
     Args:
-        model, problem, reward, substeps, disturbance, render_mode: As for :class:`SDEEnv`.
+        model, problem, reward, substeps, disturbance, layout, render_mode: As for :class:`SDEEnv`.
         num_envs: How many copies.
         autoreset_mode: Any of Gymnasium's three.
     """
@@ -36,10 +37,11 @@ class SDEVectorEnv(VectorEnv):  # type: ignore[type-arg, unused-ignore]
         num_envs: int = 1,
         substeps: int = 1,
         disturbance: Disturb | None = None,
+        layout: Layout = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         render_mode: str | None = None,
     ) -> None:
-        self._plant = Plant(model, problem, reward, substeps, disturbance)
+        self._plant = Plant(model, problem, reward, substeps, disturbance, layout)
         self.model, self.problem = model, problem
         self.num_envs = check.count(num_envs, "num_envs")
         try:
@@ -52,7 +54,7 @@ class SDEVectorEnv(VectorEnv):  # type: ignore[type-arg, unused-ignore]
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._x: Array | None = None
-        self._simulation = self._plant.simulation(self.num_envs)
+        self._simulation, self._layouts = self._plant.simulation(self.num_envs), self._plant.layouts(self.num_envs)
         self._measured = np.zeros((self.num_envs, len(model.states)))
         self._ended = np.zeros(self.num_envs, dtype=bool)
         self._intervened = np.zeros(self.num_envs, dtype=bool)  # a safety wrapper sets it, for the picture
@@ -70,7 +72,7 @@ class SDEVectorEnv(VectorEnv):  # type: ignore[type-arg, unused-ignore]
         waiting = self._ended
         if self._x is None or (self.autoreset_mode is AutoresetMode.DISABLED and waiting.any()):
             raise gym.error.ResetNeeded("Call reset before step, with options={'reset_mask': ended} once episodes end.")
-        x, rewards, terminated = self._plant.step(self._simulation, self._x, actions, self.np_random)
+        x, rewards, terminated = self._plant.step(self._simulation, self._x, self._layouts, actions, self.np_random)
         self._x, self._measured = x, self._simulation.measure(x, self.np_random)
         truncated = self._simulation.steps >= self.problem.horizon
         if waiting.any():
@@ -98,6 +100,7 @@ class SDEVectorEnv(VectorEnv):  # type: ignore[type-arg, unused-ignore]
     def _restart(self, mask: Flags, options: dict[str, Any] | None = None) -> Array:
         starts = self._plant.starts(self.np_random, self.num_envs, options)
         mask = mask | (self._x is None)
+        self._layouts.reset(starts, self.np_random, mask, (options or {}).get("layout"))
         self._x = starts if self._x is None else np.where(mask[:, None], starts, self._x)
         self._simulation.reset(self.np_random, mask)
         self._measured = np.where(mask[:, None], self._simulation.measure(self._x, self.np_random), self._measured)
@@ -107,8 +110,8 @@ class SDEVectorEnv(VectorEnv):  # type: ignore[type-arg, unused-ignore]
     def _info(self, x: Array, shown: Flags | None, stepped: Flags | None) -> dict[str, Any]:
         """With Gymnasium's masks: the states of those ``shown``, by default all, and the steps of those ``stepped``."""
         info: dict[str, Any] = {}
-        for key, rows in unobserved(self._simulation, x, stepped is not None).items():
-            mask = shown if key == "true_state" else stepped
+        for key, rows in unobserved(self._simulation, x, self._layouts, stepped is not None).items():
+            mask = stepped if key == "disturbance" else shown
             info |= {key: rows, f"_{key}": np.ones(self.num_envs, dtype=bool) if mask is None else mask.copy()}
         return info
 
@@ -117,10 +120,10 @@ class SDEVectorEnv(VectorEnv):  # type: ignore[type-arg, unused-ignore]
             from scbf.envs._render import Renderer
 
             self._renderers = self._renderers or [Renderer(self._plant, self.metadata["render_fps"]) for _ in x]
-            for renderer, state, steps, intervened in zip(
-                self._renderers, x, self._simulation.steps, self._intervened, strict=True
+            for renderer, state, layout, steps, intervened in zip(
+                self._renderers, x, self._layouts.array, self._simulation.steps, self._intervened, strict=True
             ):
-                renderer.add(state, int(steps), bool(intervened and steps > 0))
+                renderer.add(state, layout, int(steps), bool(intervened and steps > 0))
             if self.render_mode == "human":
                 self._renderers[0].show()
         return self._measured.copy()

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from scbf.core import Problem, ScbfError, ScbfWarning
 from scbf.core._internal import Array, caps, domain, require, storage
@@ -25,16 +26,22 @@ _HARMLESS = {"net_arch", "use_sde", "log_std_init", "ortho_init", "n_critics"}
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Agent:
-    """The mean action of a default ``MlpPolicy``, in NumPy, so that workers need no torch."""
+    """The mean action of a default ``MlpPolicy``, in NumPy, so that workers need no torch.
+
+    With no ``limits`` it is a discrete one, and gives the number of its likeliest choice.
+    """
 
     algorithm: str
     layers: tuple[tuple[Array, Array], ...]
-    limits: Array
+    limits: Array | None
 
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: Array) -> NDArray[Any]:
         for weight, bias in self.layers[:-1]:
             x = np.tanh(x @ weight.T + bias) if self.algorithm == "ppo" else np.maximum(x @ weight.T + bias, 0)
-        x, (low, high) = x @ self.layers[-1][0].T + self.layers[-1][1], self.limits
+        x = x @ self.layers[-1][0].T + self.layers[-1][1]
+        if self.limits is None:
+            return np.asarray(x.argmax(axis=-1))
+        low, high = self.limits
         action: Array = np.clip(x, low, high) if self.algorithm == "ppo" else low + (high - low) * (np.tanh(x) + 1) / 2
         return action
 
@@ -62,11 +69,15 @@ def load_agent(path: Path, problem: Problem) -> Agent:
             (weights[f"{n}.weight"].double().numpy(), weights[f"{n}.bias"].double().numpy()) for n in (*names, last)
         )
         sizes = layers[0][0].shape[1], len(layers[-1][1])
-        if sizes != (len(problem.states), len(problem.inputs)):
+        acts = data["action_space"][":type:"]
+        if not (discrete := acts.endswith(".Discrete'>")) and not acts.endswith(".Box'>"):
+            raise ScbfError("Its actions are neither a Box nor a Discrete. Evaluate it from Python.")
+        if sizes != (len(problem.states), len(problem.choices if discrete else problem.inputs)):
             raise ScbfError(
-                f"The agent is for {sizes[0]} states and {sizes[1]} inputs. Give the system that it was trained on."
+                f"The agent is for {sizes[0]} states and {sizes[1]} {'choices' if discrete else 'inputs'}. "
+                "Give the system that it was trained on."
             )
-        agent = Agent(algorithm, layers, _limits(data["action_space"], domain(problem).input_box))
+        agent = Agent(algorithm, layers, None if discrete else _limits(data["action_space"], domain(problem).input_box))
         agent(domain(problem).start_points[:1])  # layers that do not fit each other show here
         own: Any = spaces_of(problem)[0]
         # Stable-Baselines3 keeps the last raw observation only under VecNormalize.

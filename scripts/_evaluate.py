@@ -12,7 +12,7 @@ from scbf.core._internal import Array, binomial, check, check_pair, progress, qu
 from scbf.envs import SDEEnv
 from scbf.envs._env import plant_of
 from scbf.envs._external import ExternalEnv
-from scbf.filters import Filter, SafetyWrapper
+from scbf.filters import Filter, RiskFilter, SafetyWrapper
 from scbf.filters._internal import warn_if_different
 from scbf.learning import LearningWrapper
 from scbf.scripts._episodes import COUNTS, AnyPolicy, Job, proposer, run_chunk
@@ -34,6 +34,8 @@ class Evaluation:
         intervened, infeasible: The shares of steps that the filter changed, and could not make safe.
         mean_state: ``{state: mean over all steps}``, in each state's units.
         ended_early: How many a problem file's environment ended of its own accord, inside the safe set.
+        uncertified, uncertified_failures: How many a risk filter's certificate did not cover, and how many of those
+            failed. Both are ``None`` with any other filter, or none.
     """
 
     episodes: int
@@ -47,6 +49,8 @@ class Evaluation:
     infeasible: float
     mean_state: Mapping[str, float]
     ended_early: int = 0
+    uncertified: int | None = None
+    uncertified_failures: int | None = None
 
 
 def evaluate(
@@ -65,7 +69,8 @@ def evaluate(
         env: An ``SDEEnv``, such as one of the registered ones. Wrappers around it take no part.
         shield: Any filter, or none.
         policy: What ``scripted_policy`` takes; ``"riskiest"``, the riskiest action that a risk filter allows; or a
-            function from states (batch, n) to actions (batch, m), which should keep no state of its own.
+            function from states (batch, n) to actions (batch, m), which should keep no state of its own. With
+            choices it gives their numbers, as integers (batch,), or inputs, as floats (batch, m), which mean the nearest.
         episodes: How many. They run in chunks of 1,000, each with its own seed, in constant memory.
         seed: Fixes the starts, the noise and a scripted policy.
         jobs: Local processes. With more than 1, a script needs ``if __name__ == "__main__":``.
@@ -94,8 +99,8 @@ def measure(job: Job, jobs: int = 1, cluster: Any = None) -> Evaluation:
         for part in parts:
             total += part
             report(total[0])
-    runs, failures, ended_early, steps, intervened, infeasible, reward, *states = total.tolist()
-    counts = int(failures), int(runs)
+    runs, failures, ended_early, steps, intervened, infeasible, reward, uncertified, excused, *states = total.tolist()
+    counts, promised = (int(failures), int(runs)), isinstance(job.shield, RiskFilter)
     return Evaluation(
         episodes=int(runs),
         failures=int(failures),
@@ -108,6 +113,8 @@ def measure(job: Job, jobs: int = 1, cluster: Any = None) -> Evaluation:
         infeasible=infeasible / steps,
         mean_state={name: value / steps for name, value in zip(job.plant.problem.states, states, strict=True)},
         ended_early=int(ended_early),
+        uncertified=int(uncertified) if promised else None,
+        uncertified_failures=int(excused) if promised else None,
     )
 
 
@@ -137,6 +144,10 @@ def make_job(
             raise ScbfError(f"shield must be a filter or None, got {quote(shield)}.")
         check_pair(shield.model, plant.problem)
         spaces.check_environment(base, shield.problem, None)
+        if missing := [name for name in shield.problem.parameters if name not in plant.problem.parameters]:
+            raise ScbfError(
+                f"The filter needs the parameter {missing[0]}, which the environment's problem lacks. Add it."
+            )
         warn_if_different(shield, plant.problem)
     proposer(policy, plant.problem, attacked or shield, np.random.default_rng(0))
     return Job(plant, shield, policy, check.count(episodes, "episodes"), check.count(seed, "seed", least=0), attacked)

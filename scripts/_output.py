@@ -54,6 +54,19 @@ class Output:
         ]
         self.table(title, [first, "failed", "rate (95% interval)", "return", "changed", "infeasible"], rows)
         self.early_ends({name: r.ended_early for name, r in results.items()})
+        self.uncertified(results)
+
+    def uncertified(self, results: Mapping[str, Evaluation]) -> None:
+        parts = [
+            f"{r.uncertified:,}, of which {r.uncertified_failures:,} failed ({name})"
+            for name, r in results.items()
+            if r.uncertified
+        ]
+        if parts:
+            self.say(
+                f"Episodes that the certificate does not cover: {'; '.join(parts)}. They are counted above. One is "
+                "covered only for the filter's own problem and start, with obstacles that are few, still and far enough."
+            )
 
     def early_ends(self, counts: Mapping[Any, int]) -> None:
         if said := "; ".join(f"{count:,} ({name})" for name, count in counts.items() if count):

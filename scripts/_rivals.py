@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from scbf.core import Model, Problem
+from scbf.core import Model, Problem, ScbfError
 from scbf.core._internal import progress
 from scbf.filters import Filter
 from scbf.filters._internal import LARGEST_MARGIN, MarginRule, derive_conditions
@@ -22,9 +22,17 @@ class Rival(NamedTuple):
 
 def tune_zeroing(
     model: Model, problem: Problem, risks: Sequence[float], measure: Callable[[Filter], Evaluation]
-) -> list[Rival]:
-    """Every setting tried while halving, for each set of gains and each risk, toward the least margin that holds."""
-    conditions = derive_conditions(model, problem, as_written=True)
+) -> tuple[list[Rival], str]:
+    """Every setting tried while halving, for each set of gains and each risk, toward the least margin that holds.
+
+    Or none, and why.
+    """
+    if problem.parameters:
+        return [], "Their margins are tuned for fixed constraints, and this problem has parameters."
+    try:
+        conditions = derive_conditions(model, problem, as_written=True)
+    except ScbfError as error:  # they need formulas that the risk filter does not
+        return [], str(error)
     tried: dict[bytes, Rival] = {}
     searches = list(itertools.product(_PACES, _SPREADS, risks))
     with progress("Tuning zeroing barriers", len(searches)) as report:
@@ -41,4 +49,4 @@ def tune_zeroing(
                     )
                 low, high = (low, margin) if tried[key].result.failure_rate <= risk else (margin, high)
             report(done)
-    return list(tried.values())
+    return list(tried.values()), ""

@@ -17,6 +17,7 @@ from scbf.envs._env import plant_of
 from scbf.envs._external import ExternalEnv, ExternalPlant
 from scbf.envs._scene import Scene
 from scbf.envs._systems import SYSTEMS
+from scbf.filters import RiskFilter
 from scbf.identification import Transitions, collect, identify
 from scbf.scripts._episodes import AnyPolicy
 
@@ -78,14 +79,14 @@ class System:
     def env(self, render_mode: str | None = None) -> gym.Env[Any, Any]:
         if plant := self.external():
             return ExternalEnv(plant, render_mode)
-        env = SDEEnv(self.model, self.problem, self.file.reward, render_mode=render_mode)
+        env = SDEEnv(self.model, self.problem, self.file.reward, layout=self.file.layout, render_mode=render_mode)
         plant_of(env).scene = self.scene
         return env
 
     def envs(self, count: int) -> VectorEnv:  # type: ignore[type-arg, unused-ignore]
         if plant := self.external():
             return SyncVectorEnv([lambda: ExternalEnv(plant)] * count)
-        return SDEVectorEnv(self.model, self.problem, self.file.reward, num_envs=count)
+        return SDEVectorEnv(self.model, self.problem, self.file.reward, num_envs=count, layout=self.file.layout)
 
     def collect(self, steps: int, seed: int) -> Transitions:
         plant = self.external()
@@ -96,6 +97,11 @@ class System:
     def learn(self, steps: int, seed: int) -> Model:
         """From the environment's steps alone."""
         return identify(self.collect(steps, seed), basis=self.file.basis)
+
+    def risk_filter(self, model: Model, risk: float, seed: int, **options: Any) -> RiskFilter:
+        if self.file.entries:
+            options["entries"] = self.file.entries
+        return RiskFilter(model, self.problem, risk, seed=seed, **options)
 
 
 def built_in(name: str) -> System | None:

@@ -14,7 +14,8 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
 
-from scbf.core._internal import Array, progress, spaces
+from scbf.core import ScbfError
+from scbf.core._internal import Array, action_space, progress, quote
 from scbf.filters.sb3 import BatchedVecEnv
 from scbf.scripts._short_system import ShortSystem
 from scbf.scripts._system import System
@@ -30,6 +31,20 @@ class Training:
     """A row of (steps so far, return, length, failed, ended early) for each."""
 
 
+def check_actions(batch: VectorEnv, algorithm: str) -> None:
+    if isinstance(actions := action_space(batch), Box):
+        return
+    if algorithm != "ppo":
+        raise ScbfError(
+            f"{algorithm.upper()} takes only continuous actions, and these are {quote(actions)}. Use --algo ppo."
+        )
+    if np.any(getattr(actions, "start", 0)) or len(actions.shape) > 1:
+        raise ScbfError(
+            f"Stable-Baselines3 takes discrete actions only in one row that counts from 0, and these are {quote(actions)}. "
+            "Register the environment with a wrapper that renumbers them."
+        )
+
+
 def train_agent(
     system: System | ShortSystem,
     guarded: VectorEnv,
@@ -40,13 +55,14 @@ def train_agent(
 ) -> Training:
     """``guarded`` is a batch of the system's environments, in any wrappers. It is closed at the end."""
     torch.set_num_threads(1)  # these networks are too small to share out
-    envs, actions = guarded.num_envs, spaces.action_box(guarded)
+    envs, actions = guarded.num_envs, action_space(guarded)
     if not isinstance(guarded.single_observation_space, Box):
         guarded = FlattenObservation(guarded)
     env = VecNormalize(VecMonitor(BatchedVecEnv(guarded)), clip_obs=np.inf)
     if algorithm == "ppo":
         learner: Any = PPO("MlpPolicy", env, n_steps=max(2048 // envs, 2), seed=seed, device="cpu")
-        _centre(learner.policy, np.array([actions.low.ravel(), actions.high.ravel()]))
+        if isinstance(actions, Box):
+            _centre(learner.policy, np.array([actions.low.ravel(), actions.high.ravel()]))
     else:
         learner = SAC("MlpPolicy", env, gradient_steps=max(envs // 4, 1), seed=seed, device="cpu")
     learner.set_logger(Logger(None, []))

@@ -43,6 +43,16 @@ def action_space(env: Any) -> Any:
     return space if low is space.low else gym.spaces.Box(low.astype(kind), high.astype(kind), dtype=kind)
 
 
+def rows_of(problem: Problem, numbers: Array, what: str) -> Array:
+    """The inputs (count, m) of choices that are given by their numbers (count,)."""
+    rows = domain(problem).actions.rows
+    if len(wrong := numbers[~((numbers >= 0) & (numbers < len(rows)) & (numbers == np.floor(numbers)))]):
+        raise ScbfError(
+            f"{what} is {wrong[0]:g}, but must be the number of one of the problem's choices, 0 to {len(rows) - 1}."
+        )
+    return rows[numbers.astype(np.intp)]
+
+
 class ActionMap:
     """A ``Box``'s actions are the inputs. Those of another space are numbered, with its last entry running fastest, and
     each number is a row of the problem's choices. With no problem, they are indicators.
@@ -113,14 +123,20 @@ class ActionMap:
     def masks(self, allowed: Flags) -> Flags:
         """From flags of the choices to those of each value of each entry, as MaskablePPO takes them.
 
-        A value is allowed if any allowed choice has it.
+        It draws each entry alone, so every combination of the values left must be allowed. They grow from one choice
+        for as long as that holds, with the values of most allowed choices first.
         """
         if len(self.sizes) < 2:
             return allowed
         has = np.hstack(
             [column[:, None] == np.arange(size) for column, size in zip(self.values.T, self.sizes, strict=True)]
         )
-        masks: Flags = allowed @ has
+        counts, rows = allowed @ has.astype(np.float64), np.arange(len(allowed))
+        masks: Flags = has[np.where(allowed, counts @ has.T, -1).argmax(axis=1)]
+        for values in np.argsort(-counts, axis=1, kind="stable").T:
+            wider = masks.copy()
+            wider[rows, values] = True
+            masks = np.where((allowed | (~wider @ has.T)).all(axis=1, keepdims=True), wider, masks)
         return masks
 
     def _indicators(self) -> tuple[dict[str, tuple[float, float]], Array]:

@@ -23,7 +23,7 @@ class LayoutReader:
         self.now = parameters.none(env.num_envs if self.vector else 1)
 
     def after_reset(self, info: Mapping[str, Any], fresh: Flags) -> Array:
-        if self.parameters:
+        if self.parameters and fresh.any():
             self.now = self._read(info, fresh)
         return self.now
 
@@ -32,7 +32,8 @@ class LayoutReader:
         if not self.parameters:
             return self.now
         self.now = self._read(info, np.ones(len(self.now), dtype=bool))
-        return self._read(info["final_info"], info["_final_info"]) if "_final_info" in info else self.now
+        ended = info.get("_final_info") if self.vector else None
+        return self._read(info["final_info"], ended) if ended is not None and ended.any() else self.now
 
     def _read(self, info: Mapping[str, Any], rows: Flags) -> Array:
         for name in self.parameters.names:
@@ -44,10 +45,15 @@ class LayoutReader:
                 )
         if not self.vector:
             return self.parameters.read(info, None)
-        values = {name: np.asarray(info[name])[rows] for name in self.parameters.names}
-        layouts = self.parameters.read(values, int(rows.sum()))
         if rows.all():
-            return layouts
-        both = stacked([self.now, layouts])
+            return self.parameters.read(info, len(rows))
+        values = {name: _some(info[name], rows) for name in self.parameters.names}
+        both = stacked([self.now, self.parameters.read(values, int(rows.sum()))])
         both[np.flatnonzero(rows)] = both[len(rows) :]
         return both[: len(rows)]
+
+
+def _some(value: Any, rows: Flags) -> Any:
+    """One that has no row for each environment is shared by all."""
+    listed = isinstance(value, list | tuple) or np.ndim(value) > 0
+    return [value[i] for i in np.flatnonzero(rows)] if listed and len(value) == len(rows) else value

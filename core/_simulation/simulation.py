@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scbf.core._model import Model, dynamics
+from scbf.core._plant.action_set import Choices
 from scbf.core._problem import Problem, domain
 from scbf.core._simulation.disturbances import Disturb, World
 from scbf.core._support import student
@@ -114,17 +115,18 @@ def rollout(
     rng: np.random.Generator,
     substeps: int = 1,
     disturb: Disturb | None = None,
+    layouts: Array | None = None,
 ) -> Iterator[Step]:
     """Run episodes from the true states ``x`` up to the horizon. One that fails rests at its last safe state.
 
-    ``control`` is given what the sensors read.
+    ``control`` is given what the sensors read, and the nearest action to its answer is sent. ``layouts`` stand still.
     """
     running, simulation = np.ones(len(x), dtype=bool), Simulation(model, problem, len(x), substeps, disturb)
     simulation.reset(rng)
     for _ in range(problem.horizon):
-        u = np.clip(control(simulation.measure(x, rng)), *domain(problem).input_box)
+        u = nearest_action(problem, control(simulation.measure(x, rng)))
         x_next = simulation.step(x, u, rng)
-        failed = running & ~survives(problem, x_next)
+        failed = running & ~survives(problem, x_next, layouts)
         yield Step(running, u, x_next, failed)
         running = running & ~failed
         if not running.any():
@@ -132,9 +134,18 @@ def rollout(
         x = np.where(running[:, None], x_next, x)
 
 
-def survives(problem: Problem, x: Array) -> Flags:
-    """Whether each wrapped state (batch, n) is safe. One that has diverged is not."""
-    return _survives(*domain(problem).h, x)
+def nearest_action(problem: Problem, u: Array) -> Array:
+    """Inputs (..., m) within their limits, and among the choices if there are any. NaN stays NaN."""
+    actions = domain(problem).actions
+    u = np.minimum(np.maximum(u, actions.limits[0]), actions.limits[1])
+    return np.where(np.isnan(u), np.nan, actions.rows[actions.index(u)]) if isinstance(actions, Choices) else u
+
+
+def survives(problem: Problem, x: Array, layouts: Array | None = None) -> Flags:
+    """Whether each wrapped state (batch, n) is safe, among any entries. One that has diverged is not."""
+    where = domain(problem)
+    safe = _survives(*where.h, x)
+    return safe & where.parameters.safe(x, layouts) if layouts is not None and layouts.size else safe
 
 
 @kernel

@@ -43,6 +43,7 @@ class Adapter:
             raise ScbfError(f"penalty must be 0 or more, got {penalty:g}. It is taken off the reward.")
         self.own = own = spaces.own_problem(env) if reader.direct else None
         self.other = own if own and own.safe != problem.safe and list(own.states) == list(problem.states) else None
+        self.other_layouts = LayoutReader(env, domain(self.other).parameters) if self.other else None
         self.rounding = _rounding(env, domain(problem).box)
         self.check_physics, self.inner = DivergenceCheck(env), infos.InnerFilter(env)
         self.costed = self.overridden = False
@@ -92,10 +93,10 @@ class Adapter:
     def safe(self, x_next: Array, layouts: Array, info: dict[str, Any]) -> Flags:
         """For the filter and the environment. It goes by the true state, if one of this library's gives that."""
         x_next = infos.read(info, "true_state", x_next) if self.own else x_next
-        where = domain(self.problem)
-        safe = survives(self.problem, wrapped := where.wrap(x_next))
-        safe = safe & where.parameters.safe(wrapped, layouts) if layouts.size else safe
-        return safe & survives(self.other, domain(self.other).wrap(x_next)) if self.other else safe
+        safe = survives(self.problem, domain(self.problem).wrap(x_next), layouts)
+        if self.other and self.other_layouts:
+            safe &= survives(self.other, domain(self.other).wrap(x_next), self.other_layouts.after_step(info))
+        return safe
 
     def has_own_cost(self, info: dict[str, Any], returned: list[Any]) -> bool:
         """Whether the environment has ever given a cost, in ``info`` or as the third of six values."""

@@ -14,55 +14,59 @@ is that one, moved. So is the only entry that there is, however far it jumps."""
 
 
 class EntryScope:
-    """Follows ``count`` episodes, and warns once of each cause.
+    """Follows ``count`` episodes, and unless it is ``quiet`` warns once of each cause.
 
     Attributes:
         covered: For each, whether its entries so far have been ones that the certificate speaks of.
+        known: Each entry as it was first seen, so that small moves add up.
     """
 
-    def __init__(self, shield: RiskFilter, count: int) -> None:
-        self.rule, self.most, self.parameters = (
-            rule_of(shield),
-            shield.certificate.entries,
-            domain(shield.problem).parameters,
-        )
-        self.covered, self.last = np.ones(count, dtype=bool), self.parameters.none(count)
-        self.warned, self.quiet = set[str](), shield.certificate.kind == "measured"
+    def __init__(self, shield: RiskFilter, count: int, quiet: bool = False) -> None:
+        self.rule, self.most = rule_of(shield), shield.certificate.entries
+        self.parameters = domain(shield.problem).parameters
+        self.covered, self.known = np.ones(count, dtype=bool), self.parameters.none(count)
+        self.warned, self.quiet = set[str](), quiet or shield.certificate.kind == "measured"
+        self.seen: bytes | None = None
 
     def begin(self, x: Array, fresh: Flags, layouts: Array) -> None:
-        self.covered[fresh] = True
+        self.covered[fresh], self.seen = True, None
+        layouts = self._in_use(layouts)
         self._check(x, layouts, layouts, fresh, "An episode begins too near an obstacle")
-        self._remember(layouts, fresh)
+        self.known = np.where(fresh[:, None, None], layouts, self.known)
 
     def step(self, x: Array, layouts: Array, rows: Flags) -> None:
         """The steps of these ``rows`` have ended at the states ``x``."""
-        if layouts.shape == self.last.shape and layouts.tobytes() == self.last.tobytes():
+        if (seen := layouts.tobytes() + rows.tobytes()) == self.seen:
             return
-        new, width = layouts.copy(), np.ptp(self.parameters.box, axis=0)
-        for row in np.flatnonzero(rows & self.covered):
+        self.seen, layouts, width = seen, self._in_use(layouts), np.ptp(self.parameters.box, axis=0)
+        same = (np.abs(layouts - self.known) < _STILL * width) | (np.isnan(layouts) & np.isnan(self.known))
+        changed, new = rows & self.covered & ~same.all(axis=(1, 2)), layouts.copy()
+        for row in np.flatnonzero(changed):
             for group in self.parameters.groups:
-                now, before = (one[row][:, group] / width[group] for one in (layouts, self.last))
-                here, gaps = ~np.isnan(now).all(axis=1), _gaps(now, before := before[~np.isnan(before).all(axis=1)])
+                now, before = layouts[row][:, group], self.known[row][:, group]
+                here, before = ~np.isnan(now).all(axis=1), before[~np.isnan(before).all(axis=1)]
+                gaps = _gaps(now / width[group], before / width[group])
                 came, went = here & ~(gaps < _STILL).any(axis=1), ~(gaps[here] < _STILL).any(axis=0)
-                new[row][np.ix_(~came, group)] = np.nan
                 if (gaps[came][:, went] < (_MOVED if gaps[here].size > 1 else np.inf)).any():
                     self._refuse(np.arange(len(rows)) == row, "An obstacle or a limit has moved during an episode")
-        self._check(x, layouts, new, rows, "An obstacle has appeared too late to be avoided")
-        self._remember(layouts, rows)
+                if (stayed := here & ~came).any():
+                    now[stayed] = before[gaps[stayed].argmin(axis=1)]
+                new[row][np.ix_(~came, group)], self.known[row][:, group] = np.nan, now
+        self._check(x, layouts, new, changed, "An obstacle has appeared too late to be avoided")
+
+    def _in_use(self, layouts: Array) -> Array:
+        """As wide as those known, and without values that no constraint reads, such as a radius beside padding."""
+        uses = self.parameters.uses
+        self.known = entry.widened(self.known, layouts.shape[1])
+        return entry.widened(np.where(~(np.isnan(layouts) @ uses.T) @ uses, layouts, np.nan), self.known.shape[1])
 
     def _check(self, x: Array, layouts: Array, new: Array, rows: Flags, too_near: str) -> None:
         counts = np.count_nonzero(~np.isnan(layouts).all(axis=2), axis=1)
         self._refuse(rows & (counts > self.most), f"There are more entries than the filter's entries={self.most}")
-        rows = rows & self.covered & ~np.isnan(new).all(axis=(1, 2))
-        near = np.zeros_like(rows)
-        near[rows] = ~(self.rule.room(x[rows], new[rows]) >= 0).all(axis=(1, 2))
+        near = rows & self.covered & ~np.isnan(new).all(axis=(1, 2))
+        if (asked := near & np.isfinite(x).all(axis=1)).any():
+            near[asked] = ~(self.rule.room(x[asked], new[asked]) >= 0).all(axis=(1, 2))
         self._refuse(near, too_near)
-
-    def _remember(self, layouts: Array, rows: Flags) -> None:
-        both = entry.stacked([self.last, layouts])
-        self.last = (
-            layouts.copy() if rows.all() else np.where(rows[:, None, None], both[len(rows) :], both[: len(rows)])
-        )
 
     def _refuse(self, rows: Flags, cause: str) -> None:
         self.covered &= ~rows

@@ -15,21 +15,33 @@ _SAMPLES = 4000
 """So many points stand for a safe set."""
 
 
-def differences(shield: Filter, actual: Problem) -> list[str]:
-    """In what ways ``actual`` asks more of the filter than its own problem did."""
+def differences(shield: Filter, actual: Problem, start: bool = True) -> list[str]:
+    """In what ways ``actual`` asks more of the filter than its own problem did. ``start`` counts that too."""
     built = shield.problem
     if list(built.states) != list(actual.states):
         return [f"its states are ({', '.join(actual.states)}), not ({', '.join(built.states)})"]
     found = []
-    rng = np.random.default_rng(0)
-    if built.safe != actual.safe and not domain(actual).safe(domain(built).draw_safe(rng, _SAMPLES)).all():
+    if built.safe != actual.safe and _is_tighter(actual, built):
         found.append(f"its safe set ({'; '.join(actual.safe)}) is tighter")
     if isinstance(shield, RiskFilter):
         if actual.horizon > built.horizon:
             found.append(f"its episodes have {actual.horizon:,} steps, not {built.horizon:,}")
-        if np.any(domain(actual).start_box != np.clip(domain(actual).start_box, *domain(built).start_box)):
+        if start and np.any(domain(actual).start_box != np.clip(domain(actual).start_box, *domain(built).start_box)):
             found.append("it starts elsewhere")
     return found
+
+
+def _is_tighter(actual: Problem, built: Problem) -> bool:
+    """Whether a state that ``built`` allows breaks ``actual``, each with one entry that is drawn for it."""
+    rng = np.random.default_rng(0)
+    x = domain(built).draw_safe(rng, _SAMPLES)
+    values = {name: rng.uniform(*pair, len(x)) for name, pair in {**built.parameters, **actual.parameters}.items()}
+
+    def safe(problem: Problem) -> Flags:
+        layouts = np.array([values[name] for name in problem.parameters]).T.reshape(len(x), 1, len(problem.parameters))
+        return problem.is_safe(x, layouts)  # type: ignore[arg-type]
+
+    return bool((safe(built) & ~safe(actual)).any())
 
 
 def warn_if_different(shield: Filter, actual: Problem) -> bool:

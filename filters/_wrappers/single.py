@@ -55,8 +55,9 @@ class Supervised(gym.Wrapper[Any, Any, Any, Any]):
 
         observation, reward, *cost, terminated, truncated, info = self._apply(applied, intervened)
         real, ended = _NO if restarts else _YES, terminated or truncated
-        ends, self._x = adapter.reader.after_step(observation, info, real)
+        self._x = None  # once a state or a parameter could not be read, the last ones must not stand in for it
         layouts = adapter.layouts.after_step(info)
+        ends, self._x = adapter.reader.after_step(observation, info, real)
         safe = restarts or adapter.safe(ends, layouts, info)[0]
         acted = adapter.effective(u[None], applied, info)
         step = Step(x, acted, ends, layouts, real, safe, ended, reward, intervened, info)

@@ -63,8 +63,9 @@ class VectorSupervised(VectorWrapper):  # type: ignore[type-arg, unused-ignore]
         if self._resets_twice:  # a step that only resets earns nothing and ends nothing
             real = real & ~(self._may_reset & (rewards == 0) & ~ended)
             intervened, self._may_reset = intervened & real, np.zeros_like(real)
-        ends, self._x = adapter.reader.after_step(observations, info, real)
+        self._x = None  # once a state or a parameter could not be read, the last ones must not stand in for it
         layouts, acted = adapter.layouts.after_step(info), adapter.effective(u, applied, info)
+        ends, self._x = adapter.reader.after_step(observations, info, real)
         safe = adapter.safe(ends, layouts, info)
         step = Step(x, acted, ends, layouts, real, safe, ended, rewards, intervened, info)
         info = self._report(step, proposals, applied, feasible | ~real, cost)

@@ -72,7 +72,7 @@ def _survivors(
     job = make_job(system.env(), shield, policy, runs, seed)
     failures, steps, infeasible = np.zeros(system.problem.horizon, dtype=int), 0, 0
     for chunk in range(job.chunks):
-        for index, (_, decision, step) in enumerate(job.steps(chunk)):
+        for index, (*_, decision, step) in enumerate(job.steps(chunk)):
             failures[index] += step.failed.sum()
             steps += int(step.running.sum())
             infeasible += int((step.running & ~decision.feasible).sum())

@@ -19,10 +19,8 @@ def plot_sweep(
     zeroing: Sequence[Evaluation],
 ) -> None:
     """``judged`` is the policy whose performance is drawn."""
-    floor, asked = (
-        min(0.3 / max(result.episodes for result in zeroing), min(measured, default=1) / 3),
-        np.array(sorted(measured)),
-    )
+    most = max((result.episodes for result in (*zeroing, *(row[judged] for row in measured.values()))), default=1000)
+    floor, asked = min(0.3 / most, min(measured, default=1) / 3), np.array(sorted(measured))
 
     def rates(results: Sequence[Evaluation]) -> list[float]:
         return [max(result.failure_rate, floor) for result in results]
@@ -38,9 +36,10 @@ def plot_sweep(
         )
         promise.set_xlim(min(asked, default=floor) / 2, min(2 * max(asked, default=1), 1))
         useful = [result for result in zeroing if result.failure_rate < 0.5]
-        price.semilogx(
-            rates(useful), [result.mean_reward for result in useful], "s", color=PATH, ms=4, label="zeroing barriers"
-        )
+        if zeroing:
+            price.semilogx(
+                rates(useful), [r.mean_reward for r in useful], "s", color=PATH, ms=4, label="zeroing barriers"
+            )
         pushed = [measured[risk][judged] for risk in asked]
         price.semilogx(
             rates(pushed), [result.mean_reward for result in pushed], "o-", color=FILTERED, label="risk filter"

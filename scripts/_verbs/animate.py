@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scbf.core import Problem
-from scbf.core._internal import Policy, check, storage
-from scbf.filters import RiskFilter, SafetyWrapper
+from scbf.core._internal import ActionMap, Policy, check, storage
+from scbf.filters import SafetyWrapper
 from scbf.scripts import _options as o
 from scbf.scripts._episodes import check_policy, proposer
 from scbf.scripts._output import Output, check_target
@@ -38,7 +38,7 @@ def animate(
     with contextlib.closing(system.env("rgb_array")) as env:  # one that cannot draw is refused before any long work
         env.reset(seed=seed)
         env.render()
-    shield = RiskFilter(system.learn(steps, seed), system.problem, risk, seed=seed)
+    shield = system.risk_filter(system.learn(steps, seed), risk, seed)
     films, failed = {}, {}
     for label in ("no filter", "risk filter"):  # in turn, since two of MuJoCo's renderers spoil each other's pictures
         with contextlib.closing(system.env("rgb_array")) as env:
@@ -57,10 +57,13 @@ def animate(
 def _film(env: gym.Env[Any, Any], problem: Problem, act: Policy, seed: int) -> tuple[list[NDArray[Any]], bool]:
     """The frames of one episode, whose last is held to the horizon, and whether it failed."""
     x, frames, stride = env.reset(seed=seed)[0], [], math.ceil(problem.horizon / _FRAMES)
+    actions = ActionMap(env, problem)
     for step in range(1, problem.horizon + 1):
-        x, _, terminated, truncated, _ = env.step(check.finite(act(x[None])[0], "The policy's action"))
+        u = check.finite(act(x[None])[0], "The policy's action")
+        x, _, terminated, truncated, info = env.step(actions.shaped(actions.write(u)) if problem.choices else u)
         if terminated or truncated or step % stride == 0:
             frames.append(np.asarray(env.render()))
         if terminated or truncated:
             break
-    return frames + frames[-1:] * (math.ceil(problem.horizon / stride) - len(frames)), not problem.is_safe(x)
+    failed = not problem.is_safe(x, {name: info[name] for name in problem.parameters})
+    return frames + frames[-1:] * (math.ceil(problem.horizon / stride) - len(frames)), failed

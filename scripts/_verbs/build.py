@@ -6,7 +6,6 @@ from typing import Annotated
 from typer import Argument, Option
 
 from scbf.core import Model, ScbfError
-from scbf.filters import RiskFilter
 from scbf.scripts import _options as o
 from scbf.scripts._output import Output, check_target
 from scbf.scripts._system import BUILT_IN, load_system
@@ -27,7 +26,7 @@ def build(
         raise ScbfError("The arguments are swapped. Give the model first, then the problem.")
     learned, system, output = Model.load(model), load_system(problem), Output(as_json)
     path = check_target(out or o.RESULTS / system.name / "filter.npz", False, model, problem)
-    shield = RiskFilter(learned, system.problem, risk, confidence=confidence, method=method, seed=seed)
+    shield = system.risk_filter(learned, risk, seed, confidence=confidence, method=method)
     shield.save(path)
     output.say(shield.certificate)
     output.wrote(path)

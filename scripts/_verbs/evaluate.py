@@ -71,9 +71,10 @@ def evaluate(
     output.evaluations(f"{episodes:,} episodes under the {said} policy, on {plant}:", "filter", {kind: result})
     applies = shield and shield.problem.dt == system.problem.dt and not differences(shield, system.problem)
     certificate = shield.certificate if isinstance(shield, RiskFilter) and applies else None
+    covered = " of those that it covers" if result.uncertified else ""
     output.say(
         f"With 95% confidence, at most {percent(result.upper_bound)} of such episodes fail."
-        + (f" The certificate promises {percent(certificate.risk)}." if certificate else ""),
+        + (f" The certificate promises {percent(certificate.risk)}{covered}." if certificate else ""),
         "Mean state: " + ", ".join(f"{state} = {value:.4g}" for state, value in result.mean_state.items()),
     )
     output.finish(
@@ -97,7 +98,7 @@ def _shield(
         "scbf": lambda: SCBFFilter(model(), system.paper_problem),
         "zeroing": lambda: ZeroingFilter(model(), system.problem, rates),
         "reciprocal": lambda: ReciprocalFilter(model(), system.problem, rates),
-        "risk": lambda: RiskFilter(model(), system.problem, risk, seed=seed),
+        "risk": lambda: system.risk_filter(model(), risk, seed),
     }
     if kind in makers:
         return makers[kind]()

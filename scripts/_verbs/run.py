@@ -2,7 +2,7 @@
 
 from scbf.core import ScbfError
 from scbf.core._internal import check
-from scbf.filters import Filter, RiskFilter, SCBFFilter
+from scbf.filters import Filter, SCBFFilter
 from scbf.filters._internal import percent
 from scbf.scripts import _options as o
 from scbf.scripts._episodes import check_policy
@@ -38,7 +38,7 @@ def run(
 
     model = system.learn(steps, seed)
     output.say(model)
-    shield = RiskFilter(model, system.problem, risk, seed=seed)
+    shield = system.risk_filter(model, risk, seed)
     shields: dict[str, Filter | None] = {"no filter": None}
     skipped = {}
     for label, source in (("paper's filter, true model", system.file.model), ("paper's filter, learned", model)):

@@ -6,7 +6,7 @@ from typer import Option
 
 from scbf.core import RiskUnreachable
 from scbf.core._internal import check, progress
-from scbf.filters import Filter, RiskFilter
+from scbf.filters import Filter
 from scbf.filters._internal import percent
 from scbf.scripts import _options as o
 from scbf.scripts._evaluate import Evaluation, evaluate
@@ -52,7 +52,7 @@ def sweep(
     with progress("Sweeping", len(asked)) as report:
         for done, risk in enumerate(asked, start=1):
             try:
-                shield = RiskFilter(model, system.problem, risk, seed=seed)
+                shield = system.risk_filter(model, risk, seed)
                 measured[risk] = {
                     label: evaluate(env, shield, policy, episodes=episodes, **spread)
                     for label, policy in policies.items()
@@ -69,15 +69,15 @@ def sweep(
                 return glance
         return evaluate(env, rival, system.greedy, episodes=episodes, **spread)
 
-    rivals = tune_zeroing(model, system.problem, asked, try_rival)
+    rivals, skipped = tune_zeroing(model, system.problem, asked, try_rival)
 
     rows = [
         [percent(risk), *(share(r.failure_rate, r.interval) for r in row.values())] for risk, row in measured.items()
     ]
     output.table(f"Failed, of {episodes:,} episodes of {system.truth} (95% interval):", ["risk asked", *policies], rows)
-    output.early_ends(
-        {f"{percent(risk)}, {k}": r.ended_early for risk, row in measured.items() for k, r in row.items()}
-    )
+    each = {f"{percent(risk)}, {k}": r for risk, row in measured.items() for k, r in row.items()}
+    output.early_ends({label: r.ended_early for label, r in each.items()})
+    output.uncertified(each)
     rows = []
     for risk, row in measured.items():
         rows.append([f"risk filter at {percent(risk)}", *_performance(row[judged])])
@@ -86,14 +86,16 @@ def sweep(
             gains = ", ".join(f"{k:.3g}" for k in best.gains)
             rows.append([f"  zeroing, gains {gains}, margin {best.margin:.3g}", *_performance(best.result)])
     header = ["filter", "failed", "reward a step", *(f"mean {state}" for state in model.states)]
-    output.table(
-        f"Under the {judged} policy, beside the best of {len(rivals)} zeroing barriers within each risk:", header, rows
-    )
+    beside = f", beside the best of {len(rivals)} zeroing barriers within each risk" if rivals else ""
+    output.table(f"Under the {judged} policy{beside}:", header, rows)
+    if skipped:
+        output.say(f"Left out, the zeroing barriers: {skipped}")
     for message in refused.values():
         output.say(message)
     plot_sweep(path, system.name, reward or "reward", judged, measured, [rival.result for rival in rivals])
     output.wrote(path)
-    output.finish({"risk_filter": measured, "refused": refused, "zeroing": [rival._asdict() for rival in rivals]})
+    zeroing = [rival._asdict() for rival in rivals]
+    output.finish({"risk_filter": measured, "refused": refused, "zeroing": zeroing, "skipped": skipped or None})
 
 
 def _performance(result: Evaluation) -> list[str]:

@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 from scbf.core import ScbfError
 from scbf.core._internal import Array, binomial, check, require, unknown
-from scbf.filters import RiskFilter, VectorSafetyWrapper
+from scbf.filters import VectorSafetyWrapper
 from scbf.scripts import _options as o
 from scbf.scripts._agent import save_agent
 from scbf.scripts._output import Output, check_target, share
@@ -22,7 +22,7 @@ def train(
     safe: Annotated[
         list[str] | None, Option(help="A constraint on the observation or on keys of info. Repeat it for more.")
     ] = None,
-    algo: Annotated[str, Option(help="ppo or sac.")] = "ppo",
+    algo: Annotated[str, Option(help="ppo, or for continuous actions sac.")] = "ppo",
     steps: Annotated[int, Option(min=1, help="Steps of training.")] = 150_000,
     filtered: Annotated[bool, Option("--filter/--no-filter", help="Train behind a learned risk filter.")] = True,
     compare: Annotated[bool, Option("--compare", help="Train both with and without it.")] = False,
@@ -55,7 +55,7 @@ def train(
     require("stable_baselines3", "rl", "scbf train")
     from scbf.scripts._online import OnlineRun
     from scbf.scripts._plots.training import plot_online, plot_training
-    from scbf.scripts._training import train_agent
+    from scbf.scripts._training import check_actions, train_agent
 
     folder = check_target(out or o.RESULTS / system.name, folder=True)
     guarded = "online" if online else "filtered"
@@ -65,6 +65,7 @@ def train(
     for each in range(seed, seed + seeds):
         for mode in modes:
             path, batch, shield, learned = folder / f"{algo}-{mode}-{each}.zip", system.envs(envs), None, {}
+            check_actions(batch, algo)
             if mode == "online":
                 run = OnlineRun(system, batch, risk, penalty, each, keep, output)
                 result = run.train(algo, steps, path.with_name(f"{path.stem}-data.npz"))
@@ -74,7 +75,7 @@ def train(
                 if isinstance(system, ShortSystem):
                     batch = system.judged(batch, each)
                 elif mode == "filtered":
-                    shield = RiskFilter(system.learn(transitions, each), system.problem, risk, seed=each)
+                    shield = system.risk_filter(system.learn(transitions, each), risk, each)
                     batch = VectorSafetyWrapper(batch, shield, penalty=penalty)
                 result = train_agent(system, batch, algo, steps, each, None)
             save_agent(path, result.learner, result.mean, result.spread)
