@@ -40,7 +40,7 @@ class Layouts:
         self.array = parameters.none(count)
 
     def reset(self, x: Array, rng: np.random.Generator, mask: Flags | None = None, given: Any = None) -> None:
-        """Lay out the episodes that start at ``x``: all, or those in the mask. ``given`` is a layout, or one for each."""
+        """Lay out the episodes that start at ``x``: all, or the mask's. ``given`` is a layout, or one for each."""
         if given is None and not self.parameters:
             return
         listed = given if isinstance(given, list | tuple) else [given] * len(x)
@@ -76,7 +76,7 @@ def values_in(given: Mapping[str, Any], parameters: Parameters) -> Values:
 def _values(layout: object, parameters: Parameters) -> Values:
     if not isinstance(layout, Mapping):
         raise ScbfError(
-            f"A layout gives a number or a vector for each of {', '.join(parameters.names)} by name, got {quote(layout)}."
+            f"A layout gives a number or a vector for each of {', '.join(parameters.names)}, got {quote(layout)}."
         )
     for name in layout:
         if name not in parameters.names:

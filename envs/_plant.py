@@ -122,7 +122,7 @@ def inputs_of(problem: Problem, actions: Any, count: int) -> Array:
 
 
 def unobserved(simulation: Simulation, x: Array, layouts: Layouts, stepped: bool) -> dict[str, Array]:
-    """What ``info`` holds, with a row for each episode: the true state behind noisy sensors, parameters, disturbances."""
+    """For ``info``, with a row for each episode: the true state behind noisy sensors, parameters, disturbances."""
     found = {"true_state": x.copy()} if simulation.noisy else {}
     for name, rows in layouts.values.items():
         found[name] = rows.copy()

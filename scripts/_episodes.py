@@ -24,7 +24,7 @@ _ROUNDING = 1e-5
 
 
 class Record(NamedTuple):
-    """One step of a batch: the states seen and the parameters' values, the filter's decision there, and what followed."""
+    """One step of a batch: the states and parameters seen, the filter's decision there, and what followed."""
 
     x: Array
     values: Values
@@ -159,8 +159,9 @@ def _as_inputs(values: ArrayLike, count: int, problem: Problem) -> Array:
             actions = actions[:, None]
         if actions.shape != (count, inputs) or (whole and inputs == 1 and not alike):
             raise ScbfError(
-                f"For {count} states the policy gave {'integers' if whole else 'floats'} of shape {actions.shape}. Give "
-                f"the numbers of choices as integers of shape ({count},), or inputs as floats of shape ({count}, {inputs})."
+                f"For {count} states the policy gave {'integers' if whole else 'floats'} of shape {actions.shape}. "
+                f"Give the numbers of choices as integers of shape ({count},), "
+                f"or inputs as floats of shape ({count}, {inputs})."
             )
         return np.where(np.isfinite(actions), nearest_action(problem, actions), actions)
     if actions.shape not in ((count, inputs), (count * inputs,)) or (actions.ndim == 1 and min(count, inputs) > 1):

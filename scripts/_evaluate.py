@@ -70,7 +70,7 @@ def evaluate(
         shield: Any filter, or none.
         policy: What ``scripted_policy`` takes; ``"riskiest"``, the riskiest action that a risk filter allows; or a
             function from states (batch, n) to actions (batch, m), which should keep no state of its own. With
-            choices it gives their numbers, as integers (batch,), or inputs, as floats (batch, m), which mean the nearest.
+            choices it gives their numbers, as integers (batch,), or floats (batch, m), which mean the nearest.
         episodes: How many. They run in chunks of 1,000, each with its own seed, in constant memory.
         seed: Fixes the starts, the noise and a scripted policy.
         jobs: Local processes. With more than 1, a script needs ``if __name__ == "__main__":``.

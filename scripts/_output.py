@@ -65,7 +65,7 @@ class Output:
         if parts:
             self.say(
                 f"Episodes that the certificate does not cover: {'; '.join(parts)}. They are counted above. One is "
-                "covered only for the filter's own problem and start, with obstacles that are few, still and far enough."
+                "covered only for the filter's own problem and start, with few, still and distant obstacles."
             )
 
     def early_ends(self, counts: Mapping[Any, int]) -> None:

@@ -40,8 +40,8 @@ def check_actions(batch: VectorEnv, algorithm: str) -> None:
         )
     if np.any(getattr(actions, "start", 0)) or len(actions.shape) > 1:
         raise ScbfError(
-            f"Stable-Baselines3 takes discrete actions only in one row that counts from 0, and these are {quote(actions)}. "
-            "Register the environment with a wrapper that renumbers them."
+            f"Stable-Baselines3 takes discrete actions only in one row that counts from 0, and these are "
+            f"{quote(actions)}. Register the environment with a wrapper that renumbers them."
         )
 
 

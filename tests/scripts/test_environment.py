@@ -174,7 +174,7 @@ def test_a_file_alone_imports_nothing(scbf, puck, tmp_path):
         ("{}", "{ max_episode_steps = 9 }", "horizon sets it"),
         ("dt = 0.1", "dt = 0.05", "Write dt = 0.1"),
         ("dt =", 'drift = { x = "east", y = "north" }\ndt =', "twice"),
-        ("pucks:Puck-v0", "FrozenLake-v1", "only a Box"),
+        ("pucks:Puck-v0", "FrozenLake-v1", "has no choices"),
         (", north = [-1, 1]", "", "takes 2 inputs"),
         ("north = [-1, 1]", "north = [-3, 1]", "beyond the action space"),
         ("[0, 0]", "[0, 2]", "obs['cm'][0] is an array of shape (2,)"),
