@@ -63,7 +63,7 @@ def plot_trajectories(path: Path, jobs: Mapping[str, Job], results: Mapping[str,
                         panel.plot(x[-1], y[-1], "x", color=FAILED, ms=5, zorder=3)
             tops[0].set_title(
                 f"{label}\n{percent(results[label].failure_rate)} of {results[label].episodes:,} episodes failed"
-                + ("" if alike else "; one layout is drawn")
+                + ("" if alike else "\nOne of them, among its own obstacles")
             )
             bottom.axhline(0, color="black", lw=1)
             room = "least h, over h at the start" if scaled else "h (safe above 0)"
