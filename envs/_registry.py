@@ -18,7 +18,7 @@ _OURS = "scbf.envs"
 def make(named: Environment, trusted: Sequence[str], horizon: int | None, render_mode: str | None) -> gym.Env[Any, Any]:
     """``trusted`` are the modules that the user asked to import. A horizon replaces the registered time limit."""
     spec = _find(named.id, trusted)
-    if str(spec.entry_point).startswith("gymnasium.envs.mujoco."):
+    if str(spec.entry_point).startswith(("gymnasium.envs.mujoco.", "scbf.envs._tasks.velocity:")):
         for module in ("mujoco", "imageio"):
             require(module, "mujoco", spec.id)
         if render_mode and sys.platform == "linux" and not {"DISPLAY", "WAYLAND_DISPLAY"} & set(os.environ):

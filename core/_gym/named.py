@@ -10,7 +10,7 @@ from gymnasium.vector import VectorEnv
 
 from scbf.core._errors import ScbfError
 from scbf.core._formulas.syntax import Keys
-from scbf.core._gym import entries, spaces
+from scbf.core._gym import entries, layers, spaces
 from scbf.core._gym.states import StateFunction, StateReader
 from scbf.core._problem import Problem, domain
 from scbf.core._support import checks
@@ -84,7 +84,8 @@ class NamedStateReader(StateReader):
 
     def _flat(self, observation: Any, count: int) -> Array:
         arrays = [functools.reduce(operator.getitem, keys, observation) for keys in self.arrays]
-        return np.concatenate([checks.floats(array, "The observation").reshape(count, -1) for array in arrays], axis=1)
+        rows = [checks.floats(array, "The observation").reshape(count, -1) for array in arrays]
+        return np.concatenate(rows, axis=1)[:, : len(self.observed)]
 
 
 def reader_for(env: Any, problem: Problem | None, state: StateFunction | None) -> StateReader:
@@ -105,9 +106,16 @@ def reader_for(env: Any, problem: Problem | None, state: StateFunction | None) -
 def observed_entries(env: Any) -> dict[str, Keys]:
     """An environment that has a problem of its own observes that problem's states."""
     space, own = observation_space(env), spaces.own_problem(env)
-    if own and space.shape == (len(own.states),):
+    if own and (space.shape == (len(own.states),) or _has_state_first(env)):
         return {name: (i,) for i, name in enumerate(own.states)}
     return entries.of_observation(space)
+
+
+def _has_state_first(env: Any) -> bool:
+    """Whether the observation is its own problem's state, and then readings that are only for an agent."""
+    changed = any(layer.changes_observations for stack in layers.stacks(env) for layer in stack)
+    same = observation_space(env) == observation_space(env.unwrapped)
+    return bool(env.unwrapped.metadata.get("state_first")) and same and not changed
 
 
 def observation_space(env: Any) -> Any:
