@@ -231,7 +231,7 @@ class Builder:
     def _certify(self, model: Model, region: Problem, seed: int) -> None:
         now = self.progress
         thorough = not now.valid and (now.refusals + 1) % _ROUND == 0 and not now.lacks_data
-        self.last = successor(self.last, model, region, self.risk, seed, thorough)
+        self.last = successor(self.last, model, region, self.risk, seed, thorough, max(self.record.entries, 1))
         now.valid, now.builds, now.refusals = True, now.builds + 1, 0
         now.built, now.fitted = len(self.record.episodes), self.record.rows
         if (concerns := _concerns(model)) and not self.warned:

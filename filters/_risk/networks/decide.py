@@ -75,6 +75,7 @@ def rate(arrays: tuple[Any, ...], tuning: tuple[Any, ...], x: Array, layouts: Ar
     rule = Arrays(*arrays)
     memory, ratings = new_memory(rule, Tuning(*tuning), layouts), np.empty((len(x), len(places)))
     backup, values, distances = np.empty(places.shape[1]), np.empty((3, slack_count(rule))), np.empty(len(places))
+    held, room, count = np.empty(len(places)), np.empty(len(places)), rule.counts[VALUES]
     for row in range(len(x)):
         assign(memory.step[: x.shape[1]], x[row])
         inside, rating, nearest, best = enter(rule, memory, row), ratings[row], 0, -np.inf
@@ -88,6 +89,11 @@ def rate(arrays: tuple[Any, ...], tuning: tuple[Any, ...], x: Array, layouts: Ar
             free = inside and (k == nearest or memory.tuning.freedom >= min(distances[k] ** 0.5, 2.0))
             rating[k] = _judge(rule, memory, places[k], values) if free else -np.inf
             best = max(best, rating[k])
+            held[k] = min(least(values[0, :count]), 0.0) if free else -np.inf
+            room[k] = min(least(values[0, count:]), 0.0) if free else -np.inf
+        if best < 0:  # only the backup is known to hold, so another choice must regain room, and lose no value
+            for k in range(len(places)):
+                rating[k] = room[k] if held[k] >= held[nearest] else -np.inf
         if not inside:
             rating[nearest] = -1.0
         elif best < 0 or not is_clear(rule, memory):
