@@ -1,5 +1,6 @@
 """Options that several commands share, and how a list is written."""
 
+import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Annotated
@@ -17,8 +18,10 @@ _LISTS = (
     "--unlogged", "--risks", "--gains", "--part",
 )  # fmt: skip
 _LOGS = (".csv", ".tsv", ".txt", ".dat", ".log", ".npy", ".npz", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".parquet")
-_ALSO_NAMES = (".mat", ".gz", ".bz2", ".xz", ".zip")
+_ALSO_NAMES = (".mat", ".gz", ".bz2", ".xz", ".zip", ".ulg", ".bag", ".mcap", ".db3", ".h5", ".hdf5")
 """Endings that a column may have too, as in ``imu.gz``."""
+_IN_FOLDERS = ("metadata.yaml", "data/metadata.json", "data/main_data.hdf5")
+"""What marks the folder of a ROS 2 bag or a Minari data set."""
 
 SystemName = Annotated[str, Argument(metavar="SYSTEM", help=f"{BUILT_IN}, or a TOML problem file.")]
 Imports = Annotated[
@@ -55,6 +58,8 @@ def repeat_lists(arguments: Sequence[str]) -> list[str]:
 
 def _is_log(argument: str) -> bool:
     name = argument.casefold()
+    if any(os.path.isfile(os.path.join(argument, file)) for file in _IN_FOLDERS):  # noqa: PTH113, PTH118  (never raises)
+        return True
     return name.endswith(_LOGS) or (name.endswith(_ALSO_NAMES) and Path(argument).is_file())
 
 

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from scbf.core import ScbfError
-from scbf.core._internal import storage, unknown
+from scbf.core._internal import storage
 from .cells import BINARY, is_missing, is_number
 from .clock import is_clock
-from .log import Request
+from .log import Request, unknown_column
 from .names import matches
 from .readings import TOP_ROWS, find_layout
 from .units import is_unit
@@ -132,4 +132,4 @@ def _not_found(headers: list[Header], wanted: Sequence[str]) -> ScbfError:
     if not (textual := [h for h in textual if not BINARY.search("".join(h.names))]):
         return ScbfError("It has no header with column names. Add one, or name the columns with columns= (--columns).")
     names = [name.strip() for name in max(textual, key=likeness).names if name.strip()]
-    return unknown("column", next(name for name in wanted if not matches(name, names)), names)
+    return unknown_column(next(name for name in wanted if not matches(name, names)), names)

@@ -1,10 +1,11 @@
 """What is asked of a log, and the columns that any source gives in answer."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from scbf.core import ScbfError
-from scbf.core._internal import Array, Flags, Indices, caps
+from scbf.core._internal import Array, Flags, Indices, caps, unknown
 
 Columns = list[tuple[str, Any]]
 """Arrays by name, as a source gives them."""
@@ -52,6 +53,7 @@ class Log:
     flags: list[Column]  # not 0 where an episode ends or starts
     dated: bool = False  # the clock came as dates or durations, and is in seconds
     by_reading: bool = False  # an empty cell is a sensor that was not read, and no lost value
+    same: Flags | None = None  # whether each row follows the one before it, where the source itself knows
 
     @property
     def columns(self) -> list[Column]:
@@ -60,6 +62,18 @@ class Log:
     def reorder(self, rows: Indices | Flags | slice) -> None:
         for column in self.columns:
             column.values = column.values[rows]
+
+
+class UnknownColumn(ScbfError):
+    """It keeps the names that the log does have."""
+
+    known: Sequence[str] = ()
+
+
+def unknown_column(name: str, known: Sequence[str], kind: str = "column", where: str = "") -> UnknownColumn:
+    error = UnknownColumn(str(unknown(kind, name, known, where)))
+    error.known = known
+    return error
 
 
 def check_size(size: int) -> None:

@@ -19,15 +19,19 @@ from .episodes import doubt_resets
 from .files import read_file
 from .log import SAMPLE, Log, Request
 from .names import identifiers
+from .recorded.minari import read_dataset
 from .runs import cut
 from .units import stated_tick, to_one_unit
+
+_ONE_CLOCK = "Give either time (--time), the name of the time column, or dt (--dt), the seconds a row."
+_Names = Iterable[str] | Mapping[str, str]
 
 
 def read_log(
     paths: Any,
     *,
-    states: Iterable[str],
-    inputs: Iterable[str],
+    states: _Names,
+    inputs: _Names,
     time: str | None = None,
     dt: float | None = None,
     episode: str | None = None,
@@ -37,7 +41,7 @@ def read_log(
     time_unit: str | float | None = None,
     day_first: bool | None = None,
     sheet: str | None = None,
-    disturbances: Iterable[str] = (),
+    disturbances: _Names = (),
 ) -> Transitions:
     """Read logs into transitions. A row's inputs are taken to hold until the next row.
 
@@ -45,10 +49,13 @@ def read_log(
     different units are converted to those of the first.
 
     Args:
-        paths: One log or a list of them: text, workbook, MATLAB, Parquet or NumPy files, data frames, or dictionaries.
+        paths: One log or a list of them: text, workbook, MATLAB, HDF5, Parquet or NumPy files, ULogs, ROS bags,
+            Minari data sets or their folders, data frames, or dictionaries.
         states, inputs: Column names, or the sensors' in a log with a row for each reading. Letter case, spaces and a
-            unit in brackets need not match.
-        time: The column of seconds, or of dates and times. Give this or ``dt``.
+            unit in brackets need not match. A topic's field is ``"/odom.twist.twist.linear.x"``, and an array's entry
+            ``"obs[0]"``. ``{"v": column}`` also gives the name to use in formulas.
+        time: The column of seconds, or of dates and times. Give this or ``dt``, except for a ULog or a bag, which
+            bring their clock. For a bag, ``"arrival"`` sets the headers' stamps aside.
         dt: Seconds between rows, for a log with no time column.
         episode: The column that numbers runs, or flags their ends. Names such as ``episode`` and ``done`` are found.
         angles: States that are angles. ``{"heading": "deg", "wheel": 4096}`` also gives a unit or a period, for those
@@ -60,20 +67,24 @@ def read_log(
         sheet: The name of a workbook's sheet. By default, the one that has the columns.
         disturbances: Columns that act on the plant, and that no filter may steer, such as the weather.
     """
-    states, inputs = _texts(states, "states"), _texts(inputs, "inputs")
+    own = {column: name for group in (states, inputs, disturbances) for name, column in _renamed(group).items()}
+    states, inputs = _texts(_columns(states), "states"), _texts(_columns(inputs), "inputs")
     given = {name: angles[name] if isinstance(angles, Mapping) else None for name in _texts(angles, "angles")}
-    steered, inputs = len(inputs), inputs + _texts(disturbances, "disturbances")
+    steered, inputs = len(inputs), inputs + _texts(_columns(disturbances), "disturbances")
     typed = dict(zip(asked := list(dict.fromkeys(states + inputs)), identifiers(asked), strict=True))
+    typed |= {column: name for column, name in own.items() if name != column}
     names = check.variables(map(typed.get, states), map(typed.get, inputs))
-    if (time is None) == (dt is None):
-        raise ScbfError("Give either time (--time), the name of the time column, or dt (--dt), the seconds a row.")
+    if time is not None and dt is not None:
+        raise ScbfError(_ONE_CLOCK)
     if decimal not in (None, ".", ","):
         raise unknown("decimal mark", decimal, ".,")
     _texts([name for name in (time, episode) if name is not None], "time and episode")
     step = None if dt is None else check.positive(dt, "dt")
     columns = None if columns is None else _texts(columns, "columns")
     request = Request(states + inputs, len(states), time, episode, columns, sheet, decimal, day_first, [], [])
-    single = isinstance(paths, str | os.PathLike | np.ndarray | Mapping) or hasattr(paths, "columns")
+    single = (
+        isinstance(paths, str | os.PathLike | np.ndarray | Mapping) or hasattr(paths, "columns") or _is_minari(paths)
+    )
     if not (sources := [paths] if single or not isinstance(paths, Iterable) else list(paths)):
         raise ScbfError("No log was given. Pass a path, or a list of them.")
 
@@ -83,6 +94,8 @@ def read_log(
         described = logs[0][1].variables[: len(states)]
         for title, log in logs:
             with storage.decoding(title, "log"):
+                if step is None and log.clock is None:
+                    raise ScbfError(_ONE_CLOCK)
                 parts.append(cut(log, step, request, counts))
     arrays = [np.concatenate(part) for part in zip(*parts, strict=True)] if len(parts) > 1 else parts[0]
     summary = (
@@ -94,7 +107,9 @@ def read_log(
         cure = "If sensors write their own rows, give time in place of dt." if step else "Check the log."
         raise ScbfError(f"There are too few rows: no two complete ones follow each other. {summary} {cure}")
     renamed = [
-        f"{quote(name)} is {each} in formulas." for name, each in typed.items() if each != identifiers([name])[0]
+        f"{quote(name)} is {each} in formulas."
+        for name, each in typed.items()
+        if each not in (identifiers([name])[0], own.get(name))
     ]
     given = {typed.get(name) or identifiers([name])[0]: period for name, period in given.items()}
     for name in given.keys() - set(names[0]):
@@ -124,7 +139,8 @@ def _load(sources: list[Any], request: Request, time_unit: str | float | None) -
     for number, source in enumerate(sources, start=1):
         is_path = isinstance(source, str | os.PathLike)
         with storage.decoding(title := str(source) if is_path else f"Log {number}", "log"):
-            logs.append((title, read_file(Path(source), request) if is_path else read_array_table(source, request)))
+            read = read_dataset if _is_minari(source) else read_array_table
+            logs.append((title, read_file(Path(source), request) if is_path else read(source, request)))
     filled = [(title, log) for title, log in logs if len(log.variables[0].values)]
     clocks = [(title, log.clock) for title, log in filled if log.clock and not log.dated]
     # One unit cannot be meant for clocks that state different ones. It is then for those that state no known one.
@@ -135,6 +151,19 @@ def _load(sources: list[Any], request: Request, time_unit: str | float | None) -
     for i in range(len(request.variables) if filled else 0):
         to_one_unit([(title, log.variables[i]) for title, log in filled], request.notes)
     return logs
+
+
+def _is_minari(source: object) -> bool:
+    return hasattr(source, "iterate_episodes")
+
+
+def _renamed(names: _Names) -> Mapping[str, str]:
+    """``{name in formulas: column}``, if the names are given so. A problem's ranges by name are not."""
+    return names if isinstance(names, Mapping) and all(isinstance(each, str) for each in names.values()) else {}
+
+
+def _columns(names: _Names) -> Iterable[str]:
+    return list(_renamed(names).values()) or names
 
 
 def _texts(values: object, what: str) -> tuple[str, ...]:

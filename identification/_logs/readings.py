@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from scbf.core import ScbfError
-from scbf.core._internal import Flags, Indices, quote, unknown
+from scbf.core._internal import Flags, Indices, quote
 from .cells import is_missing, is_number
-from .log import Columns, Log, Request
+from .log import Columns, Log, Request, unknown_column
 from .names import is_episode, is_flag, matches
 from .runs import is_newest_first
 
@@ -50,7 +50,7 @@ def spread(columns: Columns, layout: tuple[int, int], request: Request) -> tuple
     for name in request.wanted:
         if not matches(name, [name for name, _ in others]):
             if not (found := matches(name, names)):
-                raise unknown("sensor", name, names, f" in the column {quote(title)} of this long log")
+                raise unknown_column(name, names, "sensor", f" in the column {quote(title)} of this long log")
             chosen.update(found)
     chosen.update(i for i, name in enumerate(names) if is_flag(name) or is_episode(name))
     rows = np.isin(codes, list(chosen))

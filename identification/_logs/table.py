@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from scbf.core import ScbfError
-from scbf.core._internal import Array, quote, unknown
+from scbf.core._internal import Array, quote
 from .cells import decimal_mark, is_missing, to_flags, to_numbers
 from .clock import from_stamps, is_clock, to_stamps
-from .log import Column, Log, Request
+from .log import Column, Log, Request, unknown_column
 from .names import is_episode, is_flag, locate
 from .units import labels_of
 
@@ -23,7 +23,7 @@ class Table:
         places: list[int] = []
         for name in request.wanted:
             if (index := locate(name, columns)) is None:
-                raise unknown("column", name, columns)
+                raise unknown_column(name, columns)
             if index in places:
                 raise ScbfError(f"The column {quote(columns[index])} is asked for twice. Give each role its own.")
             places.append(index)

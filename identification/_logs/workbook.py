@@ -7,14 +7,14 @@ import itertools
 import math
 import re
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from scbf.core import ScbfError
 from scbf.core._internal import caps, quote, unknown
 from .header import TOP_LINES, find_header
-from .log import Log, Request, check_size
+from .log import Log, Request, UnknownColumn, check_size
 from .text_table import read_text_table
 
 _DATES = datetime.date | datetime.time | datetime.timedelta
@@ -28,6 +28,7 @@ def read_workbook(file: Path, request: Request, scratch: Path) -> Log:
     from python_calamine import CalamineWorkbook
 
     found, failures, target = {}, list[str](), scratch / "sheet"
+    known: Sequence[str] = ()
     values, formats = _split_formats(file, scratch, failures)
     with values.open("rb") as stream, CalamineWorkbook.from_filelike(stream) as book:
         if request.sheet not in (None, *book.sheet_names):
@@ -39,11 +40,14 @@ def read_workbook(file: Path, request: Request, scratch: Path) -> Log:
                 found[name] = sheet, find_header(target, request)
             except ScbfError as error:
                 failures.append(f"In the sheet {quote(name)}: {error}")
+                known = max(known, getattr(error, "known", ()), key=len)
     if len(found) > 1:
         names = [quote(name) for name in found]
         raise ScbfError(f"The sheets {', '.join(names)} all have the columns. Choose one: sheet={names[0]} (--sheet).")
     if not found:
-        raise ScbfError(" ".join(failures[:5]))
+        refusal = UnknownColumn(" ".join(failures[:5]))
+        refusal.known = known
+        raise refusal if known else ScbfError(str(refusal))
     name, (sheet, header) = found.popitem()
     with _unpanicked(name):
         rows: Iterable[Iterable[Any]] = _rows(sheet)

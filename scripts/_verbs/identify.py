@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 import zipfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -24,15 +25,17 @@ Names = list[str] | None
 
 def identify(
     logs: Annotated[
-        list[Path], Argument(metavar="LOG...", help="Text, workbook, MATLAB, Parquet or NumPy logs, or saved data.")
+        list[Path], Argument(metavar="LOG...", help="Tables, ULogs, ROS bags, Minari folders, HDF5, or saved data.")
     ],
-    states: Annotated[Names, Option(help="Columns of the states, or their sensors in a long log.")] = None,
-    inputs: Annotated[Names, Option(help="Columns of the inputs.")] = None,
+    states: Annotated[Names, Option(help="Columns or signals of the states. v=/odom.x also names one v.")] = None,
+    inputs: Annotated[Names, Option(help="Columns or signals of the inputs.")] = None,
     disturbances: Annotated[Names, Option(help="Columns that act on the plant, and that no filter may steer.")] = None,
     unlogged: Annotated[
         Names, Option(help="Disturbances with no column, and the state whose rate each adds to, such as a=lead.")
     ] = None,
-    time: Annotated[str | None, Option(help="Column of seconds, or of dates and times.")] = None,
+    time: Annotated[
+        str | None, Option(help="Column of seconds, or of dates and times. ULogs and bags need none.")
+    ] = None,
     dt: Annotated[float | None, Option(help="Seconds between rows, if there is no time column.")] = None,
     episode: Annotated[str | None, Option(help="Column that numbers runs, or flags their ends.")] = None,
     angles: Annotated[
@@ -105,14 +108,18 @@ def identify(
         if any(map(_is_saved, paths)):
             return _join([Transitions.load(each) for each in paths], *names, others)
         if not all(names):
-            raise ScbfError("Name the log's columns with --states and --inputs, or give them in --problem.")
+            raise ScbfError(
+                "Name the log's columns with --states and --inputs, or in --problem. 'scbf signals' lists them."
+            )
         data = identification.read_log(
-            list(paths), states=names[0], inputs=names[1], disturbances=others, time=time, dt=dt, episode=episode,
-            angles=periods, columns=o.items(columns) or None, decimal=decimal, time_unit=time_unit,
-            day_first=day_first, sheet=sheet,
+            list(paths), states=_named(names[0]), inputs=_named(names[1]), disturbances=_named(others),
+            time=time, dt=dt, episode=episode, angles=periods,
+            columns=o.items(columns) or None, decimal=decimal, time_unit=time_unit, day_first=day_first, sheet=sheet,
         )  # fmt: skip
         if file is not None:
-            still = Model.from_equations(dict.fromkeys(data.states, 0), data.inputs, disturbances=[*others, *hidden])
+            still = Model.from_equations(
+                dict.fromkeys(data.states, 0), data.inputs, disturbances=[*data.disturbances, *hidden]
+            )
             check_pair(still, file.problem)
         return data
 
@@ -138,6 +145,15 @@ def identify(
     output.wrote(path, figure)
     checks = {key: value for key, value in vars(report).items() if key != "residuals"}
     output.finish({"transitions": len(data), "model": model_summary(model), "checked_on": title, "report": checks})
+
+
+def _named(items: Sequence[str]) -> Sequence[str] | dict[str, str]:
+    """``v=/odom.x`` gives a signal its name in formulas."""
+    pairs = [re.fullmatch(r"(?:([^\W\d]\w*) *= *(?=[/\w])(?!\d))?(.*)", item, re.DOTALL) for item in items]
+    named = {pair[1] or pair[2]: pair[2] for pair in pairs if pair}
+    if len(named) < len(items) and any(pair and pair[1] for pair in pairs):
+        raise ScbfError(f"A name is used twice in {quote(' '.join(items), 200)}. Give each signal its own.")
+    return named if len(named) == len(items) else items
 
 
 def _by_state(values: Names, option: str, example: str) -> dict[str, Any] | None:

@@ -126,7 +126,7 @@ def test_matrices_and_structures_give_their_columns():
 @pytest.mark.parametrize(
     ("content", "kind"),
     [
-        (b"MATLAB 7.3 MAT-file" + RNG.bytes(4000), "-v7"),
+        (b"MATLAB 7.3 MAT-file" + RNG.bytes(4000), "MATLAB 7.3"),
         (b"\x89HDF\r\n\x1a\n" + RNG.bytes(4000), "HDF5"),
         (b"#ROSBAG V2.0\n" + RNG.bytes(4000), "ROS bag"),
         (b"ULog\x01\x12\x35" + RNG.bytes(4000), "ULog"),

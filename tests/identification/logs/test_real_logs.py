@@ -37,3 +37,13 @@ def test_the_platoons_gap_grows_by_the_difference_of_speeds():
     data = read_log(DATA / "openacc-platoon.csv", states=["Speed2", "IVS1"], inputs=["Speed1"], time="Time")
     found = values(identify(data, basis=["1", "Speed2", "IVS1"]), "IVS1")
     assert [found["Speed1"], found["Speed2"]] == pytest.approx([1, -1], rel=0.15)
+
+
+def test_the_autopilots_log_keeps_every_step_but_those_at_its_dropouts():
+    from pyulog import ULog
+
+    file = DATA / "px4-sample.ulg"
+    data = read_log(file, states=["vehicle_attitude.rollspeed"], inputs=["actuator_controls_0.control[0]"])
+    raw = ULog(str(file), ["vehicle_attitude"]).get_dataset("vehicle_attitude").data
+    assert 0.99 * len(raw["timestamp"]) < len(data) < len(raw["timestamp"]) and data.dt.max() < 0.021
+    assert set(data.x[:, 0]) <= set(raw["rollspeed"].tolist()) and "4 dropout(s)" in " ".join(data.notes)
