@@ -16,6 +16,7 @@ from ._risk.table.iteration import Bellman, solve
 from ._risk.table.rule import TableRule
 from ._wrappers.adapter import Adapter
 from ._wrappers.entries import EntryScope
+from ._wrappers.penalty import Penalty
 from ._wrappers.supervisor import ActiveFilter, Step
 from ._wrappers.single import Supervised
 from ._wrappers.vector import VectorSupervised

@@ -11,7 +11,7 @@ from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv
 from scbf.core import Model, Problem, ScbfError
 from scbf.core._internal import ActionMap, Array, StateFunction, check, quote, spaces, storage
 from scbf.filters import RiskFilter
-from scbf.filters._internal import Adapter, Supervised, VectorSupervised
+from scbf.filters._internal import Adapter, Penalty, Supervised, VectorSupervised
 from scbf.identification import Transitions
 from ._exploration.commands import Fallback
 from ._inference.task import given_task, infer_task
@@ -107,7 +107,7 @@ class LearningWrapper(Supervised, _Learning, gym.utils.RecordConstructorArgs):
         data: Transitions | None = None,
         model: Model | None = None,
         folder: storage.PathLike | None = None,
-        penalty: float = 0.0,
+        penalty: Penalty = 0.0,
     ) -> None:
         if isinstance(env, VectorEnv):
             raise ScbfError("This is a vector environment. Wrap it in VectorLearningWrapper.")
@@ -151,7 +151,7 @@ class VectorLearningWrapper(VectorSupervised, _Learning):
         data: Transitions | None = None,
         model: Model | None = None,
         folder: storage.PathLike | None = None,
-        penalty: float = 0.0,
+        penalty: Penalty = 0.0,
     ) -> None:
         if not isinstance(envs, VectorEnv):
             raise ScbfError(
@@ -175,7 +175,7 @@ class VectorLearningWrapper(VectorSupervised, _Learning):
 def _learner(
     env: spaces.AnyEnv, problem: Problem | None, safe: str | Iterable[str] | None, risk: float,
     fallback: Fallback | None, state: StateFunction | None, basis: Iterable[str] | None, seed: int | None,
-    data: Transitions | None, model: Model | None, folder: storage.PathLike | None, penalty: float,
+    data: Transitions | None, model: Model | None, folder: storage.PathLike | None, penalty: Penalty,
 ) -> Learner:  # fmt: skip
     risk = check.probability(risk, "risk")
     if not (fallback is None or callable(fallback)):

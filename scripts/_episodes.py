@@ -51,6 +51,9 @@ class Job:
     def chunks(self) -> int:
         return -(-self.episodes // self.plant.batch)
 
+    def run(self, chunk: int) -> Array:
+        return _sums(self, chunk)
+
     def steps(self, chunk: int) -> Iterator[Record]:
         noise, choices = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(chunk,))).spawn(2)
         policy = proposer(self.policy, self.plant.problem, self.attacked or self.shield, choices)
@@ -125,7 +128,7 @@ def check_policy(policy: AnyPolicy, problem: Problem) -> None:
         proposer(policy, problem, None, np.random.default_rng(0))
 
 
-def run_chunk(job: Job, chunk: int) -> Array:
+def _sums(job: Job, chunk: int) -> Array:
     """Sums over a chunk: episodes, failures, early ends, steps, changed and infeasible steps, reward, uncertified
     episodes and their failures, and each state.
     """

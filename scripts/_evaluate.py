@@ -1,22 +1,22 @@
 """Measure how often a policy fails behind a filter."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from scbf.core import ScbfError
-from scbf.core._internal import Array, binomial, check, check_pair, progress, quote, spaces
+from scbf.core._internal import binomial, check, check_pair, progress, quote, spaces
 from scbf.envs import SDEEnv
 from scbf.envs._env import plant_of
 from scbf.envs._external import ExternalEnv
 from scbf.filters import Filter, RiskFilter, SafetyWrapper
 from scbf.filters._internal import warn_if_different
 from scbf.learning import LearningWrapper
-from scbf.scripts._episodes import COUNTS, AnyPolicy, Job, proposer, run_chunk
-from scbf.scripts._spread import on_cluster, on_processes
+from scbf.scripts._episodes import COUNTS, AnyPolicy, Job, proposer
+from scbf.scripts._spread import spread
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,19 +84,9 @@ def evaluate(
 
 
 def measure(job: Job, jobs: int = 1, cluster: Any = None) -> Evaluation:
-    jobs = check.count(jobs, "jobs", most=1024)
-    if cluster is not None and jobs > 1:
-        raise ScbfError("Both jobs and a cluster were given. Choose one.")
-    parts: Iterable[Array]
-    if cluster is not None:
-        parts = on_cluster(job, cluster)
-    elif min(jobs, job.chunks) > 1:
-        parts = on_processes(job, min(jobs, job.chunks))
-    else:
-        parts = (run_chunk(job, chunk) for chunk in range(job.chunks))
     total = np.zeros(COUNTS + len(job.plant.problem.states))
     with progress("Evaluating", job.episodes) as report:
-        for part in parts:
+        for part in spread(job, jobs, cluster):
             total += part
             report(total[0])
     runs, failures, ended_early, steps, intervened, infeasible, reward, uncertified, excused, *states = total.tolist()

@@ -15,7 +15,7 @@ from scbf.scripts._system import BUILT_IN
 RESULTS = Path("scbf-out")
 _LISTS = (
     "--states", "--inputs", "--disturbances", "--angles", "--columns", "--basis", "--known", "--sensor", "--memory",
-    "--unlogged", "--risks", "--gains", "--part",
+    "--unlogged", "--risks", "--gains", "--rates", "--part",
 )  # fmt: skip
 _LOGS = (".csv", ".tsv", ".txt", ".dat", ".log", ".npy", ".npz", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".parquet")
 _ALSO_NAMES = (".mat", ".gz", ".bz2", ".xz", ".zip", ".ulg", ".bag", ".mcap", ".db3", ".h5", ".hdf5")
@@ -34,7 +34,7 @@ Risk = Annotated[float, Option(help="The probability of failure allowed in an ep
 Episodes = Annotated[int, Option(min=1, help="Episodes for each result.")]
 Steps = Annotated[int, Option(min=1, help="Transitions to learn from.")]
 Jobs = Annotated[int, Option(min=1, help="Local processes.")]
-Cluster = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to evaluate on.")]
+Cluster = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to run on.")]
 Folder = Annotated[Path | None, Option("--out", help="Folder for the results, by default under scbf-out.")]
 File = Annotated[Path | None, Option("--out", help="File for the result, by default under scbf-out.")]
 Quick = Annotated[bool, Option("--quick", help="A small form that only shows that everything runs.")]

@@ -13,6 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 from scbf.core import Model, ScbfError
+from scbf.core._internal import storage
 from scbf.filters._internal import percent
 from scbf.scripts._evaluate import Evaluation
 
@@ -78,9 +79,15 @@ class Output:
     def wrote(self, *paths: Path) -> None:
         self.files += map(str, paths)
 
-    def finish(self, result: Mapping[str, Any]) -> None:
+    def finish(self, result: Mapping[str, Any], saved: Path | None = None) -> None:
+        """The JSON is also written to ``saved``."""
+        self.wrote(*filter(None, [saved]))
+        text = json.dumps(_plain({**result, "files": self.files}), indent=1)
+        if saved:
+            with storage.writing(saved) as file:
+                file.write(text.encode() + b"\n")
         if self.as_json:
-            print(json.dumps(_plain({**result, "files": self.files}), indent=1))
+            print(text)
         elif self.files:
             print("Wrote " + ", ".join(self.files))
 

@@ -6,20 +6,28 @@ import os
 import pickle
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import gymnasium as gym
 import numpy as np
 
-from scbf import core, envs, filters, identification
-from scbf.core._internal import Array
-from scbf.scripts._episodes import Job, run_chunk
+from scbf import core, envs, filters, identification, learning
+
+
+class Work(Protocol):
+    """It pickles, and chunk ``i`` gives the same answer wherever and however often it runs. No answer is a ``str``."""
+
+    @property
+    def chunks(self) -> int: ...
+
+    def run(self, chunk: int) -> Any: ...
 
 
 def _source_digest() -> str:
     """A version number would miss an edit, or another commit of one release."""
     found = hashlib.sha256()
-    for folder in (*(Path(part.__path__[0]) for part in (core, envs, filters, identification)), Path(__file__).parent):
+    packages = core, envs, filters, identification, learning
+    for folder in (*(Path(part.__path__[0]) for part in packages), Path(__file__).parent):
         for inside, folders, names in os.walk(folder):
             folders[:] = sorted(name for name in folders if name.isidentifier() and name != "__pycache__")
             for name in sorted(name for name in names if name.endswith(".py") and name[:-3].isidentifier()):
@@ -48,11 +56,11 @@ def portable_task() -> Callable[..., Any]:
     return task
 
 
-def run(versions: str, chunk: int | None = None, token: str = "", *pieces: bytes) -> Array | str | None:
-    """A chunk's sums, or what is wrong with this worker. Without a chunk it only checks."""
+def run(versions: str, chunk: int | None = None, token: str = "", *pieces: bytes) -> Any:
+    """A chunk's answer, or what is wrong with this worker. Without a chunk it only checks."""
     if versions != (own := described()):
         return f"has other versions ({own}) than this process ({versions})"
-    return None if chunk is None else run_chunk(_unpacked(token, pieces), chunk)
+    return None if chunk is None else _unpacked(token, pieces).run(chunk)
 
 
 def described() -> str:
@@ -60,6 +68,6 @@ def described() -> str:
 
 
 @functools.lru_cache(maxsize=1)
-def _unpacked(token: str, pieces: tuple[bytes, ...]) -> Job:
-    job: Job = pickle.loads(b"".join(pieces))
+def _unpacked(token: str, pieces: tuple[bytes, ...]) -> Work:
+    job: Work = pickle.loads(b"".join(pieces))
     return job

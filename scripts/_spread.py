@@ -1,4 +1,4 @@
-"""Spread a job's chunks over local processes or a Dask cluster, and yield their sums in order."""
+"""Spread a job's chunks over local processes or a Dask cluster, and yield their answers."""
 
 import asyncio
 import collections
@@ -7,8 +7,9 @@ import multiprocessing
 import pickle
 import signal
 import sys
+import time
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from typing import Any
@@ -16,9 +17,9 @@ from typing import Any
 import cloudpickle
 
 from scbf.core import ScbfError
-from scbf.core._internal import Array, quote, require
+from scbf.core._internal import check, quote, require
 from scbf.scripts import _remote
-from scbf.scripts._episodes import Job, run_chunk
+from scbf.scripts._remote import Work
 
 _PATIENCE = 5
 """Seconds that a scheduler has to answer, and a third of those that it has to find a worker."""
@@ -28,7 +29,9 @@ _PIECE = 2**22
 """Bytes of a job that are sent at once. Dask warns of more than 10 MB."""
 _WINDOWS_WORKERS = 61
 """Windows waits on at most 63 handles at once, and a pool needs two for itself."""
-_received: list[Job] = []
+_POLL = 0.2
+"""Seconds between looks for a chunk that has finished."""
+_received: list[Work] = []
 """In a local worker, its job."""
 
 
@@ -37,7 +40,20 @@ def usable_workers(asked: int) -> int:
     return min(asked, _WINDOWS_WORKERS) if sys.platform == "win32" else asked
 
 
-def on_processes(job: Job, jobs: int) -> Iterator[Array]:
+def spread(job: Work, jobs: int, cluster: Any, in_order: bool = True) -> Generator[Any, None, None]:
+    """Unless they must come ``in_order``, each answer comes as soon as it is there."""
+    jobs = check.count(jobs, "jobs", most=1024)
+    if cluster is not None and jobs > 1:
+        raise ScbfError("Both jobs and a cluster were given. Choose one.")
+    if cluster is not None:
+        yield from on_cluster(job, cluster, in_order)
+    elif min(jobs, job.chunks) > 1:
+        yield from on_processes(job, min(jobs, job.chunks), in_order)
+    else:
+        yield from map(job.run, range(job.chunks))
+
+
+def on_processes(job: Work, jobs: int, in_order: bool = True) -> Iterator[Any]:
     context, jobs = multiprocessing.get_context("spawn"), usable_workers(jobs)
     pool = ProcessPoolExecutor(jobs, context, initializer=_receive, initargs=(_pack(job),))
 
@@ -46,11 +62,15 @@ def on_processes(job: Job, jobs: int) -> Iterator[Array]:
             return pool.submit(_run_received, chunk)
 
     try:
-        yield from _in_order(submit, job.chunks, lambda: 4 * jobs)
+        yield from _answers(submit, job.chunks, lambda: 4 * jobs, in_order)
     except (BrokenProcessPool, BrokenPipeError) as error:
         raise ScbfError(
             "A worker process ended early. In a script, call evaluate under `if __name__ == '__main__':`, or use 1 job."
         ) from error
+    except BaseException:
+        for worker in list(pool._processes.values()):  # noqa: SLF001
+            worker.terminate()  # a chunk may have an hour to go
+        raise
     finally:
         pool.shutdown(cancel_futures=True)
 
@@ -65,21 +85,22 @@ def _interrupts_held() -> Iterator[None]:
         yield
 
 
-def on_cluster(job: Job, cluster: Any) -> Iterator[Array]:
-    """The scheduler runs a lost worker's chunks again, and each chunk's sums are taken once."""
+def on_cluster(job: Work, cluster: Any, in_order: bool) -> Iterator[Any]:
+    """The scheduler runs a lost worker's chunks again, and each chunk's answer is taken once."""
     with _connect(cluster) as client:
         packed, token, task, versions = _pack(job), uuid.uuid4().hex, _remote.portable_task(), _remote.described()
         # A task can be run again if its worker is lost, which scattered data cannot.
         pieces = [client.submit(bytes, packed[at : at + _PIECE], pure=False) for at in range(0, len(packed), _PIECE)]
-        answers = _in_order(
+        answers = _answers(
             lambda chunk: client.submit(task, versions, chunk, token, *pieces, pure=False),
             job.chunks,
             lambda: 16 + 4 * sum(client.nthreads().values()),
+            in_order,
         )
         yield from map(_accepted, answers)  # each chunk is checked, since a worker may join at any time
 
 
-def _accepted(answer: Array | str) -> Array:
+def _accepted(answer: Any) -> Any:
     if isinstance(answer, str):
         raise ScbfError(f"A worker of the cluster {answer}. Install the same versions there, and restart it.")
     return answer
@@ -94,7 +115,7 @@ def check_cluster(cluster: Any) -> None:
 
 @contextlib.contextmanager
 def _connect(cluster: Any) -> Iterator[Any]:
-    distributed = require("distributed", "cluster", "Evaluating on a cluster")
+    distributed = require("distributed", "cluster", "Running on a cluster")
     with contextlib.ExitStack() as stack:
         client = cluster
         if not isinstance(cluster, distributed.Client):
@@ -144,20 +165,27 @@ async def _greet(distributed: Any, address: str) -> None:
             raise ValueError("not a scheduler")
 
 
-def _in_order(submit: Callable[[int], Any], chunks: int, window: Callable[[], int]) -> Iterator[Array]:
+def _answers(submit: Callable[[int], Any], chunks: int, window: Callable[[], int], in_order: bool) -> Iterator[Any]:
     """Only a window of chunks is in flight, so memory does not grow with their number."""
     pending: collections.deque[Any] = collections.deque()
+
+    def take() -> Any:
+        while not (in_order or pending[0].done()):
+            time.sleep(_POLL / len(pending))
+            pending.rotate(-1)
+        return pending.popleft().result()
+
     size = 0
     for chunk in range(chunks):
         size = window() if chunk % 64 == 0 else size
         pending.append(submit(chunk))
         while len(pending) >= size:
-            yield pending.popleft().result()
+            yield take()
     while pending:
-        yield pending.popleft().result()
+        yield take()
 
 
-def _pack(job: Job) -> bytes:
+def _pack(job: Work) -> bytes:
     try:
         packed: bytes = cloudpickle.dumps(job)
     except (pickle.PicklingError, TypeError) as error:
@@ -169,5 +197,5 @@ def _receive(packed: bytes) -> None:
     _received.append(pickle.loads(packed))
 
 
-def _run_received(chunk: int) -> Array:
-    return run_chunk(_received[0], chunk)
+def _run_received(chunk: int) -> Any:
+    return _received[0].run(chunk)

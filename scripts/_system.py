@@ -17,6 +17,7 @@ from scbf.envs._env import plant_of
 from scbf.envs._external import ExternalEnv, ExternalPlant
 from scbf.envs._scene import Scene
 from scbf.envs._systems import SYSTEMS
+from scbf.envs._tasks import task_named
 from scbf.filters import RiskFilter
 from scbf.identification import Transitions, collect, identify
 from scbf.scripts._episodes import AnyPolicy
@@ -88,6 +89,9 @@ class System:
             return SyncVectorEnv([lambda: ExternalEnv(plant)] * count)
         return SDEVectorEnv(self.model, self.problem, self.file.reward, num_envs=count, layout=self.file.layout)
 
+    def stated_problem(self, batch: VectorEnv) -> Problem:  # type: ignore[type-arg, unused-ignore]
+        return self.problem
+
     def collect(self, steps: int, seed: int) -> Transitions:
         plant = self.external()
         env = ExternalEnv(plant, ends_on_failure=False) if plant else self.envs(max(min(steps // 100, 256), 1))
@@ -119,6 +123,10 @@ def load_system(name: str) -> System:
     """A built-in system, or the path of a TOML file. No environment is made."""
     if system := built_in(name):
         return system
+    if task_named(name) and not Path(name).is_file():
+        raise ScbfError(
+            f"{name} is a benchmark task, which only train takes. Run: scbf train {name} --online --compare"
+        )
     if not (Path(name).suffix or Path(name).exists()):
         hint = ", with this id under [environment]" if name in gym.registry else ""
         raise ScbfError(f"Unknown system {quote(name)}. Use {BUILT_IN}, or the path of a TOML problem file{hint}.")

@@ -1,6 +1,7 @@
-"""Progress bars: on standard error, and only on a terminal."""
+"""Progress bars: on standard error, only on a terminal, and not from a worker process."""
 
 import contextlib
+import multiprocessing
 import sys
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -12,7 +13,7 @@ _displays: list[Any] = []
 @contextlib.contextmanager
 def progress(description: str, total: float = 1.0) -> Iterator[Callable[[float], None]]:
     """Show a bar while the block runs. Yields a function that takes how much is done."""
-    if sys.stderr is None or not sys.stderr.isatty():
+    if sys.stderr is None or not sys.stderr.isatty() or multiprocessing.parent_process():
         yield lambda done: None
         return
     from rich.console import Console

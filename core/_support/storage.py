@@ -19,7 +19,7 @@ from scbf.core._errors import ScbfError, quote
 from scbf.core._support import limits
 
 PathLike = str | os.PathLike[str]
-VERSIONS = {"problem": 1, "model": 3, "transitions": 2, "filter": 3, "learning": 1}
+VERSIONS = {"problem": 1, "model": 3, "transitions": 2, "filter": 3, "learning": 1, "run": 1}
 """Of each stored format. docs/formats.md describes them."""
 
 _DAMAGE = (

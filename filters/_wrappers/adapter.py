@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from scbf.core import Problem, ScbfError, ScbfWarning
+from scbf.core import Problem, ScbfWarning
 from scbf.core._internal import (
     ActionMap,
     Array,
@@ -15,13 +15,13 @@ from scbf.core._internal import (
     LayoutReader,
     StateFunction,
     StateReader,
-    check,
     domain,
     infos,
     reader_for,
     spaces,
     survives,
 )
+from .penalty import Penalty, Pricing
 
 _OVERRIDDEN = 1e-3
 """An inner filter that moves an action by less than this share of its range has only rounded it."""
@@ -35,12 +35,10 @@ class Adapter:
         rounding: How finely each state can be observed.
     """
 
-    def __init__(self, env: spaces.AnyEnv, problem: Problem, reader: StateReader, penalty: float) -> None:
+    def __init__(self, env: spaces.AnyEnv, problem: Problem, reader: StateReader, penalty: Penalty) -> None:
         self.problem, self.reader, self.actions = problem, reader, ActionMap(env, problem)
         self.space, self.layouts = self.actions.space, LayoutReader(env, domain(problem).parameters)
-        self.penalty = check.number(penalty, "penalty")
-        if self.penalty < 0:
-            raise ScbfError(f"penalty must be 0 or more, got {penalty:g}. It is taken off the reward.")
+        self.price = Pricing(penalty, domain(problem).input_box)
         self.own = own = spaces.own_problem(env) if reader.direct else None
         self.other = own if own and own.safe != problem.safe and list(own.states) == list(problem.states) else None
         self.other_layouts = LayoutReader(env, domain(self.other).parameters) if self.other else None
@@ -51,7 +49,7 @@ class Adapter:
         self.exact = not self.actions.sizes and bool(np.all(limits == self.actions.write(limits)))
 
     @classmethod
-    def checked(cls, env: spaces.AnyEnv, problem: Problem, state: StateFunction | None, penalty: float) -> "Adapter":
+    def checked(cls, env: spaces.AnyEnv, problem: Problem, state: StateFunction | None, penalty: Penalty) -> "Adapter":
         """For a problem that the user wrote, and that the environment may not fit."""
         spaces.check_environment(env, problem, state)
         return cls(env, problem, reader_for(env, problem, state), penalty)
@@ -82,13 +80,6 @@ class Adapter:
                 stacklevel=3,
             )
         return applied
-
-    def price(self, applied: Array, proposals: Array) -> Array:
-        """The penalty on each correction. Mere clipping is free, and a NaN costs the most."""
-        low, high = domain(self.problem).input_box
-        change = np.where(np.isnan(proposals), high - low, applied - np.clip(proposals, low, high))
-        prices: Array = self.penalty * (change**2).sum(axis=-1)
-        return prices
 
     def safe(self, x_next: Array, layouts: Array, info: dict[str, Any]) -> Flags:
         """For the filter and the environment. It goes by the true state, if one of this library's gives that."""

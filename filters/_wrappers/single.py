@@ -9,6 +9,7 @@ from scbf.core import ScbfError
 from scbf.core._internal import Array, Flags, StateFunction, check, domain, layers, spaces
 from .._filter import Filter
 from .adapter import Adapter
+from .penalty import Penalty
 from .supervisor import ActiveFilter, Step, Supervisor, problem_of
 from .tally import Tally
 
@@ -64,8 +65,9 @@ class Supervised(gym.Wrapper[Any, Any, Any, Any]):
         info = {**info, **self._report(step, proposal, applied, restarts or feasible, cost)}
         if restarts:
             self._begin(ends)
-        if intervened and adapter.penalty:
-            reward = float(reward) - float(adapter.price(u, proposal))
+        if adapter.price:
+            info["penalty"] = float(intervened * adapter.price(u, proposal, [] if restarts else [reward]))
+            reward = float(reward) - info["penalty"]
         return observation, reward, *cost, terminated, truncated, info  # type: ignore[return-value]
 
     def _begin(self, x: Array) -> None:
@@ -119,7 +121,8 @@ class SafetyWrapper(Supervised, gym.utils.RecordConstructorArgs):
         env: Its action space is a ``Box``, in the units of the problem's inputs, or has an action for each choice.
         shield: Any filter.
         state: A function from one observation to the state, shape (n,). By default they are the same.
-        penalty: This times the squared size of the correction, in input units, is taken off the reward.
+        penalty: This times the squared size of the correction, in input units, is taken off the reward, and is
+            ``info["penalty"]``. With ``"auto"``, moving every input by half its range costs a mean step's reward.
         watch: Whether to compare each step with the model.
 
     Example:
@@ -138,7 +141,7 @@ class SafetyWrapper(Supervised, gym.utils.RecordConstructorArgs):
         shield: Filter,
         state: StateFunction | None = None,
         *,
-        penalty: float = 0.0,
+        penalty: Penalty = 0.0,
         watch: bool = True,
     ) -> None:
         if isinstance(env, gym.vector.VectorEnv):

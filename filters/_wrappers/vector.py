@@ -10,6 +10,7 @@ from scbf.core import ScbfError
 from scbf.core._internal import Array, Flags, StateFunction, domain, layers, quote, spaces
 from .._filter import Filter
 from .adapter import Adapter
+from .penalty import Penalty
 from .supervisor import ActiveFilter, Step, Supervisor, problem_of
 from .tally import Tally
 
@@ -73,8 +74,9 @@ class VectorSupervised(VectorWrapper):  # type: ignore[type-arg, unused-ignore]
             self._begin(self._x, fresh)
         if self._mode is AutoresetMode.NEXT_STEP:
             self._real = ~ended
-        if adapter.penalty:
-            rewards = rewards - intervened * adapter.price(u, proposals)
+        if adapter.price:
+            prices = intervened * adapter.price(u, proposals, np.asarray(rewards)[real])
+            rewards, info = rewards - prices, {**info, "penalty": prices, "_penalty": np.ones_like(real)}
         return observations, rewards, *cost, terminated, truncated, info  # type: ignore[return-value]
 
     def _begin(self, x: Array, fresh: Flags) -> None:
@@ -128,7 +130,7 @@ class VectorSafetyWrapper(VectorSupervised):
         shield: Filter,
         state: StateFunction | None = None,
         *,
-        penalty: float = 0.0,
+        penalty: Penalty = 0.0,
         watch: bool = True,
     ) -> None:
         if not isinstance(envs, VectorEnv):

@@ -29,6 +29,7 @@ def test_info_reports_the_step_and_the_agents_buffer_is_untouched(zeroing):
         "feasible": False,
         "cost": 1.0,
         "model_mismatch": False,
+        "penalty": 2.0,
     }
     assert reward == pytest.approx(1 - ((x[0] - 22) / 22) ** 2 - 0.5 * 2**2)
 
