@@ -93,7 +93,8 @@ def _laid(layout: Layout, parameters: Parameters, x: Array, rng: np.random.Gener
 
 def _scattered(parameters: Parameters, count: int | None, x: Array, rng: np.random.Generator) -> Values:
     """Evenly over the part of their ranges that is clear of ``x``. If too little is, the clearest candidates."""
-    drawn, values = draw_in(parameters.box, rng, _CANDIDATES * max(count or 0, _SCATTERED)), {}
+    values: Values = {}
+    drawn = draw_in(parameters.box, rng, _CANDIDATES * max(count or 0, _SCATTERED))
     clearances = np.nan_to_num(parameters.evaluate(parameters.clearances.tape, x[None], drawn[None])[0], nan=-np.inf)
     for group in parameters.groups:
         room = clearances[:, parameters.clearance_uses @ group].min(axis=1, initial=_CLEAR)

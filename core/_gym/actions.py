@@ -131,7 +131,7 @@ class ActionMap:
         has = np.hstack(
             [column[:, None] == np.arange(size) for column, size in zip(self.values.T, self.sizes, strict=True)]
         )
-        counts, rows = allowed @ has.astype(np.float64), np.arange(len(allowed))
+        counts, rows = allowed.astype(np.float64) @ has, np.arange(len(allowed))
         masks: Flags = has[np.where(allowed, counts @ has.T, -1).argmax(axis=1)]
         for values in np.argsort(-counts, axis=1, kind="stable").T:
             wider = masks.copy()
