@@ -5,7 +5,7 @@ BIN := .venv/bin
 # Packages are installed uncompiled, which is quicker, so what is imported must be allowed to cache itself.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint floors audit robots online networks
+.PHONY: demo test lint floors audit robots online networks tasks
 
 demo: .venv/.base
 	$(BIN)/scbf run acc
@@ -45,6 +45,14 @@ online: .venv/.dev
 # The same with network models, for about half an hour. Options: NETWORKS="--tasks swimmer --episodes 50".
 networks: .venv/.dev
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m audit.online.networks $(NETWORKS)
+
+# Plain PPO, PPO-Lagrangian and PPO behind the filter on the benchmark tasks, for hours. It goes on where it was stopped.
+# Options: TASKS="--jobs 8", or TASKS="--cluster tcp://127.0.0.1:8786".
+TASKS ?= --jobs 2
+tasks: .venv/.dev
+	status=0; for task in "pointgoal1 --seeds 3" "hopper --seeds 3" pointgoal2 halfcheetah swimmer walker2d ant; do \
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/scbf train $$task --online --compare --steps 500000 --resume $(TASKS) \
+	|| { status=$$?; [ $$status = 2 ] || break; }; done; exit $$status
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
