@@ -55,7 +55,7 @@ def read_log(
             unit in brackets need not match. A topic's field is ``"/odom.twist.twist.linear.x"``, and an array's entry
             ``"obs[0]"``. ``{"v": column}`` also gives the name to use in formulas.
         time: The column of seconds, or of dates and times. Give this or ``dt``, except for a ULog or a bag, which
-            bring their clock. For a bag, ``"arrival"`` sets the headers' stamps aside.
+            bring their clock. For a bag, ``"arrival"`` sets the headers' stamps aside, and ``"header"`` trusts them.
         dt: Seconds between rows, for a log with no time column.
         episode: The column that numbers runs, or flags their ends. Names such as ``episode`` and ``done`` are found.
         angles: States that are angles. ``{"heading": "deg", "wheel": 4096}`` also gives a unit or a period, for those

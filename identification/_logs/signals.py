@@ -20,6 +20,8 @@ def interpolate(state: Signal, at: Array, inputs: list[Signal], rng: np.random.G
     from scipy.ndimage import median_filter
 
     t, x = state
+    if np.array_equal(t, at):
+        return x
     h, change, k = np.diff(t), np.diff(x), np.minimum(latest(t, at), len(t) - 2)
     # What the inputs did between two readings is no noise, so it is taken out first, if that leaves a smoother path.
     pushed, pushed_at = (np.column_stack([_integral(held, times) for held in inputs]) for times in (t, at))

@@ -12,7 +12,7 @@ from scbf.scripts import _options as o
 from scbf.scripts._bench.loops import loops
 from scbf.scripts._bench.obstacles import obstacles
 from scbf.scripts._bench.peers import compare
-from scbf.scripts._bench.reading import reading
+from scbf.scripts._bench.reading import growth, reading
 from scbf.scripts._bench.scaling import scaling
 from scbf.scripts._bench.starting import starting
 from scbf.scripts._bench.training import throughput
@@ -26,6 +26,7 @@ _PARTS = {
     "loops": (loops, "", ""),
     "scaling": (scaling, "", ""),
     "reading": (reading, "", ""),
+    "recordings": (growth, "", ""),
 }
 """Each with the module that it needs, and the extra that brings it."""
 

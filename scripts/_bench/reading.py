@@ -1,6 +1,7 @@
-"""Reading a long log, beside ``pandas.read_csv``."""
+"""Reading a long CSV file beside ``pandas.read_csv``, and the logs of robots at two sizes."""
 
 import functools
+import importlib.util
 import tempfile
 import time
 import tracemalloc
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from scbf.identification import read_log
+from scbf.scripts._bench import recordings
 from scbf.scripts._bench.timing import duration
 from scbf.scripts._output import Output
 
@@ -33,6 +35,32 @@ def reading(output: Output, quick: bool, seed: int) -> dict[str, Any]:
     ]
     output.table(f"Reading {rows:,} rows:", ["measure", "scbf", "pandas", "ratio"], table)
     return {"rows": rows, "seconds": times.tolist(), "bytes": peaks}
+
+
+def growth(output: Output, quick: bool, seed: int) -> list[dict[str, Any]]:
+    """Each format whose extra is installed, at one size and at ten times it."""
+    found = []
+    for name, (module, write) in recordings.WRITERS.items():
+        for rows in ((1000,) if quick else (30_000, 300_000)) if importlib.util.find_spec(module) else ():
+            with tempfile.TemporaryDirectory() as folder:
+                path = Path(folder, "log")
+                call = functools.partial(read_log, path, **write(path, recordings.rows(rows, seed)))
+                size = sum(file.stat().st_size for file in Path(folder).rglob("*") if file.is_file())
+                steps = len(call())  # which also imports the libraries
+                measures = {"file": size, "seconds": _processor_time(call), "bytes": _peak(call)}
+            found.append({"format": name, "rows": rows, "transitions": steps, **measures})
+    table = [
+        [
+            each["format"],
+            f"{each['rows']:,}",
+            _mebibytes(each["file"]),
+            duration(each["seconds"]),
+            _mebibytes(each["bytes"]),
+        ]
+        for each in found
+    ]
+    output.table("Reading three signals:", ["format", "rows", "file", "processor time", "peak allocated"], table)
+    return found
 
 
 def _write(file: Path, rows: int, seed: int) -> None:

@@ -15,6 +15,12 @@ def test_the_quick_benchmark_runs(part, needs, rows, scbf):
     assert len(scbf.json("bench", "--quick", "--part", part)[part]) == rows
 
 
+def test_each_recording_of_the_benchmark_is_read_whole(scbf):
+    assert [row["transitions"] for row in scbf.json("bench", "--quick", "--part", "recordings")["recordings"]] == [
+        999
+    ] * 6
+
+
 def test_the_benchmark_agrees_with_cbfpy_before_it_times_it():
     if not importlib.util.find_spec("cbfpy"):
         pytest.skip("needs the bench extra")

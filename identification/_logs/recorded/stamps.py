@@ -16,7 +16,7 @@ from .catalogue import shown
 from .topics import JUMP, sound_stamps
 
 _NANO = 1e9
-_EARLY, _LATE = 1e-3, 1.0
+_EARLY, _LATE = 5e-3, 1.0
 """On one clock, a message arrives between these many seconds before and after its stamp."""
 _FEW = 0.1
 """The share of a topic's stamps that may be unset, or stand still while its value moves."""
@@ -46,13 +46,19 @@ def on_one_clock(topics: Sequence[Readings], request: Request) -> tuple[list[Sig
             moved += [] if clock.is_recorders else [each.name]
         elif np.array_equal(own.stamps, first.stamps):
             t = clock.stamps
-        elif abs(np.median(late := clock.at(arrivals) - clock.seconds(own.stamps))) < _LATE:
+        elif request.time == "header" or clock.agrees(own):
             # Beside a restart, a message may arrive in one run with the stamp of another.
-            kept = (np.abs(late) < _LATE) | (not len(clock.restarts))
+            kept = (np.abs(clock.lag(own)) < _LATE) | (not len(clock.restarts))
             t, arrivals, values = clock.seconds(own.stamps)[kept], arrivals[kept], values[kept]
         else:
             t = clock.at(_Clock(own).steady_arrivals())
             moved.append(each.name)
+            if own.stamps.min() < first.stamps.max() and first.stamps.min() < own.stamps.max():
+                request.doubts.append(
+                    f"By their arrivals, the stamps of {shown([each.name])} are {np.median(clock.lag(own)):.3g} s behind "
+                    f"those of {shown([first.name])}, and were moved. If the messages were just that late, give "
+                    "time='header' (--time)."
+                )
         signals.append((t + clock.spacing * np.searchsorted(clock.restarts, arrivals, side="right"), values))
     if moved:
         request.notes.append(
@@ -82,8 +88,8 @@ class _Clock:
         self.origin, self.opening = topic.stamps[0], topic.arrivals[0]
         self.stamps, self.arrivals = self.seconds(topic.stamps), (topic.arrivals - self.opening) / _NANO
         self.latency = (topic.arrivals - topic.stamps) / _NANO
-        least, most = np.quantile(self.latency, [_FEW / 2, 1 - _FEW / 2])
-        self.is_recorders = bool(least > -_EARLY and most < _LATE)
+        usual, most = np.quantile(self.latency, [0.5, 1 - _FEW])
+        self.is_recorders = bool(usual > -_EARLY and most < _LATE)
         steps = np.diff(self.stamps)
         falls = steps < -JUMP * np.median(np.abs(steps))
         self.restarts, self.spacing = topic.arrivals[1:][falls], 4 * (float(np.ptp(self.stamps)) + _LATE)
@@ -104,6 +110,14 @@ class _Clock:
         before = np.searchsorted(self.arrivals, t, side="right") - 1
         reading = self.rate * t + self.offsets[np.minimum(before + 1, len(self.offsets) - 1)]
         return np.asarray(np.where(before < 0, reading, np.maximum(reading, self.stamps[before])))
+
+    def lag(self, topic: Readings) -> Array:
+        return self.at(topic.arrivals) - self.seconds(topic.stamps)
+
+    def agrees(self, topic: Readings) -> bool:
+        """Whether a topic's stamps are of this clock: they arrive in step with it, or begin and end with it."""
+        ends = self.seconds(topic.stamps[[0, -1]]) - self.stamps[[0, -1]]
+        return bool(abs(np.median(self.lag(topic))) < _LATE or np.abs(ends).max() < _LATE)
 
     def steady_arrivals(self) -> Any:
         """The topic's arrivals without their jitter."""

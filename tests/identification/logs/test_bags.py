@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from recordings import BAGS, EPOCH, Bag, nanoseconds, plant
-from scbf.core import ScbfError
+from scbf.core import ScbfError, ScbfWarning
 from scbf.core._internal import caps
 from scbf.identification import read_log
 
@@ -91,6 +91,7 @@ def test_the_files_of_a_recorder_that_crashed_are_read_in_order():
 
 @pytest.mark.parametrize(("origin", "pace"), [(0, 1), (0, 0.4), (EPOCH + 30 * 10**9, 1), (EPOCH - 3 * 10**9, 1)])
 @pytest.mark.parametrize("stamped", [False, True])
+@pytest.mark.filterwarnings("ignore:By their arrivals")
 def test_commands_are_moved_onto_the_clock_of_a_simulator_or_another_computer(origin, pace, stamped):
     wall = nanoseconds(T / pace)
     bag = Bag("mcap").twists("/vel", X, wall + LATE, nanoseconds(T, origin))
@@ -98,6 +99,17 @@ def test_commands_are_moved_onto_the_clock_of_a_simulator_or_another_computer(or
     data = read(bag.write("bag"), inputs=["/cmd_vel.twist.linear.x" if stamped else "/cmd_vel.linear.x"])
     assert np.abs(data.u[:, 0] - U[-len(data) - 1 : -1]).mean() < 0.01 and "another clock" in " ".join(data.notes)
     assert_is_the_plant(data, slack=0.5)  # a quarter of a step, where it changes by 2
+
+
+def test_stamps_that_arrive_late_are_trusted_if_they_span_the_same_time_or_on_request():
+    for name, rows in (("whole", slice(0, None, 10)), ("part", slice(100, None, 10))):
+        bag = Bag("mcap").twists("/vel", X, STAMPS, STAMPS)
+        bag.twists("/cmd_vel", U[rows], STAMPS[rows] + 2 * 10**9, STAMPS[rows]).write(name)
+    inputs = ["/cmd_vel.twist.linear.x"]
+    assert_is_the_plant(read("whole", inputs=inputs))
+    with pytest.warns(ScbfWarning, match="2 s behind.*time='header'"):
+        read("part", inputs=inputs)
+    assert np.allclose(read("part", inputs=inputs, time="header").u[:, 0], U[100:-1])
 
 
 def test_a_steady_latency_does_not_move_the_commands():
