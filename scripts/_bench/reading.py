@@ -39,7 +39,7 @@ def reading(output: Output, quick: bool, seed: int) -> dict[str, Any]:
 
 def growth(output: Output, quick: bool, seed: int) -> list[dict[str, Any]]:
     """Each format whose extra is installed, at one size and at ten times it."""
-    found = []
+    found: list[dict[str, Any]] = []
     for name, (module, write) in recordings.WRITERS.items():
         for rows in ((1000,) if quick else (30_000, 300_000)) if importlib.util.find_spec(module) else ():
             with tempfile.TemporaryDirectory() as folder:

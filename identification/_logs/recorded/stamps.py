@@ -55,8 +55,8 @@ def on_one_clock(topics: Sequence[Readings], request: Request) -> tuple[list[Sig
             moved.append(each.name)
             if own.stamps.min() < first.stamps.max() and first.stamps.min() < own.stamps.max():
                 request.doubts.append(
-                    f"By their arrivals, the stamps of {shown([each.name])} are {np.median(clock.lag(own)):.3g} s behind "
-                    f"those of {shown([first.name])}, and were moved. If the messages were just that late, give "
+                    f"By their arrivals, the stamps of {shown([each.name])} are {np.median(clock.lag(own)):.3g} s "
+                    f"behind those of {shown([first.name])}, and were moved. If the messages were just that late, give "
                     "time='header' (--time)."
                 )
         signals.append((t + clock.spacing * np.searchsorted(clock.restarts, arrivals, side="right"), values))
