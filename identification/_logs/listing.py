@@ -1,6 +1,5 @@
 """List the signals of any log."""
 
-import re
 from pathlib import Path
 
 import numpy as np
@@ -10,17 +9,16 @@ from scbf.core._internal import storage
 from .clock import to_seconds
 from .files import RECORDED, opened, read_file
 from .log import Request, UnknownColumn
-from .names import matches
+from .names import is_time, matches
 from .recorded.catalogue import Summary, summarise
 
-_CLOCK = r"(?i)%?(t|time|time_?stamp|zeit|date_?time)(_\w+|[mun]s)?\b.*"
 _NO_NAME = "?\0?"
 
 
 def list_signals(path: Path, time: str | None = None, sheet: str | None = None) -> list[Summary]:
     """``time`` is a table's clock. By default it is the column that is named like one."""
     with np.errstate(all="ignore"), storage.decoding(path, "log"), opened(path) as (file, kind):
-        found: list[Summary] = RECORDED[kind].describe(file) if kind in RECORDED else _of_table(file, time, sheet)
+        found: list[Summary] = RECORDED[kind].describe(file, time) if kind in RECORDED else _of_table(file, time, sheet)
         if not found:
             raise ScbfError("It holds no numeric signals. Check the file.")
         return found
@@ -48,7 +46,7 @@ def _of_table(file: Path, time: str | None, sheet: str | None) -> list[Summary]:
     except UnknownColumn as error:
         names = [name for name in dict.fromkeys(error.known) if name.strip()]
     found = numeric(names)
-    clock = time or next((name for name in names if re.fullmatch(_CLOCK, name)), None)
+    clock = time or next(filter(is_time, names), None)
     if clock and (others := [each.name for each in found if not matches(clock, [each.name])]):
         try:
             return [each for each in found if each.name not in others] + describe(others, clock)

@@ -14,12 +14,18 @@ _ENDS = re.compile(
     r"(is|was|ep|episode|env)?(done|terminal|terminated|termination|truncated|truncation|timeout)(s|flag)?"
     r"|islast|(ep|episode)(end|ended|over)s?|endofepisode"
 )
+_TIME = re.compile(r"(?i)%?(t|tout|time|time_?stamps?|zeit|date_?time)([ _/]\w+|[mun]s)?")
 _STARTS = re.compile(r"(is|was|env)?resets?|isfirst|(ep|episode)starts?|newepisode")
 
 
 def is_episode(name: str) -> bool:
     """Whether a column's name is a usual one for the number of the episode."""
     return bool(_EPISODE.fullmatch(_role(name)))
+
+
+def is_time(name: str) -> bool:
+    """Whether a column's name is a usual one for a clock."""
+    return bool(_TIME.fullmatch(_bare(name[:500]).rpartition(".")[2]))
 
 
 def is_flag(name: str) -> bool:

@@ -15,7 +15,7 @@ from scbf.scripts._output import Output
 def signals(
     log: Annotated[Path, Argument(metavar="LOG", help="Any log that identify reads.")],
     match: Annotated[str, Option(help="Only the signals with this text in their names.")] = "",
-    time: Annotated[str | None, Option(help="A table's clock, for the rates. By default it is found by name.")] = None,
+    time: Annotated[str | None, Option(help="The clock, for the rates. By default it is found by name.")] = None,
     sheet: Annotated[str | None, Option(help="A workbook's sheet.")] = None,
     seed: Annotated[int, Option(min=0, help="Nothing is drawn at random, so this changes nothing.")] = 0,
     as_json: o.Json = False,

@@ -43,6 +43,12 @@ def test_the_signals_of_a_table(name, scbf):
     assert found["u"][0] == 150 and "note" not in found
 
 
+def test_each_group_of_an_hdf5_file_has_its_own_rate(scbf):
+    with h5py.File("a.h5", "w") as file:
+        file.update({"imu/time_ms": 1000 * T, "imu/x": X, "motor/t": T[::10], "motor/u": U[::10], "gain": [1, 2]})
+    assert [listed(scbf, "a.h5")[name][1] for name in ("imu.x", "motor.u", "gain")] == pytest.approx([50, 5, None])
+
+
 def test_the_signals_of_a_long_log_and_of_episodes(scbf):
     TABLE.melt("t_ms", ["x", "u"], "sensor").to_csv("long.csv", index=False)
     assert listed(scbf, "long.csv", "--time", "t_ms")["x"] == pytest.approx([1500, 50, X.min(), X.max()])

@@ -48,7 +48,7 @@ def read(path: Path, request: Request) -> Log:
     return merge(names, signals, restarts, request)
 
 
-def describe(path: Path) -> list[Summary]:
+def describe(path: Path, time: str | None) -> list[Summary]:
     """In one pass, and in constant memory."""
     tallies: dict[str, list[Any]] = {}
     with _opened(path) as bag:
@@ -56,7 +56,7 @@ def describe(path: Path) -> list[Summary]:
         for failure in failures:
             warnings.warn(failure, ScbfWarning, stacklevel=2)
         for topic, arrival, message in bag.messages(types):
-            stamp = stamp_of(message)
+            stamp = 0 if time == "arrival" else stamp_of(message)
             for name, value in numbers(message, topic):
                 if (tally := tallies.get(name)) is None:
                     tally = tallies[name] = [0, np.inf, -np.inf, (stamp, arrival), None]

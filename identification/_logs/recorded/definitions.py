@@ -20,7 +20,8 @@ class MessageType:
     def __init__(self, connection: Any, folder: Path) -> None:
         from rosbags.typesys import TypesysError
 
-        self.name, self.topic, self.folder = connection.msgtype, connection.topic, folder
+        self.name = re.sub(r"^(\w+)/(\w+)$", r"\1/msg/\2", connection.msgtype)  # some writers keep ROS 1's form
+        self.topic, self.folder = connection.topic, folder
         self.is_ros1 = not hasattr(connection.ext, "serialization_format")
         try:
             self._defined = _parse(connection.msgdef.data, self.name, connection.msgdef.format.name == "IDL")

@@ -12,8 +12,9 @@ import numpy as np
 from scbf.core import ScbfError
 from scbf.core._internal import Array, require
 from ..array_table import read_columns
-from ..log import Log, Request, check_size
-from ..names import is_episode, is_flag
+from ..clock import to_seconds
+from ..log import Column, Log, Request, check_size
+from ..names import is_episode, is_flag, is_time
 from ..units import labels_of
 from .arrays import Entry, Episode, describe_episodes, entries, read_episodes
 from .catalogue import Summary, candidates, choose, in_order, shown, spelling, summarise
@@ -74,6 +75,8 @@ def read(path: Path, request: Request) -> Log:
         clocks = candidates(request.time, others) if request.time is not None else []
         if len(clocks) > 1:  # each group has its own
             names = choose([*request.variables, *request.wanted[count + 1 :]], others)
+            if strays := [name for name in names if not _clock_of(name, clocks)]:
+                raise ScbfError(f"No clock is in the group of {shown(strays)}. Give one in full: {shown(clocks[:5])}.")
             clocks = [_clock_of(name, clocks) for name in names]
         if len(set(clocks)) > 1:
             log = merge(names, [_timed(n, load(c), load(n)) for n, c in zip(names, clocks, strict=True)], [], request)
@@ -91,13 +94,26 @@ def read(path: Path, request: Request) -> Log:
         return log
 
 
-def describe(path: Path) -> list[Summary]:
+def describe(path: Path, time: str | None) -> list[Summary]:
     with _opened(path) as file:
         if groups := _episodes(file):
             return describe_episodes(*_as_episodes(file, groups))
         arrays = {name: each for name, each in _walk(file, "", set()) if each.dtype.base.kind in "biuf"}
         known = _entries(arrays, None)
-        return [summarise(name, arrays[entry.array].load(entry.place).astype(float)) for name, entry in known.items()]
+
+        def column(name: str) -> Column:
+            array = arrays[known[name].array]
+            return Column(name, array.load(known[name].place).astype(float), array.units)
+
+        others, clocks, found = {name: entry.others for name, entry in known.items()}, {}, []
+        for name in filter(is_time, known) if time is None else candidates(time, others) or choose([time], others):
+            with contextlib.suppress(ScbfError):  # a clock of no known unit gives no rate
+                to_seconds(clock := column(name), None, [])
+                clocks[name] = clock.values
+        for each in map(column, known):
+            own = _clock_of(each.name, [name for name in clocks if len(clocks[name]) == len(each.values)])
+            found.append(summarise(each.name, each.values, clocks[own] if own else None))
+        return found
 
 
 @contextlib.contextmanager
@@ -188,10 +204,9 @@ def _entries(arrays: dict[str, _Array], columns: tuple[str, ...] | None) -> dict
 
 
 def _clock_of(name: str, clocks: list[str]) -> str:
-    """That of the innermost group."""
-    if not (around := [clock for clock in clocks if name.startswith("".join(clock.rpartition(".")[:2]))]):
-        raise ScbfError(f"No clock is in the group of {shown([name])}. Give one in full: {shown(clocks[:5])}.")
-    return max(around, key=len)
+    """That of the innermost group around a signal, if there is one."""
+    around = [clock for clock in clocks if name.startswith("".join(clock.rpartition(".")[:2]))]
+    return max(around, key=lambda clock: clock.count("."), default="")
 
 
 def _timed(name: str, time: Any, values: Any) -> tuple[Array, Array]:
@@ -204,7 +219,7 @@ def _episodes(file: Any) -> list[str]:
     """The paths of groups such as Minari's ``episode_0`` and robomimic's ``data/demo_0``."""
     for parent in (file, _child(file, "data")):
         keys = in_order(key for key in parent if re.fullmatch(_EPISODE, key)) if hasattr(parent, "keys") else []
-        if keys and hasattr(_child(parent, keys[0]), "keys"):
+        if keys and hasattr(first := _child(parent, keys[0]), "keys") and "MATLAB_class" not in first.attrs:
             return [f"{parent.name.rstrip('/')}/{key}" for key in keys if _child(parent, key) is not None]
     return []
 

@@ -29,9 +29,9 @@ def read(folder: Path, request: Request) -> Log:
     return hdf5.read(data / _MAIN, request) if (data / _MAIN).is_file() else read_episodes(*_arrow(data), request)
 
 
-def describe(folder: Path) -> list[Summary]:
+def describe(folder: Path, time: str | None) -> list[Summary]:
     data = data_of(folder) or folder
-    return hdf5.describe(data / _MAIN) if (data / _MAIN).is_file() else describe_episodes(*_arrow(data))
+    return hdf5.describe(data / _MAIN, time) if (data / _MAIN).is_file() else describe_episodes(*_arrow(data))
 
 
 def read_dataset(dataset: Any, request: Request) -> Log:
@@ -40,13 +40,15 @@ def read_dataset(dataset: Any, request: Request) -> Log:
 
 
 def _arrow(data: Path) -> tuple[dict[str, tuple[int, ...]], Iterator[Episode]]:
-    minari = require("minari.dataset.minari_storage", "minari", "A Minari data set in Arrow or Parquet")
-    require("pyarrow", "minari", "A Minari data set in Arrow or Parquet")
+    for module in ("minari", "pyarrow"):
+        require(module, "minari", "A Minari data set in Arrow or Parquet")
+    from minari.dataset.minari_storage import MinariStorage
+
     metadata = json.loads(storage.read_text(data / _METADATA, caps.MODEL_FILE_BYTES))
     # Without the spaces, Minari would import and build whatever environment the file names.
     if not {"observation_space", "action_space"} <= metadata.keys():
         raise ScbfError("Its metadata lack the spaces. If you trust it, pass minari.load_dataset(...) to read_log.")
-    stored = minari.MinariStorage.read(data)
+    stored = MinariStorage.read(data)
     return _as_episodes(episode for i in range(stored.total_episodes) for episode in stored.get_episodes([i]))
 
 

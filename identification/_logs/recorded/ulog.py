@@ -36,8 +36,7 @@ def read(file: Path, request: Request) -> Log:
     signals = []
     for name in (names := choose(wanted, known)):
         field, parts = fields[name]
-        clock = request.time if request.time == "timestamp_sample" and request.time in parts[0].data else "timestamp"
-        stamps = _stamps(parts, clock)
+        stamps = _stamps(parts, request.time)
         sound, values = sound_stamps(stamps, _column(parts, field))
         if not sound.any() or (sound.sum() > 1 and not np.ptp(stamps[sound])):
             raise ScbfError(f"The stamps of {shown([name])} stand still, so it cannot be timed. Choose another topic.")
@@ -56,10 +55,10 @@ def read(file: Path, request: Request) -> Log:
     return merge(names, signals, [(dropout.timestamp + 0.5) / _TICKS for dropout in log.dropouts], request)
 
 
-def describe(file: Path) -> list[Summary]:
+def describe(file: Path, time: str | None) -> list[Summary]:
     found = []
     for name, (field, parts) in _fields(_load(file)[0]).items():
-        stamps = _stamps(parts, "timestamp")
+        stamps = _stamps(parts, time)
         found.append(summarise(name, _column(parts, field), np.where(stamps, stamps / _TICKS, np.nan)))
     return found
 
@@ -112,6 +111,6 @@ def _column(parts: list[Any], field: str) -> Array:
     return np.concatenate([part.data[field] for part in parts], dtype=float)
 
 
-def _stamps(parts: list[Any], field: str) -> Array:
-    stamps = _column(parts, field)
+def _stamps(parts: list[Any], time: str | None) -> Array:
+    stamps = _column(parts, time if time == "timestamp_sample" and time in parts[0].data else "timestamp")
     return np.where(stamps < _NEVER, stamps, 0)

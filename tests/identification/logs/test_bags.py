@@ -171,6 +171,15 @@ def test_a_bag_from_before_definitions_were_kept_takes_them_from_ros_or_its_fold
     assert_is_the_plant(read("bag", states=["/cart.wheels[1].speed"]))
 
 
+def test_a_type_that_is_named_as_in_ros_1():
+    renamings = (
+        f"UPDATE {t} SET {c}=replace({c}, '/msg/', '/')"
+        for t, c in (("topics", "type"), ("message_definitions", "topic_type"))
+    )
+    execute(file := robot("sqlite").write("bag") / "bag.db3", *([each] for each in renamings))
+    assert_is_the_plant(read(file))
+
+
 def test_a_type_in_idl():
     idl = "module lab { module msg { struct Speed { double x; }; }; };"
     bag = commands("sqlite", lab__Speed="float64 x")
