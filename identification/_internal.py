@@ -1,6 +1,6 @@
 """What the other packages may use of ``identification``, beside its public names. None of it is released."""
 
-from ._transitions import ages, take
+from ._transitions import ages, increments, take
 from ._fit.regression.basis import drift_basis
 from ._fit.extrapolation.local import fit_locally
 from ._fit.extrapolation.widening import Extent, Widening, widened

@@ -7,6 +7,7 @@ from scbf.core._internal import Array, dynamics
 from scbf.identification import Transitions, assess
 from scbf.identification._internal import NETWORK
 from ._exploration.regulator import circles
+from ._measured.cyclic import unexplained
 from ._options import Options
 
 _MOST_STATES = 8
@@ -53,9 +54,9 @@ def check_fit(model: Model, data: Transitions, strictly: bool) -> None:
     rows = np.isfinite(residuals).all(axis=1)
     x, u = (_standardised(part[rows]) for part in (data.x, np.roll(data.u, model.delay, axis=0)))
     affine = np.hstack([np.ones((len(x), 1)), x, x**2, x**3, u])
-    before = _unexplained(affine, residuals[rows])
+    before = unexplained(affine, residuals[rows])
     for name, column in zip(data.inputs, u.T, strict=True):
-        after = _unexplained(np.c_[affine, column**2, np.abs(column), column**3, np.tanh(column)], residuals[rows])
+        after = unexplained(np.c_[affine, column**2, np.abs(column), column**3, np.tanh(column)], residuals[rows])
         if (before - after > max(_CURVED, _DECISIVE / len(x)) * before).any():
             raise FormulasDoNotFit(f"{name} does not enter the dynamics affinely")
     if strictly and (found := dynamics(model).provenance) and found.misfits:
@@ -65,8 +66,3 @@ def check_fit(model: Model, data: Transitions, strictly: bool) -> None:
 def _standardised(columns: Array) -> Array:
     found: Array = (columns - columns.mean(axis=0)) / (columns.std(axis=0) + 1e-300)
     return found
-
-
-def _unexplained(terms: Array, targets: Array) -> Array:
-    squares: Array = ((targets - terms @ np.linalg.lstsq(terms, targets, rcond=None)[0]) ** 2).sum(axis=0)
-    return squares

@@ -7,7 +7,7 @@ import numpy as np
 
 from scbf.core._errors import ScbfError
 from scbf.core._support import checks, network
-from scbf.core._support.checks import Array, Indices
+from scbf.core._support.checks import Array, Flags, Indices
 from scbf.core._support.network import Layers, Singles, forward
 from scbf.core._tape.tape import COS, SIN
 from scbf.core._tape.writer import Value, Writer
@@ -42,6 +42,11 @@ class Scaling(NamedTuple):
 
     def limited(self, xp: Any, values: Any) -> Any:
         return self.features(xp, values).clip(-FEATURE_LIMIT, FEATURE_LIMIT)
+
+    def kept(self, ignored: Flags, size: int) -> Singles:
+        """For the features of the first ``size`` variables: 0 for those of the states that are ``ignored``, or 1."""
+        flags = np.append(ignored, np.zeros(size - len(ignored), dtype=bool))
+        return (~np.append(flags[self.angles], flags)).astype(np.float32)
 
     def written(self, writer: Writer, values: Sequence[Value]) -> list[Value]:
         """The features on a tape."""

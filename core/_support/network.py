@@ -108,3 +108,8 @@ def run_network(weights: Singles, sizes: Indices, work: Singles) -> None:
             gate = np.float32(0.25) * out[k] + np.float32(0.5)
             gate = gate if gate > np.float32(0) else np.float32(0)
             out[k] *= gate if gate < np.float32(1) else np.float32(1)
+
+
+def masked(layers: Layers, kept: Singles) -> Layers:
+    """With no weight on the inputs at which ``kept`` is 0."""
+    return [layers[0] * np.append(kept, np.float32(1))[:, None], *layers[1:]]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scbf.core import Model, ScbfError
-from scbf.core._internal import Array, Ensemble, Flaws, Networks, Origin, Worker, model_of, revised, train_apart
+from scbf.core._internal import Array, Ensemble, Flags, Flaws, Networks, Origin, Worker, model_of, revised, train_apart
 from .._fit.assessment.report import assess
 from .._fit.regression.basis import drift_basis, state_basis
 from .._fit.screening.alignment import find_late_inputs
@@ -32,6 +32,7 @@ class Job(NamedTuple):
         periods: Of each variable, or 0.
         emphasis: How much an error in each state matters, per unit. With ``None``, all matter alike.
         earlier: Networks to start from.
+        ignored: The states that no network may read.
     """
 
     points: Array
@@ -42,6 +43,7 @@ class Job(NamedTuple):
     seed: int
     emphasis: Array | None
     earlier: Networks | None
+    ignored: Flags
 
 
 def identify_network(data: Transitions, flaws: Flaws) -> Model:
@@ -71,6 +73,7 @@ def fit_ensemble(
     emphasis: Array | None = None,
     earlier: Networks | None = None,
     worker: Worker | None = None,
+    ignored: Flags | None = None,
 ) -> Ensemble:
     """Fit the data as they are. The other arguments are those of a ``Job``."""
     dt, variables = float(np.median(data.dt)), data.states + data.inputs + data.disturbances
@@ -78,6 +81,7 @@ def fit_ensemble(
         np.hstack([data.x, data.u, data.d]), increments(data) / data.dt[:, None], data.dt / dt,
         np.array([data.periods.get(name, 0.0) for name in variables]),
         min(_STEPS + _STEPS_A_ROW * len(data), most_steps), seed, emphasis, earlier,
+        np.zeros(len(data.states), dtype=bool) if ignored is None else ignored,
     )  # fmt: skip
     networks = (worker.train if worker else train_apart)(f"{__package__}.training", job, "Training the ensemble")
     return Ensemble(

@@ -24,14 +24,16 @@ _SAMPLE = 5000
 
 def train(job: Job, report: Callable[[float], None]) -> Networks:
     rng, scaling, n = np.random.default_rng(job.seed), _scaling(job), job.rates.shape[1]
-    features, rows = scaling.features(np, job.points), np.arange(len(job.points))
+    kept = scaling.kept(job.ignored, job.points.shape[1])
+    features, rows = kept * scaling.features(np, job.points), np.arange(len(job.points))
     # A row's fold follows from its values, so a member that starts from earlier weights has still not seen it.
     folds = np.ascontiguousarray(job.points, np.float32).view(np.uint32).sum(axis=1) // 7 % _MEMBERS
     linear = _linear(features, job.rates, folds)
     targets = job.rates.astype(np.float32) - network.forward([linear], features.astype(np.float32))
     size = np.maximum(np.abs(targets[folds, rows]).mean(axis=0) * np.float32(math.sqrt(math.pi / 2)), 1e-18)
     targets /= size
-    z, roots = scaling.limited(np, job.points).astype(np.float32), np.sqrt(job.durations, dtype=np.float32)[:, None]
+    z = kept * scaling.limited(np, job.points).astype(np.float32)
+    roots = np.sqrt(job.durations, dtype=np.float32)[:, None]
     pool = job.earlier.informative_rows(job.points, rng) if job.earlier else rows
     members = np.arange(_MEMBERS)[:, None]
     pools = [(pool[folds[pool] != k], rows[folds == k] if (folds == k).any() else rows) for k in range(_MEMBERS)]
@@ -46,6 +48,7 @@ def train(job: Job, report: Callable[[float], None]) -> Networks:
 
     start = _start(job, scaling, size, rng)
     residual, noise = descend(_loss, start, _weights(job.emphasis, size), draw, job.steps, _RATE)
+    residual, noise = network.masked(residual, kept), network.masked(noise, scaling.kept(job.ignored, n))
     networks = Networks(scaling, [linear], residual, noise, size, np.eye(n, dtype=np.float32))
     return _calibrated(networks, job, rng.permutation(rows)[:_SAMPLE], folds)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from scbf.core import Problem
-from scbf.core._internal import Array, Worker, check, domain, model_of
+from scbf.core._internal import Array, Ensemble, Flags, Networks, Worker, check, domain, model_of
 from scbf.filters import RiskFilter
 from scbf.filters._internal import (
     ActionValueRule,
@@ -26,6 +26,7 @@ from .._exploration.operating_point import OperatingPoint
 from .._exploration.regulator import circles, linear_regulator
 from .._record import Outcome, Record, rarest
 from .caps import RISE, Caps
+from .cyclic import still_cyclic
 from .support import Support, ends
 
 BUDGET = Budget()
@@ -84,8 +85,7 @@ class NetworkBuilder:
         scales = old.learned.scales if old else self._scales(data.x)
         fixed = scales[: len(self.point.clear)]
         data = take(data, np.asarray((self.point.clearances(data.x) > (1 - _LOST) * fixed).all(axis=1)))
-        emphasis, pairs = self._emphasis(data.x, fixed), circles(data.x)
-        ensemble = fit_ensemble(data, BUDGET.model_steps, seed, emphasis, old.networks if old else None, self.worker)
+        (ensemble, cyclic), pairs = self._fit(data, fixed, old.networks if old else None, seed), circles(data.x)
         bounded = ~where.wraps & ~self.record.inferred.settings & ~np.isin(np.arange(len(where.names)), pairs)
         reach = find_reach(model_of(ensemble), self.problem, data.x[:: 1 + len(data) // _PROBES])
         trusted = self.support.trusted(data.x, old.learned.trusted if old else None, bounded & ~self.given.exposed)
@@ -94,7 +94,7 @@ class NetworkBuilder:
             np.vstack([where.box, where.wraps]), where.clearances.tape, scales, trusted, self.support.walled,
             ends(data.x, data.x_next[where.allowed(data.x_next)]), pairs,
             linear_regulator(data.x, where.actions.directions(data.u), data.x_next, self.point.x),
-            reach, where.actions.directions(where.actions.rows), self.given.exposed,
+            reach, where.actions.directions(where.actions.rows), self.given.exposed, cyclic,
             (old.learned, old.networks.scaling) if old else None, BUDGET, seed,
         )  # fmt: skip
         rule = ActionValueRule(model_of(ensemble), self.problem, learn_action_value(job, self.worker), self.caps.levels)
@@ -145,6 +145,16 @@ class NetworkBuilder:
             self._measure(_rule(self.last))
         else:
             self.last = None
+
+    def _fit(self, data: Transitions, scales: Array, earlier: Networks | None, seed: int) -> tuple[Ensemble, Flags]:
+        """Also gives the states that the ensemble does not read. One that it has read is read from then on."""
+        cyclic, emphasis = self.given.exposed, self._emphasis(data.x, scales)
+        if earlier:
+            cyclic = cyclic & ~earlier.linear[0][0, len(earlier.scaling.angles) :][: len(cyclic)].any(axis=1)
+        while True:
+            ensemble = fit_ensemble(data, BUDGET.model_steps, seed, emphasis, earlier, self.worker, cyclic)
+            if np.array_equal(cyclic, cyclic := still_cyclic(ensemble.networks, data, cyclic)):
+                return ensemble, cyclic
 
     def _move_caps(
         self, rule: ActionValueRule, x: Array, u: Array, x_next: Array, layouts: Array, failed: bool

@@ -12,7 +12,7 @@ from scbf.core._internal import Array, check
 from scbf.filters._internal import FIRST_CAP
 
 _BLOCK, _BLOCKS, _TAIL = 25, 8, 15
-"""An overshoot is the greatest in so many steps. Each episode gives its largest few. The largest of all are fit."""
+"""An overshoot is the greatest in so many steps that met the cap. Each episode gives its largest. The top are fit."""
 _LEAST_WINDOW, _MOST_WINDOW = 20, 500
 """In episodes. Between these, the later half are used, since early models err more, but no more than 1 / risk."""
 _AIM = 0.5
@@ -46,17 +46,20 @@ class Caps:
     def update(self, used: Array, exposures: Array, values: Array, first: Array, explained: bool = False) -> None:
         """Take in an episode under the caps ``used``: its steps' exposures and values, up to any failure.
 
-        ``first`` are the backup's values at its start, below which no cap could hold it. A failure is ``explained`` if
-        the trust region now keeps out of where it happened. Then it says nothing of the usual overshoot.
+        ``first`` are the backup's values at its start, below which no cap could hold it. One that starts past a cap
+        overshoots only by what it adds to its least exposure so far. A failure is ``explained`` if the trust region
+        now keeps out of where it happened. Then it says nothing of the usual overshoot.
         """
         peaks, before = exposures.max(axis=0), self.levels
-        met = np.maximum(peaks, values.max(axis=0)) >= used - STEP
-        blocks = np.maximum.reduceat(np.minimum(exposures, 1 + STEP), np.arange(0, len(exposures), _BLOCK)) - used
-        blocks[0] -= np.clip(first, used, 1) - used
+        firsts = np.arange(0, len(exposures), _BLOCK)
+        meets = np.maximum.reduceat(np.maximum(exposures, values), firsts) >= used - STEP
+        held = np.clip(np.vstack([first, np.minimum.accumulate(exposures)[firsts[1:]]]), used, 1)
+        blocks, met = np.maximum.reduceat(np.minimum(exposures, 1 + STEP), firsts) - held, meets.any(axis=0)
         for k in np.flatnonzero(met & (not explained)).tolist():
             self.met[k] += 1
             window = np.clip(min(self.met[k] / 2, 1 / self.risk), _LEAST_WINDOW, _MOST_WINDOW)
-            self.overshoots[k] = [*self.overshoots[k], np.sort(blocks[:, k])[-_BLOCKS:].tolist()][-int(window) :]
+            largest = np.sort(blocks[meets[:, k], k])[-_BLOCKS:]
+            self.overshoots[k] = [*self.overshoots[k], largest.tolist()][-int(window) :]
         self.penalties = np.maximum(self.penalties + STEP * ((peaks >= 1) - self.aim), 0)
         margins = np.array([max(margin(episodes, self.aim), _LEAST_MARGIN) for episodes in self.overshoots])
         explored = np.maximum(before, np.where(met, np.minimum(used + STEP, peaks + _AHEAD), 0))
@@ -81,9 +84,11 @@ def margin(episodes: list[list[float]], risk: float) -> float:
     """The overshoot that an episode passes with probability ``risk``, by peaks over a threshold.
 
     The tail is exponential, and its scale is integrated out. That gives a Pareto tail, heavier the fewer the peaks.
+    Few peaks alone do not take a cap under its first level: for that, the fitted exponential itself must.
     """
     peaks = sorted((peak for episode in episodes for peak in episode), reverse=True)
     if (count := min(len(peaks) - 1, _TAIL)) < 3:
         return 1 - FIRST_CAP
     excess = sum(peaks[:count]) - count * peaks[count]
-    return peaks[count] + excess * math.expm1(max(math.log(count / len(episodes) / risk), 0) / count)
+    exponent = max(math.log(count / len(episodes) / risk), 0) / count
+    return min(peaks[count] + excess * math.expm1(exponent), max(peaks[count] + excess * exponent, 1 - FIRST_CAP))

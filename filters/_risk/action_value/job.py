@@ -30,6 +30,7 @@ class Job(NamedTuple):
         regulator: A layer from the states to directions, which the backup may start from.
         reach, places: The directions between which inputs have any effect, and those of any choices.
         exposed: The states that entries constrain. The backup should stop those, wherever they are.
+        cyclic: Those of them on which no rate depends. The backup and its path do not read them.
         earlier: The last result, and the scaling of its features.
     """
 
@@ -49,6 +50,7 @@ class Job(NamedTuple):
     reach: Array
     places: Array
     exposed: Flags
+    cyclic: Flags
     earlier: tuple[ActionValue, Scaling] | None
     budget: Budget
     seed: int

@@ -10,7 +10,7 @@ import numpy as np
 
 from scbf.core._internal import Layers, Networks, Tape, network
 from scbf.core._training import with_clipped_gradient
-from ..networks.heads import snapped, steered
+from ..networks.heads import snapped, squashed, steered
 from ..networks.learn_path import straight_through, travel_loss
 
 _FARTHEST = 30
@@ -46,6 +46,7 @@ class Plant(NamedTuple):
         trust: The middle of the trust region, and the inverse of its half-widths.
         partners: The other state of each one's circle, or -1.
         exposed: Their indices.
+        kept: 0 for the features of cyclic states, and 1 for the others.
     """
 
     networks: Networks
@@ -62,9 +63,13 @@ class Plant(NamedTuple):
     reach: Any
     places: Any
     exposed: Any
+    kept: Any
+
+    def outputs(self, xp: Any, policy: Layers, x: Any) -> Any:
+        return network.forward(policy, self.kept * self.networks.scaling.limited(xp, x))
 
     def act(self, xp: Any, policy: Layers, x: Any) -> Any:
-        wishes = steered(network.forward(policy, self.networks.scaling.limited(xp, x)), self.reach)
+        wishes = steered(self.outputs(xp, policy, x), self.reach)
         return snapped(wishes, self.places) if xp is np else straight_through(wishes, self.places)
 
     def moves(self, path: Any) -> Any:
@@ -134,17 +139,20 @@ def mean_path(plant: Plant, policy: Layers, x: Any, d: Any, steps: int) -> tuple
 
 
 def policy_loss(policy: Layers, plant: Plant, x: Any, d: Any, shocks: Any) -> Any:
-    """Keep every exposure low, with little effort, and come to rest. Under 0, an exposure gains nothing."""
+    """Keep every exposure low, with little effort, and come to rest. Under 0, an exposure gains nothing.
+
+    The effort is that before clipping, so that an output which is stuck at the wrong limit still has a gradient.
+    """
     scaling, n = plant.networks.scaling, x.shape[-1]
 
     def advance(x: Any, shock: Any) -> tuple[Any, Any]:
         x = with_clipped_gradient(x / scaling.scale[:n], -1) * scaling.scale[:n]
-        push = plant.act(jnp, policy, x)
+        push, effort = plant.act(jnp, policy, x), squashed(plant.outputs(jnp, policy, x)) ** 2
         lost = plant.exposures(x)[..., :-1].max(axis=-1, keepdims=True) > _LOST
         x = jnp.where(lost, x, plant.step(x, push, d, shock))
-        return x, (x, push)
+        return x, (x, effort)
 
-    path, pushes = jax.lax.scan(advance, x, shocks)[1]
+    path, efforts = jax.lax.scan(advance, x, shocks)[1]
     centre, travel = plant.centre, 0.0
     if len(plant.exposed):  # it should stop wherever it is, unless that is near a fixed boundary
         centre = jnp.where(
@@ -158,5 +166,5 @@ def policy_loss(policy: Layers, plant: Plant, x: Any, d: Any, shocks: Any) -> An
     distance = ((scaling.features(jnp, late) - scaling.features(jnp, centre)) ** 2).mean(axis=-1)
     distance += _ENDING * ((plant.past_end(late) / scaling.scale[:n]) ** 2).sum(axis=-1)
     peak = _SOFTNESS * jax.nn.logsumexp(exposures / _SOFTNESS, axis=(0, -1))
-    running = _LINGERING * (exposures**2).sum(axis=-1) + _EFFORT * (pushes**2).mean(axis=-1)
+    running = _LINGERING * (exposures**2).sum(axis=-1) + _EFFORT * efforts.mean(axis=-1)
     return (peak + running.mean(axis=0) + _RESTING * jnp.log1p(distance.mean(axis=0)) + travel).mean()

@@ -12,6 +12,7 @@ import numpy as np
 
 from scbf.core import Model, Problem, ScbfError
 from scbf.core._internal import FEATURE_LIMIT, Array, Ensemble, Layers, Writer, check, domain, dynamics, network
+from ..networks.decide import entry_slacks
 from ..networks.heads import ACTION_SCALE, snapped, steered
 from ..networks.rule import ENOUGH, NetworkRule, Networks, restored_layers
 from ..networks.slacks import Tuning
@@ -68,12 +69,16 @@ class ActionValueRule(NetworkRule):
         return exposures
 
     def action_values(self, x: Array, layouts: Array, u: Array | None = None) -> Array:
-        """Of actions, or else of the backup's. Shape (batch, boundaries). For entries, they are the exposures."""
+        """Of actions, or else of the backup's. Shape (batch, boundaries). For entries, they are always the backup's."""
         z = self.networks.scaling.limited(np, x)
         backup = snapped(steered(network.forward(self.learned.policy, z), self.learned.reach), self.places)
         push = backup if u is None else self._actions.directions(u)
         values = network.forward(self.learned.value, np.hstack([z, ACTION_SCALE * push]).astype(np.float32))[:, :-1]
-        return np.hstack([values, self.exposures(x, layouts)[:, values.shape[1] :]])
+        if not self._parameters:
+            return values
+        slacks = entry_slacks(self.arrays, self._tuning(enough=np.inf), np.ascontiguousarray(x), layouts)
+        caps, scales = self.caps[values.shape[1] :], self.learned.scales[values.shape[1] :]
+        return np.hstack([values, np.maximum(caps - slacks.min(axis=1, initial=np.inf) / scales, -1)])
 
     def to_stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
         arrays = {"caps": self.caps, "scales": self.learned.scales, "trusted": self.learned.trusted}

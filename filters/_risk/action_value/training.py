@@ -32,7 +32,7 @@ _RUN, _HOLD = 48, 10
 def train(job: Job, report: Callable[[float], None]) -> ActionValue:
     round_ = _Round(job)
     report(0.1)
-    policy = round_.improved(round_.best_start())
+    policy = network.masked(round_.improved(round_.best_start()), round_.plant.kept)
     report(0.4)
     round_.choose_look_ahead(policy)
     x, d, pushes, labels = round_.labelled(policy, int(job.budget.batches * min(_USUAL / round_.steps, 1) ** 0.5))
@@ -151,10 +151,11 @@ class _Round:
         for rows in self.rng.integers(len(x), size=(max(self.job.budget.batches // 5, 1), _BATCH)):
             states, moves = map(np.asarray, mean_path(self.plant, policy, x[rows], d[rows], _LONGEST))
             for first in (int(share * len(moves)) for share in SUFFIXES):
-                features.append(self.scaling.limited(np, states[first]))
+                features.append(self.plant.kept * self.scaling.limited(np, states[first]))
                 paths.append(waypoints(moves[first:]))
         start = self.scaling.carried(old[0].path, old[1], self.n) if (old := self.job.earlier) else []
-        return fit_path(np.vstack(features), np.vstack(paths), start, self.job.budget.value_steps, self.rng)
+        path = fit_path(np.vstack(features), np.vstack(paths), start, self.job.budget.value_steps, self.rng)
+        return network.masked(path, self.plant.kept)
 
     def _cost(self, policy: Layers) -> float:
         """The mean peak of long rollouts, where a failure counts three times, and any travel among entries."""
@@ -200,6 +201,7 @@ def _plant(job: Job) -> Plant:
         reach,
         places,
         np.flatnonzero(job.exposed),
+        job.networks.scaling.kept(job.cyclic, len(job.centre)),
     )
 
 

@@ -18,9 +18,9 @@ ENOUGH, _IN_SIGHT = 0.05, 0.4
 """In half-widths of the box: the slack from which an entry is ignored by the rule, and by attackers."""
 _ROOM = 1.5
 """An entry must leave so many times its threshold when it appears."""
-_FLAT, _WIDENED, _NARROW, _LEVELS = 0.05, 1.5, 0.6, 161
-"""An input saturates where it has all but this share of its effect. The range between is widened by this factor, and
-counts if it is then under this share of the whole. It is sought at so many levels."""
+_FLAT, _MOST_EFFECT, _NARROW, _LEVELS = 0.1, 0.75, 0.6, 161
+"""An input saturates where its slope is under this share of its steepest. The range between counts if it has this share
+of the effect, in under this share of the whole range. It is sought at so many levels."""
 
 
 class Networks(NamedTuple):
@@ -144,11 +144,12 @@ def find_reach(model: Model, problem: Problem, x: Array) -> Array:
     for j, axis in enumerate([] if problem.choices or dynamics(model).affine else np.eye(len(actions.half))):
         rates = np.nan_to_num(model.drift(x[:, None], actions.toward(np.outer(levels, axis))), posinf=0, neginf=0)
         rates /= np.ptp(domain(problem).box, axis=0)
-        low, high = (np.sqrt(((rates - rates[:, [end]]) ** 2).sum(axis=(0, 2))) for end in (0, -1))
-        if len(steep := np.flatnonzero((low > _FLAT * low.max()) & (high > _FLAT * high.max()))):
-            ends = levels[[max(steep[0] - 1, 0), min(steep[-1] + 1, _LEVELS - 1)]]
-            ends = np.clip(ends.mean() + _WIDENED * (ends - ends.mean()), -1, 1)
-            reach[:, j] = ends if np.ptp(ends) < 2 * _NARROW else reach[:, j]
+        rates = rates.swapaxes(0, 1).reshape(_LEVELS, -1)
+        rises = np.linalg.norm(np.diff(rates, axis=0), axis=1)
+        first, last = np.flatnonzero(rises >= _FLAT * rises.max())[[0, -1]] + [0, 1]
+        within, whole = np.linalg.norm(rates[[last, -1]] - rates[[first, 0]], axis=1)
+        if within >= _MOST_EFFECT * whole and last - first < _NARROW * _LEVELS:
+            reach[:, j] = levels[[first, last]]
     return reach
 
 
