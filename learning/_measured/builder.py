@@ -32,6 +32,8 @@ from .support import Support, ends
 BUDGET = Budget()
 _ROWS_A_VARIABLE, _LEAST_ROWS = 50, 400
 """Before the first filter."""
+_SECTORS, _ROWS_A_SECTOR = 12, 10
+"""And so many in each sector of an angle that may start anywhere, for which it waits at most an episode a sector."""
 _YOUNG, _GROWTH = 8000, (2.0, 1.5)
 """The rows grow by the first factor between rounds until there are so many, and then by the second."""
 _AFTER_FAILING, _AFTER_RISING, _LONGEST_WAIT = 1.05, 1.2, 200_000
@@ -71,7 +73,17 @@ class NetworkBuilder:
     def is_due(self) -> bool:
         """The first backup is learned from a plant that is being held."""
         held = self.progress.valid or not any(one.failed for one in self.record.episodes[-1:])
-        return self.record.rows >= self.progress.due and (held or self.record.rows >= self.progress.due + self.enough)
+        due = self.record.rows >= self.progress.due + (0 if held else self.enough)
+        return due and (self.last is not None or self._has_gone_round())
+
+    def _has_gone_round(self) -> bool:
+        """No trust region bounds an angle that may start anywhere, so the first model should have seen all of it."""
+        where = domain(self.problem)
+        free = np.flatnonzero(where.wraps & (np.ptp(where.start_box, axis=0) > np.ptp(where.box, axis=0) / 2))
+        if not len(free) or len(self.record.episodes) >= _SECTORS:
+            return True
+        x = where.wrap(self.record.table()[:, : len(where.names)])
+        return all(np.histogram(x[:, i], _SECTORS, tuple(where.box[:, i]))[0].min() >= _ROWS_A_SECTOR for i in free)
 
     def takes_probe(self) -> bool:
         return False

@@ -13,8 +13,9 @@ from scbf.filters._internal import FIRST_CAP
 
 _BLOCK, _BLOCKS, _TAIL = 25, 8, 15
 """An overshoot is the greatest in so many steps that met the cap. Each episode gives its largest. The top are fit."""
-_LEAST_WINDOW, _MOST_WINDOW = 20, 500
-"""In episodes. Between these, the later half are used, since early models err more, but no more than 1 / risk."""
+_LEAST_WINDOW, _USUAL_WINDOW, _MOST_WINDOW = 4, 20, 500
+"""In episodes. Early models err more, so the last three quarters are used up to the second, and then the later half,
+but no more than 1 / risk."""
 _AIM = 0.5
 """The share of the risk that the margins aim at. A bound can come within the risk only if fewer episodes fail."""
 _LEAST_MARGIN = 0.05
@@ -57,7 +58,8 @@ class Caps:
         blocks, met = np.maximum.reduceat(np.minimum(exposures, 1 + STEP), firsts) - held, meets.any(axis=0)
         for k in np.flatnonzero(met & (not explained)).tolist():
             self.met[k] += 1
-            window = np.clip(min(self.met[k] / 2, 1 / self.risk), _LEAST_WINDOW, _MOST_WINDOW)
+            least = np.clip(0.75 * self.met[k], _LEAST_WINDOW, _USUAL_WINDOW)
+            window = np.clip(min(self.met[k] / 2, 1 / self.risk), least, _MOST_WINDOW)
             largest = np.sort(blocks[meets[:, k], k])[-_BLOCKS:]
             self.overshoots[k] = [*self.overshoots[k], largest.tolist()][-int(window) :]
         self.penalties = np.maximum(self.penalties + STEP * ((peaks >= 1) - self.aim), 0)

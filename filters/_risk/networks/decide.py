@@ -163,7 +163,7 @@ def _act(rule: Arrays, memory: Memory, row: int, actions: Array, values: Array) 
     if inside and _nearest(rule, memory, floors, actions, here, there):
         return clear
     assign(action, backup)
-    if inside and len(rule.entry_outputs) and freedom > 0:
+    if inside and len(rule.entry_outputs):
         return _regain_room(rule, memory, floors, actions, here, there) and clear
     return False
 
@@ -275,7 +275,7 @@ def _regain_room(rule: Arrays, memory: Memory, floors: Array, actions: Array, he
     best, needed = least(here[count:]), min(least(here[:count]), 0.0)
     for trial in range(2 * len(action) if best < 0 else 0):
         assign(probe, action)
-        probe[trial // 2] = actions[_LOW + trial % 2, trial // 2]
+        probe[trial // 2] = rule.limits[2 + trial % 2, trial // 2]
         slack(rule, memory, probe, floors, there)
         if least(there[count:]) > best and least(there[:count]) >= needed:
             best = least(there[count:])
