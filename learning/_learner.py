@@ -189,7 +189,8 @@ class Learner:
             self.builder.attempt(seed)
         except FormulasDoNotFit as reason:
             self._use_network(str(reason))
-            self.builder.attempt(seed)
+            if self.builder.is_due():
+                self.builder.attempt(seed)
 
     def _use_network(self, reason: str) -> None:
         """From now on, if there is a reason. The steps so far are kept."""

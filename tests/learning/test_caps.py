@@ -75,6 +75,24 @@ def test_a_cap_that_is_never_met_does_not_rise():
     assert caps.levels.tolist() == [0.25]
 
 
+def test_an_episode_that_starts_past_a_cap_and_stays_there_has_not_overshot_it():
+    caps, exposures = Caps(1, 0.01), np.full((200, 1), 0.6)
+    for _ in range(5):
+        caps.update(caps.levels, exposures, exposures, exposures[0])
+    assert caps.levels[0] > 0.25
+
+
+def test_stretches_far_from_a_cap_do_not_widen_its_margin():
+    rng, pressing, roaming = np.random.default_rng(0), Caps(1, 0.01), Caps(1, 0.01)
+    for _ in range(60):
+        overshoots = rng.normal(0, 0.01, (50, 1))
+        for caps, away in ((pressing, []), (roaming, rng.uniform(-1, 0, 300))):
+            exposures = np.append(caps.levels + overshoots, away)[:, None]
+            caps.update(caps.levels, exposures, exposures, np.zeros(1))
+            caps.fitted = caps.levels
+    assert roaming.levels == pressing.levels > 0.9
+
+
 def test_a_failure_on_new_ground_walls_off_just_that_side():
     support, usual = Support(np.zeros(2)), np.random.default_rng(0).uniform(-0.7, 0.7, (1000, 2))
     support.survive(usual)

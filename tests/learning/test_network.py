@@ -12,11 +12,13 @@ from scbf.core import Model, Problem, ScbfError
 from scbf.core._internal import binomial
 from scbf.envs import SDEEnv
 from scbf.filters import RiskFilter, SafetyWrapper
-from scbf.filters._internal import rule_of
+from scbf.filters._internal import find_reach, rule_of
 from scbf.identification import Transitions, identify
+from scbf.identification._internal import fit_ensemble
 from scbf.learning import LearningWrapper, VectorLearningWrapper, _record
 from scbf.learning._choice import FormulasDoNotFit, check_fit
 from scbf.learning._exploration.regulator import circles, linear_regulator
+from scbf.learning._measured.cyclic import still_cyclic
 
 SAFE, RISK, HORIZON = ["speed <= 1", "obs[1] >= -0.8"], 0.15, 40
 
@@ -190,6 +192,29 @@ def test_the_regulator_steadies_a_pendulum_that_is_seen_as_a_sine_and_a_cosine()
     for _ in range(200):
         angle, rate = step(angle, rate, np.clip(seen(angle, rate) @ law[:-1] + law[-1], -1, 1).item())
     assert abs(angle) < 0.02
+
+
+@pytest.mark.parametrize(("spring", "cyclic"), [(0.0, True), (0.5, False)])
+def test_a_place_is_cyclic_unless_some_rate_depends_on_it(spring, cyclic):
+    rng, ignored = np.random.default_rng(0), np.array([True, False])
+    x, u = rng.uniform(-1, 1, (2000, 2)), rng.uniform(-1, 1, (2000, 1))
+    rates = np.c_[x[:, 1], np.tanh(3 * u[:, 0]) - spring * np.sin(2 * x[:, 0])] + [0, 0.1] * rng.standard_normal(
+        x.shape
+    )
+    data = Transitions(x, u, x + 0.1 * rates, dt=0.1, states=["p", "v"], inputs=["u"])
+    networks = fit_ensemble(data, 400, 0, ignored=ignored).networks
+    assert np.array_equal(*(networks.drifts(np, np.array([[place, 0.3, 0.2]])) for place in (-1.0, 5.0)))
+    assert still_cyclic(networks, data, ignored).tolist() == [cyclic, False]
+
+
+@pytest.mark.parametrize(
+    ("drift", "reach"),
+    [("max(min(20*u, 1), -1)", 0.05), ("tanh(10*u)", 0.19), ("u**3", 1), ("u + 0.3*tanh(100*u)", 1), ("2*u", 1)],
+)
+def test_an_input_is_narrowed_to_where_it_has_nearly_all_of_its_effect(drift, reach):
+    problem = Problem({"x": (-1, 1)}, {"u": (-1, 1)}, ["x <= 0.9"], {"x": 0}, 0.1, 10)
+    found = find_reach(Model.from_equations({"x": drift}, ["u"]), problem, np.zeros((1, 1)))
+    assert found.ravel() == pytest.approx([-reach, reach], abs=0.015)
 
 
 def test_memory_is_bounded_and_the_latest_and_the_rarest_steps_are_kept(monkeypatch, tmp_path):

@@ -21,6 +21,8 @@ _RISE, _OFTEN, _RARELY = 0.05, 0.05, 0.02
 """The look-ahead doubles if a peak often rises by the first of these after it, and halves if it rarely does within."""
 _RATES = 3e-3, 3e-4
 """For the backup. The second is tried if the first made it worse, as it can on an unstable plant."""
+_FROM_NOTHING = 3
+"""The first backup gets so many times the updates of a later one."""
 _DEVIATIONS = 1.5
 """A label is the members' mean, plus so many of their standard deviations."""
 _OPTIMISM, _HOPELESS = 9.0, 1.3
@@ -85,9 +87,9 @@ class _Round:
             firsts = rng.integers(_BATCH - _POLICY_BATCH, size=STEPS_A_CALL)
             return x[rows], d[rows], np.stack([self.shocks[:_PRACTISED, :, k : k + _POLICY_BATCH] for k in firsts])
 
-        before = self._cost(policy)
+        before, steps = self._cost(policy), self.job.budget.policy_steps * (1 if self.job.earlier else _FROM_NOTHING)
         for rate in _RATES:
-            trained: Layers = descend(policy_loss, policy, self.plant, draw, self.job.budget.policy_steps, rate)
+            trained: Layers = descend(policy_loss, policy, self.plant, draw, steps, rate)
             if self._cost(trained) <= before:
                 return trained
         return policy
