@@ -198,7 +198,7 @@ def test_the_regulator_steadies_a_pendulum_that_is_seen_as_a_sine_and_a_cosine()
 def test_a_place_is_cyclic_unless_some_rate_depends_on_it(spring, cyclic):
     rng, ignored = np.random.default_rng(0), np.array([True, False])
     x, u = rng.uniform(-1, 1, (2000, 2)), rng.uniform(-1, 1, (2000, 1))
-    rates = np.c_[x[:, 1], np.tanh(3 * u[:, 0]) - spring * np.sin(2 * x[:, 0])] + [0, 0.1] * rng.standard_normal(
+    rates = np.c_[x[:, 1], np.tanh(3 * u[:, 0]) - spring * np.sin(2 * x[:, 0]) + rng.normal(0, 0.1, len(x))]
         x.shape
     )
     data = Transitions(x, u, x + 0.1 * rates, dt=0.1, states=["p", "v"], inputs=["u"])
