@@ -61,7 +61,7 @@ class Model:
             delay: Steps until an action acts. Until the first does, the input is 0.
             sensor: ``{state: standard deviation}`` of each measurement.
             tails: Degrees of freedom, above 2, if the noise is Student's t. Its variance stays the same.
-            memory: ``{state: (standard deviation, seconds)}`` of a push on the state's rate that persists, such as a
+            memory: ``{state: (standard deviation, seconds)}`` of coloured noise on the state's rate, such as a
                 gust, and of the time in which it fades to 1/e.
 
         Example:
@@ -98,7 +98,7 @@ class Model:
 
     @property
     def memory(self) -> dict[str, tuple[float, float]]:
-        """``{state: (standard deviation, seconds in which it fades)}`` of each push that persists."""
+        """``{state: (standard deviation, correlation time in seconds)}`` of each coloured noise."""
         pairs = zip(self._dynamics.flaws.push.tolist(), self._dynamics.flaws.fade.tolist(), strict=True)
         return {name: pair for name, pair in zip(self.states, pairs, strict=True) if pair[0]}
 

@@ -92,7 +92,7 @@ class Filter(abc.ABC):
         return self._allowed(x, layouts)
 
     def loop(self) -> Loop[Decision]:
-        """A filter with memory, for a model with a delay, sensor noise or persistent pushes. Each call gives a new one.
+        """A filter with memory, for a model with a delay, sensor noise or coloured noise. Each call gives a new one.
 
         Example:
             >>> from scbf.filters import ZeroingFilter
@@ -164,7 +164,7 @@ class Filter(abc.ABC):
     def _remind(self) -> None:
         self._reminds = False
         warnings.warn(
-            "This model has a delay, sensor noise or a persistent push, and a plain call has no memory for them. "
+            "This model has a delay, sensor noise or coloured noise, and a plain call has no memory for them. "
             "Make loop = shield.loop(), and call that once a step. No certificate covers plain calls.",
             ScbfWarning,
             stacklevel=3,

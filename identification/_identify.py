@@ -24,7 +24,7 @@ def identify(
 ) -> Model:
     """Learn ``f``, ``g`` and sigma by Bayesian linear regression. ``print`` the result to read it.
 
-    A delay, sensor noise, heavy tails, pushes that persist, angles, an input that acts through a curve, and noise that
+    A delay, sensor noise, heavy tails, coloured noise, angles, an input that acts through a curve, and noise that
     is correlated or depends on the state are noticed and handled. The model prints what was found, and as concerns
     what it cannot cover.
 

@@ -58,11 +58,11 @@ class Flaws:
                 or len(value) != 2
             ):
                 raise ScbfError(
-                    f"The memory of {name} must be a pair: the standard deviation of a push on its rate, and the "
+                    f"The memory of {name} must be a pair: the standard deviation of the noise on its rate, and the "
                     f"seconds in which that fades. Got {quote(value)}."
                 )
-            push[i] = _size(value[0], f"The push on {name}")
-            fade[i] = checks.positive(value[1], f"The time in which the push on {name} fades") * (push[i] > 0)
+            push[i] = _size(value[0], f"The coloured noise on {name}")
+            fade[i] = checks.positive(value[1], f"The correlation time of the noise on {name}") * (push[i] > 0)
         steps = checks.count(0 if delay is None else delay, "delay, in steps,", least=0, most=limits.DELAY)
         zero = np.zeros(len(states))
         return cls(steps, levels, _freedom(tails), push, fade, 0.0, zero, 0.0, zero, zero)
@@ -97,7 +97,7 @@ class Flaws:
             for name in _BY_STATE
         }
         if np.any((arrays["push"] > 0) & (arrays["fade"] == 0)):
-            raise ScbfError("It has a push with no time in which to fade. Save the model again.")
+            raise ScbfError("It has coloured noise with no correlation time. Save the model again.")
         errors = {name: _size(stored[name], name) for name in ("delay_error", "tails_error")}
         fields: dict[str, Any] = {**arrays, **errors}
         return dataclasses.replace(cls.written(states, stored["delay"], tails=stored["tails"]), **fields)

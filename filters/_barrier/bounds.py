@@ -44,7 +44,7 @@ def worst_case_bound(shield: Filter, rows_at: Callable[[Array], Array], chains: 
     """The SCBF bound for a ``rate`` of 0, else the zeroing one. Several constraints share a union bound."""
     problem, rng = shield.problem, np.random.default_rng(0)
     if sde(shield.model).flaws.any or shield.model.disturbances:
-        text = "There is no bound: the formula knows no delay, sensor noise, heavy tails, pushes or disturbances."
+        text = "There is no bound: its formula has no delay, disturbance, or noise that is not white and Gaussian."
         return Bound(None, False, None, text)
     if problem.choices or problem.parameters:
         what = "inputs that vary freely, not choices" if problem.choices else "a fixed safe set, not parameters"

@@ -15,6 +15,8 @@ from .rule import Rule
 
 _COVERED = 0.7
 """Data that span less than this share of a variable's range are a concern."""
+_IN_WORDS = {"pushes": "constant inputs", "flailing": "bang-bang", "attack": "steepest descent"}
+"""For the keys of ``trials``, which programs may read."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,7 +32,7 @@ class Certificate:
         least_risk: The least risk that could have been certified (computed), or else the bound measured.
         text: All of this in words.
         engine: Which built the filter: ``"table"``, ``"margin"``, ``"backup"`` or ``"action value"``.
-        trials: ``{policy: {"episodes": ..., "failures": ...}}`` for each hostile policy that was simulated.
+        trials: ``{policy: {"episodes": ..., "failures": ...}}`` for each adversarial policy that was simulated.
         catches: The true risk that those trials would catch nine times in ten, if they check a computed bound.
         starts: ``{state: (low, high)}``. The promise holds from every start in these ranges.
         assumptions: What the promise rests on.
@@ -70,7 +72,7 @@ def certificate_of(request: Request, engine: str, evidence: Attempt) -> Certific
         promise = f"Whatever the policy, {claim}."
         basis = f"A check by simulation would catch a true risk of {percent(evidence.catches)} nine times in ten."
     else:
-        promise = f"For the hostile policies that were tried, {claim}, with {percent(confidence)} confidence."
+        promise = f"For the adversarial policies that were tried, {claim}, with {percent(confidence)} confidence."
         basis = f"Fresh episodes bound the risk at {percent(evidence.least_risk)}."
     assumptions, weaknesses = _assumptions(request, evidence), concerns(model, problem)
     lines = [
@@ -80,7 +82,7 @@ def certificate_of(request: Request, engine: str, evidence: Attempt) -> Certific
         *listed(
             f"Evidence: built by the {engine} engine. {basis}",
             tuple(
-                f"{name}: {tally.failures:,} of {tally.episodes:,} failed" for name, tally in evidence.tallies.items()
+                f"{_IN_WORDS.get(name, name)}: {tally.failures:,} of {tally.episodes:,} failed" for name, tally in evidence.tallies.items()
             ),
         ),
     ]
@@ -141,8 +143,8 @@ def _assumptions(request: Request, evidence: Attempt) -> tuple[str, ...]:
     ]
     if evidence.kind == "simulated":
         found.append(
-            "Your policy is no more dangerous than those tried: pushes, flailing, attacks, run-ups, "
-            "and the worst that a search over sequences of proposals and starts found. That is no proof about all."
+            "Your policy is no more dangerous than those tried: constant and bang-bang inputs, steepest descent on the "
+            "barrier, and the worst that a search over proposals and starts found. That is no proof about all."
         )
     if posterior and not dynamics(model).bounded:
         found.append(
@@ -197,9 +199,9 @@ def _loop_assumptions(model: Model, problem: Problem) -> list[str]:
     if flaws.needs_loop:
         found.append("You call shield.loop(), and reset it with each episode. The risk is that of the true state.")
     if flaws.sensor.any() or flaws.push.any():
-        found.append("An extended Kalman filter can follow the state, and any push that persists.")
+        found.append("An extended Kalman filter can follow the state, and any coloured noise.")
     for name, (low, high) in problem.disturbances.items():
-        found.append(f"The disturbance {name} stays from {low:g} to {high:g}. Within that, it may be hostile.")
+        found.append(f"The disturbance {name} stays from {low:g} to {high:g}. Within that, it may be adversarial.")
     return found
 
 

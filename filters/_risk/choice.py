@@ -37,7 +37,9 @@ class _Outcome:
 def choose(request: Request) -> tuple[str, Attempt]:
     """A computed filter if there is one. If the problem is too large or too fine for a grid, a simulated one."""
     if request.flawed and request.method == "computed":
-        raise ScbfError("No bound can be computed under delay, sensor noise, heavy tails or pushes. Leave method out.")
+        raise ScbfError(
+            "No bound can be computed under delay, sensor noise, heavy tails or coloured noise. Leave method out."
+        )
     at_any_risk = request._replace(risk=1.0)  # so that the risk which a refusal names meets the same tests
     if not (engines := sum(engine.applies(at_any_risk) for engine in COMPUTING + SIMULATING)):
         raise ScbfError(

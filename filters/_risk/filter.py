@@ -105,7 +105,7 @@ class RiskFilter(Filter):
         Returns shape (...). Only a filter on a grid has this map. The first call computes it.
         """
         if self._knows_flaws and dynamics(self.model).flaws.any:
-            raise ScbfError("A model with delay, sensor noise, heavy tails or pushes has no risk map.")
+            raise ScbfError("A model with delay, sensor noise, heavy tails or coloured noise has no risk map.")
         points = points_of(self.model, x, domain(self.problem).input_box[0] if u is None else u)
         flat = check.finite(points, "The state or the action").reshape(-1, self._n + self._m)
         return self._rule.risks(flat[:, : self._n], None if u is None else flat[:, self._n :]).reshape(

@@ -45,7 +45,7 @@ class Assembly:
             if refined.correlation is not None:
                 mixed = np.asarray(np.linalg.cholesky(refined.correlation), dtype=np.float64)
             if refined.rows < len(data):
-                self.notes.append(f"Sensors and pushes, and the drift beside them, rest on {refined.rows:,} steps.")
+                self.notes.append(f"The sensor and coloured noise, and the drift, rest on {refined.rows:,} steps.")
         if len(data) < 2:
             return self._build(flaws, mixed)
         model, report = self._with_tails(flaws, mixed, declared.finds_tails)

@@ -56,7 +56,7 @@ def identify(
     ] = None,
     memory: Annotated[
         Names,
-        Option(help="Pushes on rates, as size:seconds to fade, such as v=0.6:1, or none. By default they are found."),
+        Option(help="Coloured noise, as size:correlation time, such as v=0.6:1, or none. By default it is found."),
     ] = None,
     problem: Annotated[
         str | None, Option(help="A problem file: gives names and a basis, and a domain to cover.")
