@@ -5,7 +5,7 @@ BIN := .venv/bin
 # Packages are installed uncompiled, which is quicker, so what is imported must be allowed to cache itself.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint floors audit robots online networks tasks
+.PHONY: demo test lint docs floors audit robots online networks tasks
 
 demo: .venv/.base
 	$(BIN)/scbf run acc
@@ -20,6 +20,10 @@ lint: .venv/.dev
 	links=$$(mktemp -d) && trap 'rm -r "$$links"' EXIT && mkdir "$$links/scbf" && \
 	ln -s $(foreach folder,core envs identification filters learning scripts,"$(CURDIR)/$(folder)") "$$links/scbf" && \
 	MYPYPATH="$$links" $(BIN)/mypy -p scbf -p audit && PYTHONPATH="$$links" $(BIN)/lint-imports --no-cache
+
+# The manual as a site. A broken link is a warning, and a warning fails it.
+docs: .venv/.dev
+	$(BIN)/sphinx-build -q -E -W --keep-going docs build/docs
 
 # The tests, with each dependency at the lowest version that pyproject.toml allows.
 floors:

@@ -66,7 +66,7 @@ def test_every_command_in_the_manual_is_one_that_scbf_takes():
 def test_every_link_leads_to_a_file():
     links = [page.parent / link for page in PAGES for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text())]
     assert [link for link in links if not link.exists()] == []
-    assert set(PAGES[1:]) <= set(links)
+    assert set(PAGES[1:]) - set(links) == {ROOT / "docs" / "index.md"}  # the site's front page
 
 
 @pytest.mark.parametrize("package", PACKAGES)
