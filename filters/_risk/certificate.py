@@ -82,7 +82,8 @@ def certificate_of(request: Request, engine: str, evidence: Attempt) -> Certific
         *listed(
             f"Evidence: built by the {engine} engine. {basis}",
             tuple(
-                f"{_IN_WORDS.get(name, name)}: {tally.failures:,} of {tally.episodes:,} failed" for name, tally in evidence.tallies.items()
+                f"{_IN_WORDS.get(name, name)}: {tally.failures:,} of {tally.episodes:,} failed"
+                for name, tally in evidence.tallies.items()
             ),
         ),
     ]
