@@ -199,8 +199,6 @@ def test_a_place_is_cyclic_unless_some_rate_depends_on_it(spring, cyclic):
     rng, ignored = np.random.default_rng(0), np.array([True, False])
     x, u = rng.uniform(-1, 1, (2000, 2)), rng.uniform(-1, 1, (2000, 1))
     rates = np.c_[x[:, 1], np.tanh(3 * u[:, 0]) - spring * np.sin(2 * x[:, 0]) + rng.normal(0, 0.1, len(x))]
-        x.shape
-    )
     data = Transitions(x, u, x + 0.1 * rates, dt=0.1, states=["p", "v"], inputs=["u"])
     networks = fit_ensemble(data, 400, 0, ignored=ignored).networks
     assert np.array_equal(*(networks.drifts(np, np.array([[place, 0.3, 0.2]])) for place in (-1.0, 5.0)))
