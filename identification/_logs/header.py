@@ -14,7 +14,7 @@ from .clock import is_clock
 from .log import Request, unknown_column
 from .names import matches
 from .readings import TOP_ROWS, find_layout
-from .units import is_unit
+from .units import is_unit, seconds_in
 
 COMMENTS, LINE_LENGTH = ("#", "%", "//"), 2**20
 TOP_LINES, HEADER_LENGTH, _UNIT_ROWS = 500, 100_000, 8
@@ -124,9 +124,11 @@ def _match_row(header: Header, row: list[str]) -> list[str]:
 
 
 def _not_found(headers: list[Header], wanted: Sequence[str]) -> ScbfError:
-    def likeness(header: Header) -> tuple[int, bool, int, int]:
+    def likeness(header: Header) -> tuple[int, bool, int, bool, int]:
         words = sum(bool(name.strip()) and not is_number(name) for name in header.names)
-        return sum(bool(matches(name, header.names)) for name in wanted), header.delimiter != " ", words, header.line
+        fitting = sum(bool(matches(name, header.names)) for name in wanted)
+        has_units = any(seconds_in(name.strip("()[] ")) for name in header.names)  # as the row below the names may
+        return fitting, header.delimiter != " ", words, not has_units, header.line
 
     textual = [h for h in headers if sum(map(is_number, h.names)) <= len(h.names) / 3]
     if not (textual := [h for h in textual if not BINARY.search("".join(h.names))]):

@@ -40,7 +40,15 @@ def test_the_signals_of_a_table(name, scbf):
     getattr(TABLE[:200], {"a.csv": "to_csv", "a.xlsx": "to_excel", "a.parquet": "to_parquet"}[name])(name, index=False)
     found = listed(scbf, name)
     assert found["x"] == pytest.approx([200, 50, X[:200].min(), X[:200].max()])
-    assert found["u"][0] == 150 and "note" not in found
+    assert found["u"][0] == 150 and found["note"][0] == 0
+
+
+def test_a_row_of_units_is_no_header_and_a_bad_clock_is_told(scbf):
+    Path("a.csv").write_text("time,x\nms,m\n0,1\n10,2\n20,3\n")
+    assert listed(scbf, "a.csv")["x"] == pytest.approx([3, 100, 1, 3])
+    Path("a.csv").write_text("time,x\n0,1\n1O,2\n20,3\n")
+    status, _, errors = scbf("signals", "a.csv")
+    assert status == 0 and "rates are not known. Line 3" in errors
 
 
 def test_each_group_of_an_hdf5_file_has_its_own_rate(scbf):
