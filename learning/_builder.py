@@ -7,9 +7,9 @@ from collections.abc import Iterable
 from typing import Any
 
 from scbf.core import Model, Problem, RiskUnreachable, ScbfError, ScbfWarning
-from scbf.core._internal import Array, binomial, check, dynamics
+from scbf.core._internal import Array, binomial, caps, check, dynamics
 from scbf.filters import RiskFilter
-from scbf.filters._internal import Adapter, successor
+from scbf.filters._internal import ENTRIES, Adapter, successor
 from scbf.identification._internal import fit_locally
 from ._choice import FormulasDoNotFit, check_fit
 from ._deployment import Deployment
@@ -43,6 +43,8 @@ _DISTRUSTED = 2
 """After more withdrawals in a row than this, the earlier data are forgotten even if the new agree with them."""
 _SURPRISES, _ROWS_OF_A_SURPRISE = 10, 1 / 3
 """So many withdrawals on new ground are taken for part of learning. Each costs this share of a first fit's rows."""
+_MORE_ENTRIES = 1.5
+"""A filter is certified for this many times the most entries that have been seen at once."""
 _ODDS, _SLIGHTLY_HIGHER = 1e4, 3
 """Failures refute a certificate if this many times its risk, or a far higher one, makes them so much more likely."""
 
@@ -212,12 +214,19 @@ class Builder:
         if old is None and coverage.roughness(model) > _VAGUE and not (now.refusals or self._has_waited()):
             return _WHILE_VAGUE
         grows = old is None or has_grown(old.problem, region)
-        if old is None or grows or is_sharper(old.model, model, coverage):
+        if old is None or grows or self._is_outnumbered(old) or is_sharper(old.model, model, coverage):
             self._certify(model, region, seed)
         growing = grows and share(region, problem) < 1
         probes = min(_PROBES, math.ceil(len(data) / problem.horizon / _EPISODES_A_PROBE))
         now.probes = probes if (growing or old is None) and is_short(coverage) else 0
         return _GROWING if growing else _GROWN
+
+    def _entries(self) -> int:
+        """For which to certify. A count that varies may yet pass the greatest so far."""
+        return min(max(ENTRIES, math.ceil(_MORE_ENTRIES * self.record.entries)), caps.ENTRIES)
+
+    def _is_outnumbered(self, shield: RiskFilter) -> bool:
+        return min(self.record.entries, caps.ENTRIES) > shield.certificate.entries
 
     def _settle_suspect_rows(self) -> None:
         """After a withdrawal, forget the earlier rows unless a model of the later ones agrees with theirs."""
@@ -231,7 +240,7 @@ class Builder:
     def _certify(self, model: Model, region: Problem, seed: int) -> None:
         now = self.progress
         thorough = not now.valid and (now.refusals + 1) % _ROUND == 0 and not now.lacks_data
-        self.last = successor(self.last, model, region, self.risk, seed, thorough, max(self.record.entries, 1))
+        self.last = successor(self.last, model, region, self.risk, seed, thorough, self._entries())
         now.valid, now.builds, now.refusals = True, now.builds + 1, 0
         now.built, now.fitted = len(self.record.episodes), self.record.rows
         if (concerns := _concerns(model)) and not self.warned:

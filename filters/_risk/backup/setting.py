@@ -38,6 +38,10 @@ _PROBES = 64
 """The states at which the plant's response to its inputs is looked at."""
 _TURN, _MOVE = 0.2, 0.5
 """A stride may take the state's own modes this far in radians, and its inputs this many half-widths."""
+_MOVE_OF_A_CHOICE = 0.1
+"""A backup holds a plant by switching among choices. Over a longer stride it would chatter more than it does in use."""
+_KEPT_AMONG_CHOICES = 0.5
+"""A choice moves a value by a whole step. If that had to be slow, often no choice would be allowed."""
 
 
 class Setting:
@@ -71,6 +75,8 @@ class Setting:
         self.stride = int(np.clip(round(length / _STEPS), 1, self.longest_stride))
         self.steps = min(int(length / self.stride), _MOST_STEPS)
         self.keep = math.exp(-(_DISTURBED_FADES if self.model.disturbances else _FADES) / (self.stride * self.steps))
+        if self.problem.choices:
+            self.keep = min(self.keep, _KEPT_AMONG_CHOICES)
 
     def see(self, x: Array) -> tuple[Singles, Array]:
         """The features and the clearances of states (batch, n)."""
@@ -143,7 +149,7 @@ class Setting:
         )
         pace = max(
             np.quantile(np.abs(np.linalg.eigvals(a)).max(axis=1), 0.8) / _TURN,
-            np.median(np.abs(b).sum(axis=2).max(axis=1)) / _MOVE,
+            np.median(np.abs(b).sum(axis=2).max(axis=1)) / (_MOVE_OF_A_CHOICE if problem.choices else _MOVE),
         )
         reach, crossed, jump = np.zeros((len(x), n)), np.full((len(x), n), np.inf), np.eye(n) + a
         with np.errstate(all="ignore"):
