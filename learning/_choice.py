@@ -7,7 +7,6 @@ from scbf.core._internal import Array, dynamics
 from scbf.identification import Transitions, assess
 from scbf.identification._internal import NETWORK
 from ._exploration.regulator import circles
-from ._measured.cyclic import unexplained
 from ._options import Options
 
 _MOST_STATES = 8
@@ -66,3 +65,9 @@ def check_fit(model: Model, data: Transitions, strictly: bool) -> None:
 def _standardised(columns: Array) -> Array:
     found: Array = (columns - columns.mean(axis=0)) / (columns.std(axis=0) + 1e-300)
     return found
+
+
+def unexplained(terms: Array, targets: Array) -> Array:
+    """Each target's sum of squares, after least squares."""
+    squares: Array = ((targets - terms @ np.linalg.lstsq(terms, targets, rcond=None)[0]) ** 2).sum(axis=0)
+    return squares

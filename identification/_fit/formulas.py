@@ -87,7 +87,7 @@ def fit_formulas(
         fit_unweighted(equations, terms)
 
     refit(curves or ())
-    curves = CurveSearch(equations, state_terms, refit).run() if curves is None else curves
+    curves = CurveSearch(equations, state_terms, refit, delay.steps).run() if curves is None else curves
     fit_equations(equations, terms, state_terms, default)
     model = Assembly(equations, given, written, reach, notes, concerns).model(declared._replace(flaws=flaws))
     return Fitted(with_unlogged(_with_curves(model, curves, data), unlogged, order), curves)

@@ -6,9 +6,10 @@ states that entries constrain are taken for cyclic until the data show otherwise
 
 import numpy as np
 
-from scbf.core._internal import Array, Flags, Networks
+from scbf.core._internal import Flags, Networks
 from scbf.identification import Transitions
 from scbf.identification._internal import increments, take
+from .._choice import unexplained
 
 _OF_RESIDUALS, _OF_RATES = 0.1, 0.05**2
 """A state matters if it explains these shares of the variance of some rate's residuals, and of that rate itself."""
@@ -30,9 +31,3 @@ def still_cyclic(networks: Networks, data: Transitions, cyclic: Flags) -> Flags:
         explained = before - unexplained(terms, residuals)
         found[i] = np.all(explained <= np.maximum(_OF_RESIDUALS * before, _OF_RATES * len(data) * rates.var(axis=0)))
     return found
-
-
-def unexplained(terms: Array, targets: Array) -> Array:
-    """Each target's sum of squares, after least squares."""
-    squares: Array = ((targets - terms @ np.linalg.lstsq(terms, targets, rcond=None)[0]) ** 2).sum(axis=0)
-    return squares

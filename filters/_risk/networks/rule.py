@@ -7,7 +7,19 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from scbf.core import Model, Problem, ScbfError
-from scbf.core._internal import ActionBox, Array, Indices, Layers, Tape, Writer, check, domain, dynamics, network
+from scbf.core._internal import (
+    ActionBox,
+    Array,
+    Ensemble,
+    Indices,
+    Layers,
+    Tape,
+    Writer,
+    check,
+    domain,
+    dynamics,
+    network,
+)
 from scbf.filters._status import Status
 from ..rule import Rule
 from .decide import decide, entry_slacks, rate, slopes
@@ -162,9 +174,9 @@ def _mean_step(model: Model, problem: Problem, tapes: Mapping[str, Any], needed:
     n, m = len(model.states), len(model.inputs)
     if not needed:
         return (writer := Writer(n + m)).finish(writer.variables[:n]), []
-    tape, members = dynamics(model).split_step(problem.dt)
-    if "step_steps" in tapes and not members:
+    if "step_steps" in tapes and not isinstance(dynamics(model), Ensemble):
         return Tape.from_arrays(tapes, "step", n + m, n), []
+    tape, members = dynamics(model).split_step(problem.dt)
     writer = Writer(n + m)
     u = ActionBox(domain(problem).input_box).toward(np.array(writer.variables[n:]))
     return writer.finish(writer.inline(tape, [*writer.variables[:n], *u])), members

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scbf.core._internal import Array, Indices, compile_tape
-from ..._transitions import thinned
+from ..._transitions import ages, thinned
 from ..equations.equation import Equation
 from ..regression.basis import Basis
 from ..regression.linear import evaluate
@@ -25,6 +25,8 @@ _MOST_SHAPES, _MOST_TESTS = 3, 4
 """Of one input: its curves, as a steering angle has a sine and a cosine, and the suspects that are tested at a time."""
 _SCORED, _FITTED, _RIVAL_TERMS = 12_000, 50_000, 60
 """The most rows for the first test and for the rest, and the most terms in the states that may explain a curve away."""
+_LAGS = -2, -1, 1, 2, 3
+"""The other steps whose inputs may explain a curve away."""
 _CLUSTER = 25
 """Rows that count as one look, since residuals may persist."""
 
@@ -41,12 +43,14 @@ class _Effect(NamedTuple):
 class CurveSearch:
     """Of equations that have had a first fit. ``refit`` gives them the basis of some curves, and fits them again."""
 
-    def __init__(self, equations: Sequence[Equation], state_terms: Basis, refit: Callable[[list[Curve]], None]) -> None:
+    def __init__(
+        self, equations: Sequence[Equation], state_terms: Basis, refit: Callable[[list[Curve]], None], delay: int
+    ) -> None:
         self.equations, self.data, self.refit = [e for e in equations if e.basis], equations[0].data, refit
         data, self.curves = self.data, list[Curve]()
         self.rows, self.names = thinned(len(data), _FITTED), data.states + data.inputs
         self.points, self.root = np.c_[data.x, data.u][self.rows], np.sqrt(data.dt[self.rows])
-        self.u, self.state_terms = data.u[self.rows].T, state_terms
+        self.u, self.state_terms, self.delay = data.u[self.rows].T, state_terms, delay
         self.values = [np.unique(u) for u in self.u]
 
     def run(self) -> list[Curve]:
@@ -116,11 +120,14 @@ class CurveSearch:
     def _is_real(self, effect: _Effect) -> bool:
         """Under feedback, a term that the drift lacks would pass for a curve. So would a lag, or a push that lasts."""
         equation, j, gain, _ = effect
-        before, follows = self.rows - 1, equation.follows[self.rows]
-        past = follows[:, None] * np.c_[equation.residuals[before], gain[:, None] * self.data.u[before], gain]
+        age, past = ages(self.data), [(equation.follows * np.roll(equation.residuals, 1))[self.rows, None]]
+        for lag in (lag for lag in _LAGS if lag >= -self.delay):  # any later input would be feedback on this very step
+            rows = (self.rows - lag) % len(age)
+            sent = (age[rows] == age[self.rows] - lag)[:, None] * np.c_[self.data.u[rows], np.ones(len(rows))]
+            past += [sent, gain[:, None] * sent]
         state_terms = self.state_terms.simplest(min(_RIVAL_TERMS, len(self.rows) // 10))
         given = gain[:, None] * compile_tape(("1", *self._shapes(j)), self.names)(self.points)
-        rivals = np.c_[self._features(equation), state_terms(self.points[:, : len(self.data.states)]), given, past]
+        rivals = np.c_[self._features(equation), state_terms(self.points[:, : len(self.data.states)]), given, *past]
         explained, variance, freedom = self._test(effect, _orthonormal(self.root[:, None] * rivals))
         return explained > max(variance * self._quantile(_SHOWN, freedom), len(self.rows) * self._least(equation))
 
