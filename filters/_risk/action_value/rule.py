@@ -73,7 +73,8 @@ class ActionValueRule(NetworkRule):
         z = self.networks.scaling.limited(np, x)
         backup = snapped(steered(network.forward(self.learned.policy, z), self.learned.reach), self.places)
         push = backup if u is None else self._actions.directions(u)
-        values = network.forward(self.learned.value, np.hstack([z, ACTION_SCALE * push]).astype(np.float32))[:, :-1]
+        inputs = np.hstack([z, ACTION_SCALE * push]).astype(np.float32)
+        values: Array = network.forward(self.learned.value, inputs)[:, :-1]
         if not self._parameters:
             return values
         slacks = entry_slacks(self.arrays, self._tuning(enough=np.inf), np.ascontiguousarray(x), layouts)
