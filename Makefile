@@ -5,7 +5,7 @@ BIN := .venv/bin
 # Packages are installed uncompiled, which is quicker, so what is imported must be allowed to cache itself.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint docs floors audit robots online networks tasks
+.PHONY: demo test lint docs floors firmware board audit robots online networks tasks
 
 demo: .venv/.base
 	$(BIN)/scbf run acc
@@ -57,6 +57,24 @@ tasks: .venv/.dev
 	status=0; for task in "pointgoal1 --seeds 3" "hopper --seeds 3" pointgoal2 halfcheetah swimmer walker2d ant; do \
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/scbf train $$task --online --compare --steps 500000 --resume $(TASKS) \
 	|| { status=$$?; [ $$status = 2 ] || break; }; done; exit $$status
+
+# From a log to firmware, which then runs in closed loop on an emulated board. docs/export.md lists the packages.
+firmware: .venv/.base
+	mkdir -p scbf-out/cart
+	$(BIN)/python examples/cart_log.py scbf-out/cart/cart.csv
+	$(BIN)/scbf identify scbf-out/cart/cart.csv --states position velocity --inputs force --time time \
+	    --known position=velocity --problem examples/cart.toml --out scbf-out/cart/model.json
+	$(BIN)/scbf build scbf-out/cart/model.json examples/cart.toml --out scbf-out/cart/filter.npz
+	$(BIN)/scbf export scbf-out/cart/filter.npz --to scbf-out/cart/firmware --max-bytes 64000
+	$(MAKE) -C examples/firmware FILTER="$(CURDIR)/scbf-out/cart/firmware"
+
+# Instructions, flash and memory of saved filters on that board. Those that are missing are built first.
+BOARD ?= $(foreach system,acc rover cartpole quadrotor,scbf-out/$(system)/filter.npz)
+board: .venv/.base $(BOARD)
+	$(BIN)/python examples/firmware/measure.py $(BOARD)
+
+scbf-out/%/filter.npz: | .venv/.base
+	$(BIN)/scbf run $*
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

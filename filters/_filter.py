@@ -9,8 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from scbf.core import Model, Problem, ScbfError, ScbfWarning
-from scbf.core._internal import Array, Choices, Flags, check, check_pair, domain, dynamics
+from scbf.core._internal import Array, Choices, Flags, check, check_pair, domain, dynamics, storage
 from ._choices import allowed_by, choose
+from ._export.episodes import Subject
+from ._export.export import Export, Order, export, targets
+from ._export.frame import finish
+from ._export.source import Source
 from ._loop.estimator import StateSpace
 from ._loop.loop import Loop, Values
 from ._status import BAD_PROPOSAL, BAD_STATE, INFEASIBLE, INTERVENED, UNSOLVED, Status
@@ -102,8 +106,31 @@ class Filter(abc.ABC):
             >>> [loop([0.0], [1.0]).action.item() for step in range(3)]  # nothing has moved yet, but it will
             [1.0, 0.75, 0.5625]
         """
-        space = StateSpace(self.model, self.problem) if self._needs_loop else None
-        return Loop(self._read, self._decide, self._allowed, space, self._m)
+        return Loop(self._read, self._decide, self._allowed, self._space(), self._m)
+
+    def export(
+        self, folder: storage.PathLike, name: str = "shield", *, max_bytes: int | None = None, verify: bool = True,
+        seed: int | None = 0,
+    ) -> Export:  # fmt: skip
+        """Write the filter, with its loop, as C99: ``name.h``, ``name.c`` and ``name_selftest.c``.
+
+        Args:
+            folder: Where. It is made if need be, and only files that an export wrote are replaced.
+            name: Also the prefix of every name that the header declares.
+            max_bytes: Of flash. A larger table is built again on a coarser grid, certified anew, and saved as
+                ``name_fitted.npz``. Any other filter that is larger is refused.
+            verify: Whether to compile the C and run it against the Python, and a risk filter's under the attackers.
+                Without a compiler, a warning says that this was not done.
+            seed: For those simulations, and the self-test's cases.
+
+        Returns:
+            The ``files``, and what was found. ``print`` it.
+
+        Raises:
+            RiskUnreachable: If no table within ``max_bytes`` holds the risk.
+        """
+        most = None if max_bytes is None else check.count(max_bytes, "max_bytes")
+        return self._export(Order(targets(folder, name), most, verify, int(check.generator(seed).integers(2**62))))
 
     def __deepcopy__(self, memo: object) -> "Filter":
         """A filter never changes, so the copies that Gymnasium makes of a spec can share it."""
@@ -124,6 +151,20 @@ class Filter(abc.ABC):
     def _rate_choices(self, x: Array, layouts: Array) -> Array:
         """For states (batch, n), shape (batch, choices): at least 0 if allowed. If none is, the greatest is applied."""
         raise ScbfError(f"{type(self).__name__} takes no choices. Use RiskFilter.")
+
+    def _to_c(self) -> Source:
+        """What decides, in C."""
+        raise ScbfError(f"{type(self).__name__} cannot be written as C. Export one of this library's filters.")
+
+    def _export(self, order: Order) -> Export:
+        return export(*self._as_c(self._to_c()), order, f"This is a {type(self).__name__}. It promises no risk.")
+
+    def _as_c(self, decision: Source) -> tuple[Subject, Source]:
+        space = self._space()
+        return Subject(self.model, self.problem, space, self._decide), finish(decision, self.problem, space)
+
+    def _space(self) -> StateSpace | None:
+        return StateSpace(self.model, self.problem) if self._needs_loop else None
 
     def _read(self, x: ArrayLike, proposal: ArrayLike, parameters: Values) -> tuple[Array, Array, Array | None]:
         """Copies, of matching shapes, and the layouts."""

@@ -1,5 +1,6 @@
 """What the other packages may use of ``filters``, beside its public names. None of it is released."""
 
+from ._export.host import Batch, Library, NoCompiler
 from ._risk.action_value.job import Budget, Job, learn_action_value
 from ._risk.action_value.rule import FIRST_CAP, ActionValueRule
 from ._risk.networks.rule import find_reach

@@ -16,6 +16,7 @@ from scbf.scripts._verbs.animate import animate
 from scbf.scripts._verbs.build import build
 from scbf.scripts._verbs.collect import collect
 from scbf.scripts._verbs.evaluate import evaluate
+from scbf.scripts._verbs.export import export
 from scbf.scripts._verbs.identify import identify
 from scbf.scripts._verbs.run import run
 from scbf.scripts._verbs.signals import signals
@@ -28,7 +29,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for _verb in (run, collect, signals, identify, build, evaluate, train, sweep, animate, paper, bench):
+for _verb in (run, collect, signals, identify, build, export, evaluate, train, sweep, animate, paper, bench):
     app.command()(_verb)
 
 

@@ -11,6 +11,8 @@ from scbf.core import Model, Problem, ScbfError
 from scbf.core._internal import (
     Array,
     StateReader,
+    Value,
+    Writer,
     caps,
     check,
     check_pair,
@@ -23,6 +25,9 @@ from scbf.core._internal import (
     spaces,
 )
 from scbf.core._symbolic import Expr, sde
+from .._export.derivatives import jacobian
+from .._export.source import Source
+from .._qp.export import conditions_source
 from .._qp.filter import QPFilter, compile_rows
 from .chain import Chain, Chains
 from .lyapunov import Lyapunov, goal_row
@@ -87,6 +92,15 @@ class DDSCBFFilter(QPFilter):
         for *earlier, last in self._networks if len(x) else ():
             columns += [last(x), earlier[0].gradient(x) if earlier else np.zeros_like(x)]
         return np.nan_to_num(np.column_stack(columns)).ravel()
+
+    def _to_c(self) -> Source:
+        writer = Writer(self._n)
+        variables: list[Value | float] = [*writer.variables]
+        for *earlier, last in self._networks:
+            variables += writer.inline(last.tape(), writer.variables)
+            variables += jacobian(writer, earlier[0].tape(), self._n, self._n) if earlier else [0.0] * self._n
+        rows = writer.finish(writer.inline(self._rows, variables))
+        return conditions_source(self.problem, rows, self._tape[-1], self._limits.shape[1])
 
 
 def _row(chain: Chain, model: Model, slack: bool, ito: Expr, *slopes: Expr) -> list[Expr]:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 
-from scbf.core._internal import Array
+from scbf.core._internal import Array, Tape, Writer, opcodes
 
 _WIDTH, _STEPS, _DECAY = 32, 1500, 1e-3
 
@@ -54,6 +54,17 @@ class Network:
             points = torch.tensor(x, requires_grad=True)
             slopes: Array = torch.autograd.grad(self._forward(points).sum(), points)[0].numpy()
         return slopes
+
+    def tape(self) -> Tape:
+        """From a state to its value."""
+        writer = Writer(len(self.middle))
+        values = (np.array(writer.variables) - self.middle.numpy()) / self.spread.numpy()
+        for layer in self.layers:
+            if isinstance(layer, torch.nn.Linear):
+                values = layer.weight.detach().numpy() @ values + layer.bias.detach().numpy()
+            else:
+                values = np.array([writer.apply(opcodes.TANH, value) for value in values])
+        return writer.finish([self.unit * writer.apply(opcodes.SINH, self.offset + self.gain * values[0])])
 
     def _forward(self, x: torch.Tensor) -> torch.Tensor:
         return self.unit * torch.sinh(self.offset + self.gain * self.layers((x - self.middle) / self.spread)[:, 0])

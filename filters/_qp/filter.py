@@ -8,11 +8,13 @@ import numpy as np
 
 from scbf.core import Model, Problem, ScbfWarning
 from scbf.core._internal import Array, Flags, Indices, Tape, compile_tape, domain
+from .._export.source import Source
 from .._filter import Filter
 from .._status import BAD_STATE, INFEASIBLE, INTERVENED, UNSOLVED, Status
 from .active_set import solve_general, violate_least
 from .backend import NO_SOLUTION, check_solver, solve_with
 from .closed_form import solve_simple
+from .export import conditions_source
 from .rows import rate_choices, rows_at
 
 Row = Sequence[Any]
@@ -59,6 +61,9 @@ class QPFilter(Filter):
 
     def _rate_choices(self, x: Array, layouts: Array) -> Array:
         return self._rate(self._actions.rows, x, layouts)
+
+    def _to_c(self) -> Source:
+        return conditions_source(self.problem, self._rows, self._tape[-1], self._limits.shape[1])
 
     def _rate(self, choices: Array, x: Array, layouts: Array) -> Array:
         return rate_choices(*self._tape, choices, self._variables(x.ravel()).reshape(-1, self._width), layouts)

@@ -1,5 +1,7 @@
 """The filter that holds the risk that the user asks for."""
 
+import dataclasses
+import functools
 import warnings
 
 import numpy as np
@@ -7,6 +9,8 @@ from numpy.typing import ArrayLike
 
 from scbf.core import Model, Problem, ScbfError, ScbfWarning
 from scbf.core._internal import Array, Flags, caps, check, domain, dynamics, points_of, quote, storage, unknown
+from .._export.export import Export, Order, export
+from .._export.source import Source
 from .._filter import Filter, InputNeverReaches
 from .._loop.loop import Values
 from .._status import Status
@@ -14,10 +18,13 @@ from . import stored
 from .certificate import certificate_of
 from .certification.evidence import Attempt, Cause, Diagnosis
 from .choice import ENGINES, SIMULATING, choose
-from .nominal import nominal
+from .export import attack
+from .nominal import flawless, nominal
 from .refusal import refusal
 from .request import ENTRIES, Request
 from .rule import Rule
+from .table.rule import TableRule
+from .table.shrink import shrunk
 
 CONFIDENCE = 0.95
 
@@ -128,6 +135,29 @@ class RiskFilter(Filter):
         self._needs_loop = self._reminds = self._needs_loop and parts.knows_flaws
         self._knows_noise = parts.certificate.kind != "measured"  # nothing rests on that model, so it is not watched
         return self
+
+    def _export(self, order: Order) -> Export:
+        risk, confidence, entries = self.certificate.risk, self.certificate.confidence, self.certificate.entries
+        method = "computed" if self.certificate.kind == "computed" else None  # a smaller table promises no less
+        asked = Request(self.model, self.problem, risk, confidence, method, order.seed, entries=entries)
+        model, problem, flawed = nominal(self.model if self._knows_flaws else flawless(self.model), self.problem)
+        request, (subject, source) = (
+            asked._replace(model=model, problem=problem, flawed=flawed),
+            self._as_c(self._to_c()),
+        )
+        if order.most is None or source.size() <= order.most or not isinstance(self._rule, TableRule):
+            attackers = functools.partial(attack, request, self._rule, self.certificate)
+            return export(subject, source, order, str(self.certificate), attackers)
+        built = shrunk(request, self._rule, order.most, lambda rule: self._as_c(rule.to_c())[1].size())
+        certificate = certificate_of(asked, self.certificate.engine, built)
+        smaller = assembled(stored.Stored(self.model, self.problem, certificate, built.rule, self._knows_flaws))
+        found, path = smaller._export(order), order.fitted  # noqa: SLF001
+        smaller.save(path)
+        text = f"The table was built again to fit {order.most:,} bytes, with a new certificate.\n{certificate}\n{found}"
+        return dataclasses.replace(found, files=(*found.files, path), text=text)
+
+    def _to_c(self) -> Source:
+        return self._rule.to_c()
 
     def _solve(self, x: Array, u: Array, status: Status) -> int:
         return self._rule.decide(x, u, status)

@@ -8,6 +8,7 @@ import numpy as np
 
 from scbf.core import Problem, ScbfError
 from scbf.core._internal import Array, Indices, check, domain
+from .._export.source import Source
 from .._filter import Filter
 from .._status import Status
 
@@ -70,6 +71,9 @@ class Rule(Filter, Weaknesses):
     @abc.abstractmethod
     def to_stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
         """Settings for JSON, and arrays."""
+
+    def to_c(self) -> Source:
+        return self._to_c()
 
     def risks(self, x: Array, u: Array | None) -> Array:
         """The least risk from each state (batch, n), or after each action (batch, m)."""

@@ -9,6 +9,7 @@ from typer import Option
 
 from scbf.core._internal import progress, unknown
 from scbf.scripts import _options as o
+from scbf.scripts._bench.exported import exported
 from scbf.scripts._bench.loops import loops
 from scbf.scripts._bench.obstacles import obstacles
 from scbf.scripts._bench.peers import compare
@@ -21,6 +22,7 @@ from scbf.scripts._output import Output
 _PARTS = {
     "peers": (compare, "cbfpy", "bench"),
     "obstacles": (obstacles, "cbfpy", "bench"),
+    "export": (exported, "cbfpy", "bench"),
     "starting": (starting, "cbfpy", "bench"),
     "training": (throughput, "stable_baselines3", "rl"),
     "loops": (loops, "", ""),

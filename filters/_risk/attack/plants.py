@@ -81,7 +81,8 @@ class LoopedEpisodes(Simulation):
 
     def see(self, x: Array) -> Array:
         """What the rule is given, once a step, where the true states are ``x``."""
-        return self.estimator(self.sent.ravel(), self.measure(x, self.rng).ravel())
+        self.measured = self.measure(x, self.rng)
+        return self.estimator(self.sent.ravel(), self.measured.ravel())
 
     def __call__(self, x: Array, u: Array) -> Array:
         self.sent, self.d = np.split(u, [self.sent.shape[1]], axis=1)

@@ -7,6 +7,8 @@ import numpy as np
 
 from scbf.core import Model, Problem, ScbfError
 from scbf.core._internal import Array, Flags, Indices, check, domain, survives
+from scbf.filters._export.source import Source
+from scbf.filters._qp.export import conditions_source
 from scbf.filters._qp.filter import QPFilter
 from scbf.filters._status import INFEASIBLE, INTERVENED, Status
 from ..rule import Rule
@@ -60,6 +62,9 @@ class MarginRule(QPFilter, Rule):
         return ratings
 
     _solve, _rate_choices = decide, rate_choices
+
+    def _to_c(self) -> Source:
+        return conditions_source(self.problem, self._rows, self._tape[-1], self._m, self.units, judges=True)
 
     def _is_inside(self, x: Array) -> Flags:
         return survives(self.problem, domain(self.problem).wrap(x)) & domain(self.problem).trusted(x)

@@ -20,11 +20,13 @@ from scbf.core._internal import (
     dynamics,
     network,
 )
+from scbf.filters._export.source import Source
 from scbf.filters._status import Status
 from ..rule import Rule
 from .decide import decide, entry_slacks, rate, slopes
+from .export import learned_source
 from .heads import WAYPOINTS
-from .slacks import Tuning
+from .slacks import Arrays, Tuning
 
 ENOUGH, _IN_SIGHT = 0.05, 0.4
 """In half-widths of the box: the slack from which an entry is ignored by the rule, and by attackers."""
@@ -62,6 +64,7 @@ class NetworkRule(Rule):
         self.tuning: tuple[Any, ...] = tuple(tuning)
         self.places = where.actions.directions(where.actions.rows)
         self.step, members = _mean_step(model, problem, tapes, needed=bool(given) or not self.of_actions)
+        self.members = members
         if "pieces_steps" in tapes:
             self.pieces = Tape.from_arrays(tapes, "pieces", n + len(given.names))
         else:
@@ -74,7 +77,7 @@ class NetworkRule(Rule):
         stacked = np.array(weights[3:])[: len(members)]
         reach = np.outer([-1.0, 1.0], np.ones(m)) if networks.reach is None else networks.reach
         counts = np.array([*np.cumsum([len(one) for one in sizes[:3]]), features, self.values, self.of_actions])
-        self.arrays = (
+        self.arrays: tuple[Any, ...] = (
             *self.step.split(n, n + m), self.step.registers, self.step.outputs, stacked, *networks.sense,
             np.vstack([where.box, where.wraps]), np.vstack([where.input_box, reach]), *weights[:3],
             np.concatenate(sizes[:4]), *self.pieces, self.pieces.reads(n + len(given.names))[:, n:].copy(),
@@ -128,6 +131,11 @@ class NetworkRule(Rule):
         for name in ("policy", "value", "path"):
             arrays |= network.to_arrays(getattr(self.parts, name), name)
         return {}, arrays | ({} if self.parts.reach is None else {"reach": self.parts.reach})
+
+    def _to_c(self) -> Source:
+        value, policy, path = self.parts.value, self.parts.policy, self.parts.path
+        networks = {"value": [value], "policy": [policy], "path": [path] if path else [], "member": self.members}
+        return learned_source(self.problem, Arrays(*self.arrays), Tuning(*self.tuning), self.step, networks)
 
     def _tuning(self, **changes: Any) -> tuple[Any, ...]:
         return tuple(Tuning(*self.tuning)._replace(**changes))

@@ -1,10 +1,11 @@
 """Turn the risk into an allowance on a solved table. Where no bound can be computed, offer a dial on it."""
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
-from scbf.core._internal import Array, dynamics
+from scbf.core._internal import Array, domain, dynamics
 from ..certification import diagnosis
 from ..certification.certifier import Certifier
 from ..certification.evidence import Attempt, Cause, Caveat, Diagnosis
@@ -12,7 +13,7 @@ from ..certification.significance import Significance
 from ..request import Request
 from . import dial
 from .causes import GRID_ADVICE, diagnose_table, lacks_data
-from .grid import Grid, action_lattice, choose_grid
+from .grid import Grid, action_lattice, choose_grid, safe_bounds
 from .iteration import WORK, Solution, solve_for
 from .lookup import step_model
 from .recovery import recovery_table
@@ -41,13 +42,24 @@ _REFUTED = Caveat(
 )
 
 
+class Nodes(NamedTuple):
+    """Of tables whose size is given: along each state for the barrier, and in all for the recovery."""
+
+    barrier: list[int]
+    recovery: int
+
+
 class TableDraft:
     """Unless the method is "computed", a table that cannot have that certificate may still earn a simulated one."""
 
-    def __init__(self, request: Request, significance: Significance) -> None:
+    def __init__(self, request: Request, significance: Significance, most: Nodes | None = None) -> None:
         self.request, self.significance, n = request, significance, len(request.problem.states)
         nodes = np.clip(WORK[n] / (3 * request.problem.horizon), _NODES[n] / _FEWER, _NODES[n] * _affordable(request))
-        self.radius, self.grid = significance.region_radius, self._grid(nodes / 2 if request.flawed else nodes)
+        self.radius, self.most = significance.region_radius, most
+        if most:
+            self.grid = Grid.over(*safe_bounds(request.problem), domain(request.problem).wraps, most.barrier)
+        else:
+            self.grid = self._grid(nodes / 2 if request.flawed else nodes)
         self.unheld: Solution | None = None
         self.few_data = False
 
@@ -65,7 +77,7 @@ class TableDraft:
         self.unheld = solution
         if self.few_data and (narrowed := self._narrowed(certifier, solution)):
             return narrowed
-        return Attempt(_rule(request, solution, self.radius), min(solution.least_risk / HOPELESS, 1))
+        return Attempt(self._rule(request, solution, self.radius), min(solution.least_risk / HOPELESS, 1))
 
     def diagnose(self, failed: Attempt) -> Diagnosis:
         if self.unheld:
@@ -91,7 +103,7 @@ class TableDraft:
 
     def _computed(self, certifier: Certifier, solution: Solution) -> Attempt:
         """Once a bound is refuted, only simulation can vouch for a filter."""
-        rule = _rule(certifier.request, solution, self.radius)
+        rule = self._rule(certifier.request, solution, self.radius)
         checked = certifier.check(rule, solution.least_risk / HOPELESS, solution.worst)
         if checked.holds:
             shape = " x ".join(map(str, solution.grid.shape))
@@ -107,7 +119,7 @@ class TableDraft:
         for radius in (self.radius * share for share in _NARROWER if _may_simulate(request)):
             solution = solve_for(request, grid, unheld.actions, radius, "Narrowing the band", _EFFORT["narrow"])
             if _holds(request, solution) and (
-                held := _simulated(certifier, _rule(request, solution, radius), _FEW_DATA)
+                held := _simulated(certifier, self._rule(request, solution, radius), _FEW_DATA)
             ):
                 return held
         return None
@@ -115,7 +127,7 @@ class TableDraft:
     def _from_coarse_grid(self, certifier: Certifier) -> Attempt | None:
         """A quick look at whether the band forbids a bound, or takes much of the room. ``None`` if it does neither."""
         request, narrow = certifier.request, self._coarsely(certifier.request, _NARROWER[-1])
-        rule = _rule(request, narrow, _NARROWER[-1] * self.radius)
+        rule = self._rule(request, narrow, _NARROWER[-1] * self.radius)
         if not _holds(request, narrow):
             return Attempt(rule, cause=Cause.DATA) if _holds(request, self._coarsely(request, -1)) else None
         if not _holds(request, wide := self._coarsely(request, 1)):
@@ -133,7 +145,7 @@ class TableDraft:
             if held := _holds(request, solution):
                 break
         self.unheld = None if held else solution
-        rule = _rule(request, dataclasses.replace(solution, table=dial.widened(solution, spread)), radius)
+        rule = self._rule(request, dataclasses.replace(solution, table=dial.widened(solution, spread)), radius)
         if solution.least_risk > max(0.5, 2 * request.risk):
             return Attempt(rule)
         return certifier.prove(dial.behind_loop(request, rule))
@@ -143,6 +155,14 @@ class TableDraft:
         grid = self._grid(np.prod(self.grid.shape) / _COARSER)
         actions = action_lattice(request.model, request.problem, grid)
         return solve_for(request, grid, actions, share * self.radius, "Trying a coarse grid", _EFFORT["coarse"])
+
+    def _rule(self, request: Request, solution: Solution, radius: float) -> TableRule:
+        """Here the risk becomes a threshold. The bound counts it as a failure when the filter gives up."""
+        model, problem, risk = request[:3]
+        allowance = max((HOPELESS * risk - solution.start) / problem.horizon - solution.residual, 0.0)
+        recovery = recovery_table(model, problem, solution, self.most.recovery if self.most else None)
+        tables = Tables((solution.grid, solution.table), recovery, solution.actions)
+        return TableRule(model, problem, step_model(model, problem, radius), tables, allowance)
 
     def _grid(self, nodes: float) -> Grid:
         return choose_grid(self.request.model, self.request.problem, int(nodes))
@@ -170,11 +190,3 @@ def _simulated(certifier: Certifier, rule: TableRule, caveat: Caveat, optional: 
         return None
     attempt = certifier.prove(dial.from_bound(certifier.request, rule, optional))
     return attempt._replace(caveat=caveat) if attempt.holds else None
-
-
-def _rule(request: Request, solution: Solution, radius: float) -> TableRule:
-    """Here the risk becomes a threshold. The bound counts it as a failure when the filter gives up."""
-    model, problem, risk = request[:3]
-    allowance = max((HOPELESS * risk - solution.start) / problem.horizon - solution.residual, 0.0)
-    tables = Tables((solution.grid, solution.table), recovery_table(model, problem, solution), solution.actions)
-    return TableRule(model, problem, step_model(model, problem, radius), tables, allowance)

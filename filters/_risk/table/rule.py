@@ -9,12 +9,17 @@ import numpy as np
 
 from scbf.core import Model, Problem, ScbfError
 from scbf.core._internal import Array, Indices, Tape, Writer, caps, check, domain, progress
+from scbf.filters._export.source import Source
 from scbf.filters._status import Status
 from ..rule import Rule, stored_units
+from .export import table_source
 from .grid import Grid
 from .iteration import WORK, Bellman, over_horizon
 from .lookup import StepModel, band_side, q_values, step_model
 from .search import Arrays, decide, rate
+
+_NEGLIGIBLE, _NEGLIGIBLE_TO_CHOICES = 1e-4, 1e-16
+"""Shares of the allowance. In C a smaller risk is 0, and the allowance pays for that. Choices are ranked by theirs."""
 
 
 class Tables(NamedTuple):
@@ -75,6 +80,18 @@ class TableRule(Rule):
         """Toward the action of the lattice with the highest ``Q``."""
         risks, directions = self.q(x, self.actions[None]), domain(self.problem).actions.directions(self.actions)
         return np.where(np.ptp(risks, axis=1, keepdims=True) > 0, directions[risks.argmax(axis=1)], np.nan)
+
+    def tables(self) -> list[tuple[Grid, Array]]:
+        """The barrier, in which a negligible risk is 0, and the recovery table."""
+        grid, table = self.barrier
+        return [(grid, np.where(table < self._negligible(), 0, table)), self.recovery]
+
+    def _negligible(self) -> float:
+        return self.allowance * (_NEGLIGIBLE_TO_CHOICES if self.problem.choices else _NEGLIGIBLE)
+
+    def _to_c(self) -> Source:
+        allowance = self.allowance - self._negligible()
+        return table_source(self.problem, self.step, self.tables(), self.actions, allowance, self.units)
 
     def to_stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
         arrays = {

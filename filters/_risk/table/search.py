@@ -11,8 +11,12 @@ from .lookup import find_motion, landing, motion_width, q_value, read
 
 HOPELESS = 0.999
 """From this least risk up, the table is too flat to steer by."""
-_ROUNDS, _STRIDE, _PRECISION, _NUDGE = 8, 0.25, 3e-5, 1e-4
-"""Of the search for the nearest action: linearisations, and then shares of a line or of an input's range."""
+_ROUNDS, _STRIDE, _PRECISION, _PROGRESS = 8, 0.25, 3e-5, 1e-4
+"""Of the search for the nearest action: linearisations, two shares of a line, and one of the squared distance."""
+_SAFE_ENOUGH = 0.01
+"""Of the limit on the risk. The search backs off toward the mildest action that is under this, or else the safest."""
+_NUDGE = 2e-3
+"""Of an input's range, for slopes by differences. With much less, single precision could not repeat them."""
 
 
 class Arrays(NamedTuple):
@@ -184,7 +188,7 @@ def _nearest_allowed(
     proposal, action, trial, probe, target = work[0], work[1], work[2], work[3], work[4]
     m, nearest, safest, unit, limits, scaled = len(action), -1, 0, units[0], units[1:], work[5]
     for k in range(len(actions)):
-        if risks[k] < risks[safest]:
+        if risks[k] < risks[safest] and risks[safest] > _SAFE_ENOUGH * limit:
             safest = k
         if risks[k] <= limit and (
             nearest < 0 or _distance(actions[k], proposal, unit) < _distance(actions[nearest], proposal, unit)
@@ -216,7 +220,7 @@ def _nearest_allowed(
         for j in range(m):
             trial[j] = action[j] + trust * (target[j] * unit[j] - action[j])
         distance = _distance(action, proposal, unit)
-        if _distance(trial, proposal, unit) > distance * (1 - _NUDGE):
+        if _distance(trial, proposal, unit) > distance * (1 - _PROGRESS):
             break
         if _q(table, axes, step, trial, sign) > limit:
             _back_off(table, axes, step, sign, limit, trial, actions[safest], probe)

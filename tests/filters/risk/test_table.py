@@ -121,14 +121,14 @@ def test_varying_noise_is_charged_for_every_action_and_not_only_the_extremes():
 
 
 def test_a_bound_that_simulation_refutes_is_not_called_computed(monkeypatch):
-    honest = allowance._rule
+    honest = allowance.TableDraft._rule
 
     def too_generous(*arguments):
         shield = honest(*arguments)
         shield.allowance *= 8
         return shield
 
-    monkeypatch.setattr(allowance, "_rule", too_generous)
+    monkeypatch.setattr(allowance.TableDraft, "_rule", too_generous)
     assert "failed its check" in " ".join(str(RiskFilter(*systems.scalar(), 0.05).certificate).split())
     with pytest.raises(RiskUnreachable, match="The grid is the limit"):
         RiskFilter(*systems.scalar(), 0.05, method="computed")
