@@ -6,7 +6,7 @@ holds whatever the cause: after a regression, the residuals of such episodes agr
 
 import numpy as np
 
-from scbf.core._internal import Array, Flags
+from scbf.core._internal import Array, Flags, Indices
 from .._transitions import Transitions, ages, increments
 
 REPLAYED = (
@@ -20,6 +20,8 @@ _CORRELATION = 0.8
 _SIGNIFICANCE = 1e-9
 _WHITE = 0.5
 """Residuals whose autocorrelation is higher are misfit, which repeats along like paths, and no noise."""
+_NEIGHBOURS = 300
+"""So many are also compared with their nearest neighbours, since misfit is white under an input that chatters."""
 _ROUNDING = 1e-6
 """Nor are those under this share of a state's size."""
 _OTHER_INPUTS = 0.1
@@ -43,18 +45,28 @@ def replays_noise(data: Transitions, second_run: int = 0) -> bool:
         return table
 
     differ = np.any([_differ(by_episode(u)) for u in data.u[rows].T], axis=0)
-    residuals = _residuals(np.hstack([data.x, data.u, data.d])[rows], increments(data)[rows])
-    noisy = np.median(np.abs(residuals), axis=0) > _ROUNDING * np.abs(data.x[rows]).max(axis=0)
-    return any(_agree(by_episode(_normal_scores(column)), differ) for column in residuals.T[noisy])
-
-
-def _residuals(points: Array, changes: Array) -> Array:
-    """Of a regression on as many powers of each variable as the rows allow."""
+    points = np.hstack([data.x, data.u, data.d])[rows]
     z = (points - points.mean(axis=0)) / np.maximum(points.std(axis=0), 1e-300)
+    residuals = _residuals(z, increments(data)[rows])
+    noisy = np.median(np.abs(residuals), axis=0) > _ROUNDING * np.abs(data.x[rows]).max(axis=0)
+    scores = map(_normal_scores, residuals.T[noisy])
+    return any(_agree(by_episode(one), differ) and not _is_misfit(one, z, age[rows]) for one in scores)
+
+
+def _residuals(z: Array, changes: Array) -> Array:
+    """Of a regression on as many powers of each variable as the rows allow."""
     degree = int(np.clip(len(z) // (20 * z.shape[1]), 1, 3))
     terms = np.hstack([np.ones((len(z), 1)), *(z**power for power in range(1, degree + 1))])
     residuals: Array = changes - terms @ np.linalg.lstsq(terms, changes, rcond=1e-9)[0]
     return residuals
+
+
+def _is_misfit(scores: Array, z: Array, age: Indices) -> bool:
+    """Whether residuals follow those at the nearest state and input of another time, as noise does not."""
+    asked = np.arange(0, len(z), 1 + len(z) // _NEIGHBOURS)
+    distances = (z**2).sum(axis=1) - 2 * z[asked] @ z.T
+    nearest = np.where(age[asked, None] == age, np.inf, distances).argmin(axis=1)
+    return bool(scores[asked] @ scores[nearest] > _WHITE * scores[asked] @ scores[asked])
 
 
 def _normal_scores(values: Array) -> Array:

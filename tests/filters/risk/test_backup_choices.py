@@ -6,6 +6,7 @@ import pytest
 from scbf.core import Model, Problem, ScbfError
 from scbf.core._support.network import forward, new_layers
 from scbf.filters import RiskFilter
+from scbf.filters._risk.backup import job
 from scbf.filters._risk.backup.rule import BackupRule, Learned
 from scbf.filters._risk.backup.setting import Setting
 from scbf.filters._risk.networks.heads import directions, losses
@@ -20,7 +21,9 @@ PROBLEM = Problem(
 
 @pytest.fixture(scope="module")
 def shield():
-    return RiskFilter(MODEL, PROBLEM, 0.05, entries=2)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(job, "budget_for", lambda model: job.Budget(250, 2, 4000, 800, 32))
+        return RiskFilter(MODEL, PROBLEM, 0.05, entries=2)
 
 
 def pushed(shield, walls):
