@@ -90,13 +90,13 @@ def test_a_fallback_gives_actions_of_the_space():
     with pytest.raises(ScbfError, match=r"fallback gave \[0.5\]. It must give an action of the space Discrete"):
         LearningWrapper(Engines(), safe=SAFE, fallback=lambda x: 0.5)
     env.reset()
-    with pytest.raises(ScbfError, match="3.* is not in the action space"):
+    with pytest.raises(ScbfError, match=r"3.* is not in the action space"):
         env.step(3)
 
 
 def test_a_plant_that_no_choice_can_hold_gets_an_error_and_keeps_its_data():
     env = LearningWrapper(Engines(wind=1.3), safe=SAFE, seed=0)
-    with pytest.raises(ScbfError, match="cannot be (held|learned).* steps so far are in the wrapper's data"):
+    with pytest.raises(ScbfError, match=r"cannot be (held|learned).* steps so far are in the wrapper's data"):
         play(env, 30, lambda x: 1)
     assert len(env.data) > 100 and not any(one.certified for one in env.history)
 

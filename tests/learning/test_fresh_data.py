@@ -11,7 +11,8 @@ from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
 from episodes import play
 from scbf.core import Model, Problem, ScbfError, ScbfWarning
 from scbf.filters import SafetyWrapper, ZeroingFilter
-from scbf.identification import collect
+from scbf.identification import Transitions, collect
+from scbf.identification._internal import replays_noise
 from scbf.learning import LearningWrapper, VectorLearningWrapper
 
 pytestmark = pytest.mark.filterwarnings("error::scbf.core.ScbfWarning")
@@ -133,3 +134,14 @@ def test_fresh_noise_and_none_at_all_raise_no_alarm():
         assert not collect(Line(0.02), PROBLEM, steps=300, seed=seed).notes
     assert not collect(Line(seeds=1), PROBLEM, steps=600, seed=0).notes
     assert not collect(gym.make("Pendulum-v1", max_episode_steps=30), steps=2000, seed=0).notes
+
+
+def test_a_misfit_under_an_input_that_chatters_raises_no_alarm():
+    """It has no noise. What a regression leaves of ``x*u`` repeats along like paths, and changes sign at each step."""
+    rng, steps = np.random.default_rng(0), np.arange(100)
+    x = 1 + 0.01 * rng.random((32, 1)) + np.sin(steps / 10)
+    u = np.where(rng.random(x.shape) < 0.04, -1, 1) * (-1.0) ** steps
+    pushes = np.cumsum(x * u, axis=1)
+    states = np.stack([x, np.c_[np.zeros(32), pushes[:, :-1]]], axis=2)
+    rows = states[:, :-1].reshape(-1, 2), u[:, :-1].reshape(-1, 1), states[:, 1:].reshape(-1, 2)
+    assert not replays_noise(Transitions(*rows, dt=0.1, states=["x", "y"], inputs=["u"]))
