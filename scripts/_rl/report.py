@@ -100,7 +100,7 @@ def print_methods(output: Output, methods: Mapping[str, Mapping[str, Any]], best
             for name, one in methods.items()
         ]
         output.table("The mean and the range over seeds:", ["method", "seeds", "failed", "return", "cost"], rows)
-    if best:
+    if best and sum(one["mode"] == "lagrangian" for one in methods.values()) > 1:
         within = methods[best]["final_cost"]["mean"] <= limit
         why = "has the highest return within" if within else "comes nearest to"
         output.say(f"Of the multiplier's rates, {best} {why} the cost limit of {limit:g}, and is the one drawn.")
