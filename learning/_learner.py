@@ -52,6 +52,7 @@ class Learner:
         promised: Whether that certificate is within the risk, which a measured one at first is not.
         probing: Whether the explorer proposes the actions to that filter.
         running: Whether an episode has begun and not ended.
+        numbers: Of each plant's episode, in the order in which they began.
         deployments: The filters under which the open episodes began, the newest last.
     """
 
@@ -67,7 +68,7 @@ class Learner:
         self.deployments: list[Deployment | MeasuredDeployment] = []
         self.certified, self.promised, self.probing, self.exploring, self.mismatch = np.zeros((5, count), dtype=bool)
         self.running, self.everyone = np.zeros(count, dtype=bool), np.ones(count, dtype=bool)
-        self.d = np.zeros((count, len(problem.disturbances)))
+        self.d, self.numbers = np.zeros((count, len(problem.disturbances))), np.zeros(count)
         self.strikes, self.reminded, self.replayed, self.seeded = 0.0, False, False, False
         self.seed = int(check.generator(options.seed).integers(2**62))
         if not self._resume():
@@ -106,6 +107,7 @@ class Learner:
         self.mismatch[fresh] &= not deployed
         self.probing[fresh] = [self.builder.takes_probe() for _ in range(fresh.sum())]
         self.exploring = ~self.certified | self.probing
+        self.numbers[fresh] = self.numbers.max() + 1 + np.arange(fresh.sum())
         self.explorer.begin(fresh)
         self.rng = self.draw("steps")
 
@@ -160,7 +162,8 @@ class Learner:
             episode, was_covered, was_broken = self.open.close(plant)
             layouts = self.record.close(plant, episode)
             shield = next((one.shield for one in self.deployments if one.rows[plant]), None)
-            outcome = Outcome(episode, self.record.latest, layouts, was_covered, was_broken, whole, shield)
+            order = self.numbers[plant], self.numbers[self.running | self.open.begun].min(initial=np.inf)
+            outcome = Outcome(episode, self.record.latest, layouts, was_covered, was_broken, whole, shield, *order)
             if finding := self.builder.review(outcome):
                 self._withdraw(finding, None)
             self._judge(episode.failed, explored=not self.certified[plant])

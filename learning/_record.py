@@ -57,6 +57,7 @@ class Outcome(NamedTuple):
         broken: Whether it then left the region.
         whole: Whether it ran to its end, and was not cut short by a reset.
         shield: The filter that it ran behind.
+        number, oldest: Its place in the order in which episodes began, and that of the oldest one that is still open.
     """
 
     episode: Episode
@@ -66,6 +67,8 @@ class Outcome(NamedTuple):
     broken: bool
     whole: bool
     shield: RiskFilter | None
+    number: float
+    oldest: float
 
 
 class OpenEpisodes:

@@ -12,6 +12,9 @@ from .._export.source import Source
 from .._filter import Filter
 from .._status import Status
 
+_LOOK_AHEAD = 3
+"""Substeps of one step. In one Euler step, a force would not yet have moved a position."""
+
 
 class Weaknesses:
     """What attackers are told of a filter. One that can tell them more overrides these."""
@@ -50,6 +53,10 @@ class Weaknesses:
         """What a regulator proposes whose setpoint lies ``reaches`` half-widths of the box toward two ``targets``."""
         return self.steepest(x, targets[:, 0])
 
+    def worst_disturbances(self, x: Array, layouts: Array, targets: Indices) -> Array:
+        """The bound, -1 or 1, at which each disturbance most attacks each state's target. NaN if neither does."""
+        return np.full((len(x), len(self.problem.disturbances)), np.nan)
+
 
 class Rule(Filter, Weaknesses):
     """A filter for the nominal model that can be stored and attacked."""
@@ -78,6 +85,26 @@ class Rule(Filter, Weaknesses):
     def risks(self, x: Array, u: Array | None) -> Array:
         """The least risk from each state (batch, n), or after each action (batch, m)."""
         raise ScbfError("This filter has no risk map. Only one computed on a grid, up to three states, does.")
+
+    def worst_disturbances(self, x: Array, layouts: Array, targets: Indices) -> Array:
+        """By the clearance after one mean step."""
+        where, count = domain(self.problem), len(self.problem.disturbances)
+        middle, swing = where.disturbance_box.mean(axis=0), np.diag(np.ptp(where.disturbance_box, axis=0) / 2)
+        d, ahead = np.repeat(middle + np.vstack([swing, -swing]), len(x), axis=0), np.tile(x, (2 * count, 1))
+        with np.errstate(all="ignore"):
+            for _ in range(_LOOK_AHEAD):
+                ahead = where.wrap(
+                    ahead + self.problem.dt / _LOOK_AHEAD * self.model.drift(ahead, where.actions.middle, d)
+                )
+            clearances, aims = self.clearance(ahead), np.tile(targets, 2 * count)
+            least = clearances.min(axis=1)
+            if where.parameters:
+                entries = where.parameters.clearance(ahead, np.tile(layouts, (2 * count, 1, 1))).min(axis=1)
+                least = np.where(np.isfinite(entries) & (aims >= 0), entries, np.minimum(least, entries))
+            aimed = np.flatnonzero((aims >= 0) & (aims < clearances.shape[1]) & (self.targets > 1))
+            least[aimed] = clearances[aimed, aims[aimed]]
+            high, low = least.reshape(2, count, len(x))
+            return np.where(high != low, np.sign(low - high), np.nan).T
 
     def _solve(self, x: Array, u: Array, status: Status) -> int:
         return self.decide(x, u, status)

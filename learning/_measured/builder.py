@@ -63,7 +63,7 @@ class NetworkBuilder:
         self.given = domain(problem).parameters
         self.caps, self.support = Caps(len(point.clear) + len(self.given.clearances.names), risk), Support(point.x)
         self.support.survive(record.table()[:, : len(point.x)])
-        self.failures = self.episodes = 0
+        self.failures, self.episodes, self.waiting = 0, 0, list[float]()
         self.last: RiskFilter | None = None
 
     @property
@@ -122,8 +122,7 @@ class NetworkBuilder:
             self.support.survive(x)
         if not (self.last and outcome.shield and outcome.shield.certificate.kind == "measured"):
             return ""
-        if failed or outcome.whole:  # one that was cut short had less time in which to fail
-            self.failures, self.episodes = self.failures + failed, self.episodes + 1
+        self._count(outcome, failed)
         rule = _rule(outcome.shield)
         self._move_caps(rule, x, u, x_next, outcome.layouts, failed)
         self._measure(_rule(self.last))
@@ -157,6 +156,15 @@ class NetworkBuilder:
             self._measure(_rule(self.last))
         else:
             self.last = None
+
+    def _count(self, outcome: Outcome, failed: bool) -> None:
+        """A failure counts at once. An episode that was cut short had less time in which to fail, and does not count.
+
+        Any other waits for all that began before it, or else short episodes would crowd out those that fail late.
+        """
+        waiting = self.waiting + [outcome.number] * (outcome.whole and not failed)
+        self.waiting = [number for number in waiting if number > outcome.oldest]
+        self.failures, self.episodes = self.failures + failed, self.episodes + failed + len(waiting) - len(self.waiting)
 
     def _fit(self, data: Transitions, scales: Array, earlier: Networks | None, seed: int) -> tuple[Ensemble, Flags]:
         """Also gives the states that the ensemble does not read. One that it has read is read from then on."""

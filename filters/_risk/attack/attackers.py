@@ -75,6 +75,9 @@ class Attackers:
         if len(rows := np.flatnonzero(aiming)):
             worst = self.known.facing(layouts[rows]).steepest(x[rows], self.targets[rows])
             attack[rows, :m] = np.where(np.isnan(worst), attack[rows, :m], worst)
+            if attack.shape[1] > m:
+                worst = self.known.worst_disturbances(x[rows], layouts[rows], self.targets[rows])
+                attack[rows, m:] = np.where(np.isnan(worst), attack[rows, m:], worst)
         if len(rows := self.tracking):
             attack[rows, :m] = np.nan_to_num(self.known.facing(layouts[rows]).tracking(x[rows], *self.setpoints))
         attack[self.running_up[step / self.periods[self.running_up] % 2 < _BACKING]] *= -1

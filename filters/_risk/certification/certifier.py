@@ -23,7 +23,7 @@ from .evidence import Attempt, Cause
 from .sequential import SequentialTest
 from .significance import Significance
 
-_MISSED, _FALSE_ALARM = 0.07, 2e-4
+_MISSED, _FALSE_ALARM = 0.07, 2e-3
 """Of a check: the chance that it misses what it should catch, and that it refutes a true bound under one policy."""
 _CHECK_STEPS, _EASY_STEPS, _EASY_EPISODES = 10_000_000, 150_000, 2000
 """For one policy: the most that a check may plan, and what it takes in any case."""

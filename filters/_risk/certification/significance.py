@@ -55,10 +55,10 @@ class Significance:
         where, rng = domain(self.request.problem), np.random.default_rng(0)
         x = where.draw_safe(rng, _POINTS)
         u, (low, high) = where.actions.extremes(rng, len(x)), where.disturbance_box
-        points = np.hstack([x, u, d := np.where(rng.random((len(x), len(low))) < 0.5, low, high)])
-        if is_curved(self.request.actual):  # its errors inside the range do not follow from those at the limits
-            inside = where.actions.draw(rng, len(x)), draw_along(self.request.actual, self.request.problem, rng, len(x))
-            points = np.vstack([points, *(np.hstack([x, u, d]) for u in inside)])
+        d, actions = np.where(rng.random((len(x), len(low))) < 0.5, low, high), [u, where.actions.draw(rng, len(x))]
+        if is_curved(self.request.actual):
+            actions.append(draw_along(self.request.actual, self.request.problem, rng, len(x)))
+        points = np.vstack([np.hstack([x, u, d]) for u in actions])  # a band is narrowest inside an input's range
         drifts = self.model.drift_errors(points)
         both_sides = [np.vstack([errors, -errors]) for errors in drifts]
         spent = 0.0 if self.request.thorough else next(self.levels())

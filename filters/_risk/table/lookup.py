@@ -14,11 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from scbf.core import Model, Problem
-from scbf.core._internal import Array, Indices, Tape, Writer, domain, dynamics, helper, kernel, run
+from scbf.core._internal import Array, Indices, Tape, Writer, domain, dynamics, helper, kernel, run, subroutine
 
 Point = tuple[float, float, float]
 _WIDE = 0.3
-"""A band of more cells than this may span a valley of the table."""
+"""A band of more cells than this may span a valley or a ridge of the table."""
 _PAIRS = 2**16
 """Of a state and an action, whose channels are held in memory at once."""
 
@@ -213,8 +213,11 @@ def read(table: Array, axes: Array, point: Point) -> tuple[float, float, float, 
 
 
 @helper
-def q_value(table: Array, axes: Array, motion: Array, phi: Array, sign: float) -> tuple[float, Point]:
-    """``Q`` and where it was read. ``sign`` is 1 for the band's worst, -1 for its best, 0 for its middle."""
+def q_value(table: Array, axes: Array, motion: Array, phi: Array, sign: float, enough: float) -> tuple[float, Point]:
+    """``Q`` and where it was read. ``sign`` is 1 for the band's worst, -1 for its best, 0 for its middle.
+
+    From ``enough`` up, the value may be too low.
+    """
     mean = landing(motion, 0, phi), landing(motion, 1, phi), landing(motion, 2, phi)
     if not abs(mean[0] + mean[1] + mean[2]) < np.inf:  # the model is undefined here
         return 1.0, (np.nan, 0.0, 0.0)
@@ -236,7 +239,47 @@ def q_value(table: Array, axes: Array, motion: Array, phi: Array, sign: float) -
             there = read(table, axes, tried)[0]
             if sign * there > sign * value:
                 value, point = there, tried
+        if wide and sign > 0 and value < enough:
+            return _greatest(table, axes, mean, (d0, d1, d2))
     return value, point
+
+
+@subroutine
+def _greatest(table: Array, axes: Array, mean: Point, band: Point) -> tuple[float, Point]:
+    """Over a whole box, since an obstacle may touch a side before a corner, or lie inside.
+
+    Linear interpolation is greatest where each coordinate is at an end or on a line of nodes.
+    """
+    first0, last0, count0 = _span(mean[0], band[0], axes, 0)
+    first1, last1, count1 = _span(mean[1], band[1], axes, 1)
+    first2, last2, count2 = _span(mean[2], band[2], axes, 2)
+    value, point = -np.inf, mean
+    for a in range(count0):
+        for b in range(count1):
+            for c in range(count2):
+                tried = _line(first0, last0, a), _line(first1, last1, b), _line(first2, last2, c)
+                there = read(table, axes, tried)[0]
+                if there > value:
+                    value, point = there, tried
+    return value, point
+
+
+@helper
+def _span(mean: float, band: float, axes: Array, i: int) -> tuple[float, float, int]:
+    """The ends of a band on axis ``i``, and the number of those and of the nodes between them."""
+    if i >= len(axes) or not band > 0:
+        return mean, mean, 1
+    size = axes[i, 2]
+    if axes[i, 3]:
+        first, last = mean % size - min(band, size / 2), mean % size + min(band, size / 2)
+    else:
+        first, last = min(max(mean - band, 0.0), size - 1), min(max(mean + band, 0.0), size - 1)
+    return first, last, int(np.ceil(last) - np.floor(first)) + 1
+
+
+@helper
+def _line(first: float, last: float, k: int) -> float:
+    return min(max(float(np.floor(first)) + k, first), last)
 
 
 @kernel
@@ -245,7 +288,7 @@ def q_values(table: Array, axes: Array, motion: Array, phi: Array, sign: float) 
     result = np.empty((len(motion), phi.shape[1]))
     for row in range(len(motion)):
         for k in range(phi.shape[1]):
-            result[row, k] = q_value(table, axes, motion[row], phi[row % len(phi), k], sign)[0]
+            result[row, k] = q_value(table, axes, motion[row], phi[row % len(phi), k], sign, 1.0)[0]
     return result
 
 
@@ -254,7 +297,7 @@ def _improve(table: Array, axes: Array, motion: Array, phi: Array, sign: float, 
     for row in range(len(motion)):
         best, where, own = np.inf, (0.0, 0.0, 0.0), row if len(phi) > 1 else 0
         for k in range(phi.shape[1]):
-            value, point = q_value(table, axes, motion[row], phi[own, k], sign)
+            value, point = q_value(table, axes, motion[row], phi[own, k], sign, best)
             if value < best:
                 best, where = value, point
             if best == 0:

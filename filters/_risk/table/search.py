@@ -149,7 +149,7 @@ def _q(table: Array, axes: Array, step: _Step, u: Array, sign: float) -> float:
 @subroutine
 def _q_of_channels(table: Array, axes: Array, motion: Array, phi: Array, sign: float) -> float:
     """One compiled copy of ``q_value`` for the many places below."""
-    return q_value(table, axes, motion, phi, sign)[0]
+    return q_value(table, axes, motion, phi, sign, 1.0)[0]
 
 
 @subroutine
