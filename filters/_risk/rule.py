@@ -93,9 +93,8 @@ class Rule(Filter, Weaknesses):
         d, ahead = np.repeat(middle + np.vstack([swing, -swing]), len(x), axis=0), np.tile(x, (2 * count, 1))
         with np.errstate(all="ignore"):
             for _ in range(_LOOK_AHEAD):
-                ahead = where.wrap(
-                    ahead + self.problem.dt / _LOOK_AHEAD * self.model.drift(ahead, where.actions.middle, d)
-                )
+                rates = self.model.drift(ahead, where.actions.middle, d)
+                ahead = where.wrap(ahead + self.problem.dt / _LOOK_AHEAD * rates)
             clearances, aims = self.clearance(ahead), np.tile(targets, 2 * count)
             least = clearances.min(axis=1)
             if where.parameters:

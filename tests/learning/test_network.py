@@ -140,6 +140,17 @@ def test_the_vector_twin_counts_whole_episodes_and_not_those_cut_short(learned, 
     assert envs.shield.certificate.trials["agent"]["episodes"] == before + 6 and 0.6 < np.max(speeds) < 1.1
 
 
+def test_short_episodes_are_not_counted_while_an_older_one_may_still_fail(learned, tmp_path):
+    lengths = gym.vector.SyncVectorEnv([cart, lambda: gym.wrappers.TimeLimit(Cart(), 4)])
+    envs = VectorLearningWrapper(lengths, safe=SAFE, risk=RISK, folder=shutil.copytree(learned[2], tmp_path / "run"))
+    envs._learner.builder.progress.due, counts = 10**6, []
+    envs.reset(seed=0)
+    for _ in range(HORIZON):
+        envs.step(np.zeros((2, 2)))
+        counts.append(envs.shield.certificate.trials["agent"]["episodes"])
+    assert set(counts[:-1]) == {counts[0]} and counts[-1] == counts[0] + 1 + HORIZON // 5
+
+
 def test_a_plant_that_cannot_be_held_gets_an_error_and_its_data_are_kept():
     env = LearningWrapper(cart(slope=0.16), safe=SAFE, seed=0)
     with pytest.raises(ScbfError, match="cannot be held"):

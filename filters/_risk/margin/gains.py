@@ -16,6 +16,7 @@ from ..certification import diagnosis
 from ..certification.calibration import Dial, shortfall
 from ..certification.certifier import HOPELESS, Certifier
 from ..certification.evidence import Attempt, Caveat, Diagnosis
+from ..certification.interference import interference
 from ..certification.significance import Significance
 from ..engine import NotDerivable
 from ..request import Request
@@ -97,10 +98,13 @@ class MarginDraft:
         return (conditions := derive_conditions(*self.request[:2], ellipsoid)), self._ranked(conditions)
 
     def attempt(self, certifier: Certifier) -> Attempt:
-        results = [self._best(certifier, *self.outer, None)]
-        if (not results[0][0].holds or results[0][1] > _OVERRIDING) and self.inner:
-            results.append(self._best(certifier, *self.inner, _ELLIPSOID))
-        return min(results, key=lambda result: (max(result[0].least_risk, certifier.request.risk), result[1]))[0]
+        outer, infeasible = self._best(certifier, *self.outer, None)
+        if (outer.holds and infeasible <= _OVERRIDING) or not self.inner:
+            return outer
+        both = outer, self._best(certifier, *self.inner, _ELLIPSOID)[0]
+        if all(one.holds for one in both):
+            return min(both, key=lambda one: interference(self.request, one.rule))
+        return min(both, key=lambda one: one.least_risk)
 
     def diagnose(self, failed: Attempt) -> Diagnosis:
         return diagnosis.by_simulation(self.request, self.radius, failed) or Diagnosis()

@@ -143,11 +143,43 @@ static void find_landing(const struct motion *step, const float *u, float *phi, 
 }
 
 #if TERMS
-/* The worst of the mean and the corners of the credible band. In a narrow band, the slopes show which that is. */
+/* The greatest value in a box, which lies where each coordinate is at an end or on a line of nodes. The box is cut to
+ * the grid, which bounds the loop. */
+static float greatest_in_box(const struct motion *step, const float *mean, const float *band)
+{
+    float first[STATES], last[STATES], tried[STATES], slopes[STATES], worst = 0.0f;
+    int32_t lines[STATES], points = 1;
+    for (int i = 0; i < STATES; i++) {
+        const float nodes = (float)NODES[BARRIER][i], middle = clip(mean[i], -1e6f, 1e6f);
+        float low = (float)-step->node[i], high = low + nodes - 1.0f;
+#if PERIODIC
+        if (WRAPS[i]) {
+            low = middle - 0.5f * nodes;
+            high = middle + 0.5f * nodes;
+        }
+#endif
+        first[i] = clip(band[i] > 0.0f ? middle - band[i] : middle, low, high);
+        last[i] = clip(band[i] > 0.0f ? middle + band[i] : middle, low, high);
+        lines[i] = last[i] > first[i] ? (int32_t)(ceilf(last[i]) - floorf(first[i])) + 1 : 1;
+        points *= lines[i];
+    }
+    for (int32_t point = 0; point < points; point++) {
+        int32_t rest = point;
+        for (int i = 0; i < STATES; i++) {
+            tried[i] = clip(floorf(first[i]) + (float)(rest % lines[i]), first[i], last[i]);
+            rest /= lines[i];
+        }
+        worst = greater(worst, read_table(step, tried, slopes));
+    }
+    return worst;
+}
+
+/* The worst over the credible band. In a narrow one, the slopes show which corner that is. */
 static float worst_in_band(const struct motion *step, const float *phi, const float *mean)
 {
-    float slopes[STATES], band[STATES], tried[STATES], worst = read_table(step, mean, slopes);
-    int uphill = 0, flat = 0, wide = 0;
+    float slopes[STATES], band[STATES], corner[STATES];
+    const float middle = read_table(step, mean, slopes);
+    int wide = 0;
     for (int i = 0; i < STATES; i++) {
         const float *doubt = step->doubt[i];
         float total = 0.0f;
@@ -155,16 +187,10 @@ static float worst_in_band(const struct motion *step, const float *phi, const fl
             for (int d = 0; d <= c; d++) total += *doubt++ * phi[c] * phi[d];
         }
         band[i] = step->sway[i] + (total > 0.0f ? sqrtf(total) : 0.0f);
-        uphill |= (slopes[i] > 0.0f) << i;
-        flat |= (band[i] == 0.0f) << i;
+        corner[i] = mean[i] + (slopes[i] > 0.0f ? band[i] : -band[i]);
         wide |= band[i] > WIDE_BAND;
     }
-    for (int corner = 0; corner < 1 << STATES; corner++) {
-        if (wide ? (corner & flat) != 0 : corner != uphill) continue;
-        for (int i = 0; i < STATES; i++) tried[i] = mean[i] + (corner >> i & 1 ? band[i] : -band[i]);
-        worst = greater(worst, read_table(step, tried, slopes));
-    }
-    return worst;
+    return wide ? greatest_in_box(step, mean, band) : greater(middle, read_table(step, corner, slopes));
 }
 #endif
 

@@ -3,12 +3,15 @@ import warnings
 
 import numpy as np
 import pytest
+from scipy.interpolate import RegularGridInterpolator
 
 from oracles import holds
 from scbf.core import Model, Problem, ScbfError
 from scbf.envs import SDEEnv, SDEVectorEnv
 from scbf.filters import RiskFilter, RiskUnreachable, VectorSafetyWrapper
+from scbf.filters._internal import rule_of
 from scbf.filters._risk import backup, choice, margin
+from scbf.filters._risk.table.lookup import q_values
 from scbf.identification import identify, read_log
 from scbf.scripts import evaluate
 
@@ -37,6 +40,29 @@ def test_the_risk_holds_whatever_a_disturbance_does_within_its_bounds(engine, mo
     for wind in (lambda k, x: 18, lambda k, x: np.where(x[:, 1] > 0, 18, -5), lambda k, x: 18 if k % 40 > 25 else -5):
         assert holds(lambda episodes, seed, wind=wind: sail(shield, wind, episodes, seed)[0], 0.05)
     assert sail(shield, lambda k, x: 18, 50, 0)[1] > 0.6 and "wind stays from -5 to 18" in str(shield.certificate)
+
+
+@pytest.mark.parametrize("shape", [(30,), (20, 25), (9, 12, 10)])
+def test_q_is_the_greatest_over_a_whole_band_and_not_only_at_its_corners(shape):
+    """A rough table has peaks on a band's sides and inside it. The first axis wraps."""
+    rng, n = np.random.default_rng(0), len(shape)
+    table, axes = rng.random(shape) ** 8, np.c_[np.zeros(n), np.ones(n), shape, np.arange(n) == 0]
+    means, sways = rng.uniform(-1, np.add(shape, 1), (20, n)).round(1), rng.integers(4, 25, (20, n)) / 10
+    motion = np.zeros((20, n, 6))  # one channel, whose gain and uncertainty are 0
+    motion[..., 0], motion[..., -1] = means, sways
+    read = RegularGridInterpolator([np.arange(k) for k in np.add(shape, np.arange(n) == 0)], np.r_[table, table[:1]])
+    for found, mean, sway in zip(
+        q_values(table.ravel(), axes, motion, np.zeros((1, 1, 1)), 1.0), means, sways, strict=True
+    ):
+        points = np.stack(np.meshgrid(*(np.arange(-s, s + 0.05, 0.1) for s in sway)), axis=-1).reshape(-1, n) + mean
+        points = np.c_[points[:, 0] % shape[0], np.clip(points, 0, np.subtract(shape, 1))[:, 1:]]
+        assert found[0] == pytest.approx(read(points).max(), abs=1e-9)
+
+
+def test_an_adversarys_disturbance_follows_the_state():
+    rule = rule_of(RiskFilter(WINDY, SAIL, 0.05, method="computed"))
+    x = np.array([[0.8, 0.0], [-0.8, 0.0]])
+    assert rule.worst_disturbances(x, np.empty((2, 0, 0)), np.array([-1, -1])).tolist() == [[1], [-1]]
 
 
 def test_a_filter_for_calm_air_fails_in_that_wind():
