@@ -5,7 +5,7 @@ import numpy as np
 from scbf.core import Model
 from scbf.core._internal import Array, dynamics
 from scbf.identification import Transitions, assess
-from scbf.identification._internal import NETWORK
+from scbf.identification._internal import NETWORK, increments
 from ._exploration.regulator import circles
 from ._options import Options
 
@@ -16,6 +16,8 @@ _MOST_STEERED = 12
 _MOST_GRIDDED = 3
 _CURVED, _DECISIVE = 0.1, 50
 """Curves in an input count if they explain this share of a state's residuals, at this chi-square, of four degrees."""
+_MATERIAL = 0.01
+"""And this share of its rate. With no noise, the little by which sampling bends an affine plant is all the residual."""
 
 
 class FormulasDoNotFit(Exception):
@@ -51,12 +53,15 @@ def check_fit(model: Model, data: Transitions, strictly: bool) -> None:
         raise FormulasDoNotFit(f"{curved[0]} does not enter the dynamics affinely")
     residuals = assess(model, data).residuals
     rows = np.isfinite(residuals).all(axis=1)
-    x, u = (_standardised(part[rows]) for part in (data.x, np.roll(data.u, model.delay, axis=0)))
+    acted = np.roll(data.u, model.delay, axis=0)
+    x, u, rates = _standardised(data.x[rows]), _standardised(acted[rows]), model.drift(data.x, acted, data.d)[rows]
+    misses = np.hstack([residuals[rows], (increments(data) / data.dt[:, None])[rows] - rates])
     affine = np.hstack([np.ones((len(x), 1)), x, x**2, x**3, u])
-    before = unexplained(affine, residuals[rows])
+    before = unexplained(affine, misses).reshape(2, -1)
+    least = [max(_CURVED, _DECISIVE / len(x)) * before[0], _MATERIAL**2 * (rates**2).sum(axis=0)]
     for name, column in zip(data.inputs, u.T, strict=True):
-        after = unexplained(np.c_[affine, column**2, np.abs(column), column**3, np.tanh(column)], residuals[rows])
-        if (before - after > max(_CURVED, _DECISIVE / len(x)) * before).any():
+        after = unexplained(np.c_[affine, column**2, np.abs(column), column**3, np.tanh(column)], misses)
+        if (before - after.reshape(2, -1) > least).all(axis=0).any():
             raise FormulasDoNotFit(f"{name} does not enter the dynamics affinely")
     if strictly and (found := dynamics(model).provenance) and found.misfits:
         raise FormulasDoNotFit(f"formulas miss ({found.misfits[0].partition('. ')[0].rstrip('.')})")

@@ -179,6 +179,12 @@ def test_formulas_are_kept_unless_an_input_curves_and_no_grid_can_take_it(gain, 
             check_fit(identify(data, basis=basis), data, strictly=False)
 
 
+def test_a_slight_bend_in_a_simulator_with_no_noise_keeps_the_formulas():
+    x, u = np.random.default_rng(0).uniform(-1, 1, (2, 1000, 1))
+    data = Transitions(x, u, x + 0.1 * (u + 0.003 * u**2 - x), dt=0.1, states=["x"], inputs=["u"])
+    assert check_fit(identify(data, basis=["x", "u"]), data, strictly=False) is None
+
+
 def test_the_choice_is_said_before_the_first_step():
     env = gym.make("scbf.envs:scbf/Quadrotor-v0")
     assert "12 states" in LearningWrapper(env, env.unwrapped.problem).choice
