@@ -1,4 +1,6 @@
-"""Count the instructions, flash and memory of saved filters on the emulated board. They may have no loop or parameters.
+"""Count the instructions, flash and memory of saved filters on the emulated board.
+
+They may have no loop, choices or parameters.
 
 python examples/firmware/measure.py scbf-out/rover/filter.npz ...
 """

@@ -13,7 +13,7 @@ from scbf.filters._export.source import SIZES, Source
 from scbf.filters._qp.export import write_solver
 from .grid import Grid
 from .lookup import _WIDE, StepModel
-from .search import _NUDGE, _PRECISION, _PROGRESS, _ROUNDS, _SAFE_ENOUGH, _STRIDE, HOPELESS
+from .search import _NUDGE, _NUDGE_CELLS, _PRECISION, _PROGRESS, _ROUNDS, _SLIGHT, _STRIDE, HOPELESS
 
 _TILE = 16
 _PRECISION_ALONE = 2.5e-4
@@ -35,7 +35,7 @@ def table_source(
     precision = _PRECISION if m > 1 else _PRECISION_ALONE
     about, looks = "Of the search for the nearest action.", math.ceil(1 / _STRIDE - math.log2(precision))
     source.define(about, STRIDE=_STRIDE, PRECISION=precision, BACK_OFF_LOOKS=looks)
-    source.define(about, ROUNDS=_ROUNDS, NUDGE=_NUDGE, PROGRESS=_PROGRESS, SAFE_ENOUGH=_SAFE_ENOUGH)
+    source.define(about, ROUNDS=_ROUNDS, NUDGE=_NUDGE, NUDGE_CELLS=_NUDGE_CELLS, PROGRESS=_PROGRESS, SLIGHT=_SLIGHT)
     source.constant("LATTICE", actions, "The actions over which the least risk is taken.")
     source.constant("UNITS", units, "In which each input's change is measured.")
     origins = np.array([grid.first for grid in grids], np.float32)

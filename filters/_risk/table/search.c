@@ -258,6 +258,17 @@ static float distance_between(const float *a, const float *b)
     return total;
 }
 
+/* Of the lattice: the nearest action with at most this risk, or else the safest. */
+static const float *nearest_under(float most, const float *risks, const float *proposal)
+{
+    int best = 0;
+    for (int k = 1; k < ACTIONS; k++) {
+        const int nearer = distance_between(LATTICE[k], proposal) < distance_between(LATTICE[best], proposal);
+        if (risks[best] > most ? risks[k] < risks[best] : risks[k] <= most && nearer) best = k;
+    }
+    return LATTICE[best];
+}
+
 /* Move an action toward an allowed one until it passes: in strides, since Q may not be convex, and then by halves. */
 static void back_off(const struct motion *step, float limit, const float *allowed, float *action)
 {
@@ -276,9 +287,25 @@ static void back_off(const struct motion *step, float limit, const float *allowe
     }
 }
 
-/* Along the edge of the allowed set: linearise Q, solve that QP, and check its answer against Q itself. */
-static void slide(const struct motion *step, float limit, const float *anchor, const float *proposal, float *action)
+/* Of log Q in an input, over part of a cell. Interpolation ripples the edge, so slopes at a point are erratic. */
+static float log_slope(const struct motion *step, const float *action, int j, float slight)
 {
+    float probe[INPUTS], nudge = NUDGE * (LIMITS[1][j] - LIMITS[0][j]);
+#if !CURVED
+    for (int i = 0; i < STATES; i++) nudge = lesser(nudge, NUDGE_CELLS / greater(fabsf(step->move[i][1 + j]), TINY));
+#endif
+    const float low = greater(action[j] - nudge, LIMITS[0][j]), high = lesser(action[j] + nudge, LIMITS[1][j]);
+    copy(probe, action, INPUTS);
+    probe[j] = low;
+    const float below = greater(risk_of(step, probe), slight);
+    probe[j] = high;
+    return logf(greater(risk_of(step, probe), slight) / below) / (high - low);
+}
+
+/* Along the edge of the allowed set: linearise log Q, solve that QP, and check its answer against Q itself. */
+static void slide(const struct motion *step, float limit, const float *risks, const float *proposal, float *action)
+{
+    const float slight = greater(SLIGHT * limit, TINY), *safest = nearest_under(slight, risks, proposal);
     struct limits box;
     float wanted[INPUTS], trust = 1.0f;
     for (int j = 0; j < INPUTS; j++) {
@@ -287,20 +314,18 @@ static void slide(const struct motion *step, float limit, const float *anchor, c
         wanted[j] = proposal[j] / UNITS[j];
     }
     for (int round = 0; round < ROUNDS; round++) {
-        const float here = risk_of(step, action), distance = distance_between(action, proposal);
+        const float distance = distance_between(action, proposal);
         float trial[INPUTS];
         struct row row;
-        row.b = (limit - here) / limit; /* in shares of the limit, whose square may be too small to hold */
+        row.b = logf(greater(limit, slight) / greater(risk_of(step, action), slight));
         for (int j = 0; j < INPUTS; j++) {
-            copy(trial, action, INPUTS);
-            trial[j] += NUDGE * (LIMITS[1][j] - LIMITS[0][j]);
-            row.a[j] = (here - risk_of(step, trial)) / limit * UNITS[j] / (trial[j] - action[j]);
+            row.a[j] = -log_slope(step, action, j, slight) * UNITS[j];
             row.b -= row.a[j] * action[j] / UNITS[j];
         }
         meet_row(&row, &box, wanted, trial);
         for (int j = 0; j < INPUTS; j++) trial[j] = action[j] + trust * (trial[j] * UNITS[j] - action[j]);
         if (!(distance_between(trial, proposal) <= distance * (1.0f - PROGRESS))) return;
-        if (risk_of(step, trial) > limit) back_off(step, limit, anchor, trial);
+        if (risk_of(step, trial) > limit) back_off(step, limit, safest, trial);
         if (distance_between(trial, proposal) < distance) {
             copy(action, trial, INPUTS);
         } else {
@@ -319,20 +344,14 @@ static int decide(const struct situation *now, const float *proposal, float *act
     const float asked = risk_of(&step, action);
     if (inside && asked <= ALLOWANCE) return 1;
 
-    const int safest = inside ? rate_lattice(&step, risks) : 0;
-    const float least = inside ? lesser(asked, risks[safest]) : 1.0f, limit = least + ALLOWANCE;
+    const float least = inside ? lesser(asked, risks[rate_lattice(&step, risks)]) : 1.0f, limit = least + ALLOWANCE;
     if (least >= HOPELESS) {
         copy(action, LATTICE[rate_recovery(&step, risks)], INPUTS);
         return 0;
     }
     if (asked <= limit) return 1;
 
-    int nearest = safest;
-    for (int k = ACTIONS - 1; k >= 0; k--) {
-        const float distance = distance_between(LATTICE[k], proposal);
-        if (risks[k] <= limit && distance <= distance_between(LATTICE[nearest], proposal)) nearest = k;
-    }
-    back_off(&step, limit, LATTICE[nearest], action);
+    back_off(&step, limit, nearest_under(limit, risks, proposal), action);
 #if INPUTS == 1
 #if CURVED
 
@@ -345,13 +364,7 @@ static int decide(const struct situation *now, const float *proposal, float *act
     }
 #endif
 #else
-
-    /* The mildest action whose risk is slight, or else the safest. */
-    int anchor = safest;
-    for (int k = safest - 1; k >= 0; k--) {
-        if (risks[k] <= SAFE_ENOUGH * limit) anchor = k;
-    }
-    slide(&step, limit, LATTICE[anchor], proposal, action);
+    slide(&step, limit, risks, proposal, action);
 #endif
     return 1;
 }

@@ -1,5 +1,6 @@
 """One step of the computed filter: the action nearest the proposal with ``Q(x, u) <= min_u Q(x, u) + allowance``."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,12 +12,13 @@ from .lookup import find_motion, landing, motion_width, q_value, read
 
 HOPELESS = 0.999
 """From this least risk up, the table is too flat to steer by."""
-_ROUNDS, _STRIDE, _PRECISION, _PROGRESS = 8, 0.25, 3e-5, 1e-4
+_ROUNDS, _STRIDE, _PRECISION, _PROGRESS = 6, 0.25, 3e-5, 1e-4
 """Of the search for the nearest action: linearisations, two shares of a line, and one of the squared distance."""
-_SAFE_ENOUGH = 0.01
-"""Of the limit on the risk. The search backs off toward the mildest action that is under this, or else the safest."""
-_NUDGE = 2e-3
-"""Of an input's range, for slopes by differences. With much less, single precision could not repeat them."""
+_SLIGHT = 0.01
+"""Of the limit on the risk. The search does not tell smaller risks apart."""
+_NUDGE, _NUDGE_CELLS = 0.07, 0.3
+"""The most of its range by which an input is moved either way for a slope, and the most cells that this moves a step.
+Interpolation ripples the edge of the allowed set, and the slopes at a point would make the search erratic."""
 
 
 class Arrays(NamedTuple):
@@ -186,14 +188,9 @@ def _nearest_allowed(
 ) -> None:  # fmt: skip
     """Move ``work[1]``, which is too risky, to an allowed action near the proposal ``work[0]``."""
     proposal, action, trial, probe, target = work[0], work[1], work[2], work[3], work[4]
-    m, nearest, safest, unit, limits, scaled = len(action), -1, 0, units[0], units[1:], work[5]
-    for k in range(len(actions)):
-        if risks[k] < risks[safest] and risks[safest] > _SAFE_ENOUGH * limit:
-            safest = k
-        if risks[k] <= limit and (
-            nearest < 0 or _distance(actions[k], proposal, unit) < _distance(actions[nearest], proposal, unit)
-        ):
-            nearest = k
+    m, unit, limits, scaled, floor = len(action), units[0], units[1:], work[5], max(_SLIGHT * limit, 1e-30)
+    nearest = _nearest_under(limit, actions, risks, proposal, unit)
+    safest = _nearest_under(floor, actions, risks, proposal, unit)
     assign(target, action)
     _back_off(table, axes, step, sign, limit, action, actions[nearest], probe)
 
@@ -204,16 +201,18 @@ def _nearest_allowed(
             assign(action, target)
             _back_off(table, axes, step, sign, limit, action, trial, probe)
 
-    # With several inputs: linearise Q on the edge of the allowed set, solve that QP, and check against Q itself.
+    # With several inputs: linearise log Q on the edge of the allowed set, solve that QP, and check against Q itself.
     trust = 1.0
     for _ in range(_ROUNDS if m > 1 else 0):
-        here = _q(table, axes, step, action, sign)
-        row[m] = limit - here
+        row[m] = math.log(max(limit, floor) / max(_q(table, axes, step, action, sign), floor))
         for j in range(m):
+            nudge = _nudge(step, j, (limits[1, j] - limits[0, j]) * unit[j])
+            low, high = max(action[j] - nudge, limits[0, j] * unit[j]), min(action[j] + nudge, limits[1, j] * unit[j])
             assign(probe, action)
-            nudge = _NUDGE * (limits[1, j] - limits[0, j])
-            probe[j] += nudge * unit[j]
-            row[j] = (here - _q(table, axes, step, probe, sign)) / nudge
+            probe[j] = low
+            below = max(_q(table, axes, step, probe, sign), floor)
+            probe[j] = high
+            row[j] = math.log(below / max(_q(table, axes, step, probe, sign), floor)) * unit[j] / (high - low)
             row[m] -= row[j] * action[j] / unit[j]
             scaled[j] = proposal[j] / unit[j]
         meet_row(row, limits, scaled, target)
@@ -228,6 +227,26 @@ def _nearest_allowed(
             assign(action, trial)
         else:
             trust /= 3
+
+
+@helper
+def _nearest_under(most: float, actions: Array, risks: Array, proposal: Array, unit: Array) -> int:
+    """Of the lattice: the nearest action with at most this risk, or else the safest."""
+    best = 0
+    for k in range(len(actions)):
+        if risks[best] > most:
+            best = k if risks[k] < risks[best] else best
+        elif risks[k] <= most and _distance(actions[k], proposal, unit) < _distance(actions[best], proposal, unit):
+            best = k
+    return best
+
+
+@helper
+def _nudge(step: _Step, j: int, width: float) -> float:
+    nudge = _NUDGE * width
+    for i in range(0 if len(step.steps) else len(step.motion)):
+        nudge = min(nudge, _NUDGE_CELLS / abs(step.motion[i, 1 + j]))
+    return nudge
 
 
 @helper

@@ -50,6 +50,11 @@ def curve():
     return model, dataclasses.replace(systems.scalar()[1], disturbances={"d": (-1, 1)})
 
 
+def curves():
+    model = Model.from_equations({"x": "0.2 + ux**3", "y": "tanh(2*uy)"}, ["ux", "uy"], 0.15)
+    return model, systems.rover()[1]
+
+
 def table(model, problem):
     """On a small grid, and with no certificate."""
     request = Request(model, problem, 0.05, 0.95, None, 0)
@@ -127,6 +132,7 @@ FILTERS = {
     "table of a curve": lambda: table(*curve()),
     "table of a learned model": lambda: table(systems.learned("ACC")[2], systems.learned("ACC")[1]),
     "table of two inputs": lambda: table(*systems.rover()),
+    "table of two curves": lambda: table(*curves()),
     "table of an angle, with choices": lambda: table(*changed(systems.swing(), choices=[[-2], [0.1], [2]], dt=0.1)),
     "table of three states": lambda: table(*systems.jerk()),
     "backup": lambda: backup(*plane(periodic=["y"]), reach=np.array([[-0.5, -1], [0.4, 1]])),
@@ -169,8 +175,8 @@ def test_the_c_decides_as_the_python_does(pair):
     clipped = np.clip(u, *domain(shield.problem).input_box)
     searched = python.feasible & (misses(shield.problem, clipped, python.action) > 0.01)
     assert searched.sum() >= 30
-    assert near[searched].mean() >= 0.97 and near[python.feasible].mean() >= 0.995
-    assert (~near[~python.feasible]).sum() <= 0.02 * (~python.feasible).sum()
+    assert near[searched].mean() >= 0.99 and near[python.feasible].mean() >= 0.995
+    assert (~near[~python.feasible]).sum() <= 0.05 * (~python.feasible).sum()  # best efforts often tie
     assert np.mean(flags == INTERVENED * python.intervened + INFEASIBLE * ~python.feasible) >= 0.995
     assert np.array_equal(flags & INTERVENED == 0, (actions == u).all(axis=1))
 
