@@ -55,7 +55,8 @@ class Caps:
         firsts = np.arange(0, len(exposures), _BLOCK)
         meets = np.maximum.reduceat(np.maximum(exposures, values), firsts) >= used - STEP
         held = np.clip(np.vstack([first, np.minimum.accumulate(exposures)[firsts[1:]]]), used, 1)
-        blocks, met = np.maximum.reduceat(np.minimum(exposures, 1 + STEP), firsts) - held, meets.any(axis=0)
+        blocks = np.maximum.reduceat(np.minimum(exposures, 1 + STEP), firsts) - held
+        met = meets.any(axis=0) | (used < FIRST_CAP)  # so low a cap restrains all actions, and might never be met again
         for k in np.flatnonzero(met & (not explained)).tolist():
             self.met[k] += 1
             least = np.clip(0.75 * self.met[k], _LEAST_WINDOW, _USUAL_WINDOW)
@@ -64,7 +65,7 @@ class Caps:
             self.overshoots[k] = [*self.overshoots[k], largest.tolist()][-int(window) :]
         self.penalties = np.maximum(self.penalties + STEP * ((peaks >= 1) - self.aim), 0)
         margins = np.array([max(margin(episodes, self.aim), _LEAST_MARGIN) for episodes in self.overshoots])
-        explored = np.maximum(before, np.where(met, np.minimum(used + STEP, peaks + _AHEAD), 0))
+        explored = np.maximum(before, np.where(met, np.minimum(used + STEP, peaks.clip(0) + _AHEAD), 0))
         self.levels = np.min([1 - margins - self.penalties, explored, self.fitted + RISE], axis=0).clip(0)
 
     def stored(self) -> dict[str, Any]:

@@ -75,6 +75,15 @@ def test_a_cap_that_is_never_met_does_not_rise():
     assert caps.levels.tolist() == [0.25]
 
 
+def test_a_cap_that_one_bad_episode_lowered_recovers_although_it_is_not_met():
+    caps, wild = Caps(1, 0.01), np.linspace(0.2, 0.6, 200)[:, None]
+    caps.update(caps.levels, wild, wild, np.zeros(1))
+    assert caps.levels[0] < 0.1
+    for _ in range(12):
+        caps.update(caps.levels, np.full((100, 1), -0.2), np.full((100, 1), -0.2), np.zeros(1))
+    assert caps.levels.tolist() == [0.25]
+
+
 def test_an_episode_that_starts_past_a_cap_and_stays_there_has_not_overshot_it():
     caps, exposures = Caps(1, 0.01), np.full((200, 1), 0.6)
     for _ in range(5):
