@@ -54,12 +54,13 @@ def decide(arrays: tuple[Any, ...], tuning: tuple[Any, ...], x: Array, u: Array,
     memory, n, m = new_memory(rule, Tuning(*tuning), layouts), rule.box.shape[1], rule.limits.shape[1]
     actions, values, low, high = np.empty((7, m)), np.empty((3, slack_count(rule))), rule.limits[0], rule.limits[1]
     asked, action, proposal, union = actions[_ASKED], actions[_ACTION], actions[_PROPOSAL], 0
+    rows = np.empty((values.shape[1], m + 1))
     for index in range(len(status)):
         found = load(x, u, index, n, m, rule.limits, memory.step, proposal)
         if not found & BAD_STATE:
             for j in range(m):
                 asked[j] = (2 * proposal[j] - low[j] - high[j]) / (high[j] - low[j])
-            found |= 0 if _act(rule, memory, index, actions, values) else INFEASIBLE
+            found |= 0 if _act(rule, memory, index, actions, values, rows) else INFEASIBLE
             for j in range(m):
                 moved = proposal[j] if action[j] == asked[j] else low[j] + (action[j] + 1) / 2 * (high[j] - low[j])
                 proposal[j] = min(max(moved, low[j]), high[j])
@@ -140,8 +141,8 @@ def entry_slacks(arrays: tuple[Any, ...], tuning: tuple[Any, ...], x: Array, lay
     return found
 
 
-@kernel
-def _act(rule: Arrays, memory: Memory, row: int, actions: Array, values: Array) -> bool:
+@subroutine
+def _act(rule: Arrays, memory: Memory, row: int, actions: Array, values: Array, rows: Array) -> bool:
     """Set the action for the state in the step's registers. Returns whether it meets the condition."""
     asked, action, backup, freedom = actions[_ASKED], actions[_ACTION], actions[_BACKUP], memory.tuning.freedom
     inside = enter(rule, memory, row)
@@ -160,7 +161,7 @@ def _act(rule: Arrays, memory: Memory, row: int, actions: Array, values: Array) 
     if inside and rule.counts[OF_ACTIONS]:  # an action that seems better than the backup may only be an error
         slack(rule, memory, backup, floors, there)
         inside = least(there[: rule.counts[VALUES]]) >= 0
-    if inside and _nearest(rule, memory, floors, actions, here, there):
+    if inside and _nearest(rule, memory, floors, actions, here, there, rows):
         return clear
     assign(action, backup)
     if inside and len(rule.entry_outputs):
@@ -185,11 +186,13 @@ def _judge(rule: Arrays, memory: Memory, action: Array, values: Array) -> float:
     return least(slacks)
 
 
-@kernel
-def _nearest(rule: Arrays, memory: Memory, floors: Array, actions: Array, here: Array, there: Array) -> bool:
+@subroutine
+def _nearest(
+    rule: Arrays, memory: Memory, floors: Array, actions: Array, here: Array, there: Array, rows: Array
+) -> bool:
     """Move a refused action, whose slacks are ``here``, to an allowed one near the proposal. False if none is found."""
     asked, action, probe, m = actions[_ASKED], actions[_ACTION], actions[_PROBE], actions.shape[1]
-    rows, scale = np.empty((len(here), m + 1)), _ROUGHER if rule.counts[OF_ACTIONS] else 1
+    scale = _ROUGHER if rule.counts[OF_ACTIONS] else 1
     for j in range(m):
         actions[_LOW, j] = max(actions[_LOW, j], rule.limits[2, j])
         actions[_HIGH, j] = min(actions[_HIGH, j], rule.limits[3, j])
