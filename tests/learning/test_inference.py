@@ -220,7 +220,7 @@ def test_a_greedy_agent_is_held_near_its_limit_and_the_run_resumes(safe, top, tm
     assert [one.failed for one in env.history] == (shares > 1).tolist() and (shares > 1).sum() <= 2
     certified = sum(one.certified for one in env.history)  # so few episodes cannot measure a risk of 1%
     assert np.median(shares[-9:]) > 0.75 and (certified > 10 if top == "obs" else certified == 0)
-    assert env.shield.problem.horizon == Motor.length
+    assert env.shield.certificate.kind == "measured" if top == "mean" else env.shield.problem.horizon == Motor.length
 
     resumed = LearningWrapper(Motor(), safe=safe, folder=tmp_path)
     assert (resumed.problem, resumed.history, len(resumed.data)) == (env.problem, env.history, len(env.data))
