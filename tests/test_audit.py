@@ -21,7 +21,12 @@ from audit.plant import Ball, Factor, Term, Units, Wall
 from audit.report import has_fault
 from audit.verdict import judge
 from scbf.core import RiskUnreachable
+from scbf.core._internal import domain
 from scbf.filters import Decision, RiskFilter
+from scbf.filters._internal import rule_of
+from scbf.filters._risk.attack.episodes import Simulator
+from scbf.filters._risk.attack.plans import constant_extremes
+from scbf.filters._risk.attack.plants import SampledPlants
 from scbf.identification import Transitions
 from scbf.identification._internal import ages
 
@@ -273,3 +278,12 @@ def test_a_run_resumes_and_a_least_risk_that_is_refused_is_a_fault(tmp_path, cap
     assert capsys.readouterr().out == table
     assert run("refusing") == 1
     assert f"python -m audit --first {EASY.number} --plants 1" in capsys.readouterr().out
+
+
+def test_a_simulated_certificate_holds_under_a_constant_input_that_the_search_overlooks():
+    """One boundary of this plant is seldom the nearest, but its approaches have a long tail."""
+    plant, rng = draw(1022), np.random.default_rng(0)
+    rule = rule_of(RiskFilter(formulas.written(plant), formulas.problem(plant), 0.01))
+    episodes, start = Simulator(SampledPlants(rule.model, rule.problem, 0.0), rng), domain(rule.problem).start_points[0]
+    for plans in constant_extremes(rule.problem, start).values():
+        assert episodes.run(rule, plans.cycled(3000)).failed.mean() <= 0.01

@@ -98,6 +98,9 @@ class Certifier:
         policies |= {
             f"searched {k + 1}: {name_of(problem, worst, k)}": worst.take([k]) for k in range(len(worst.kinds))
         }
+        # The search ranks plans by their usual approach, and can miss a boundary whose approaches have a long tail.
+        constants = constant_extremes(problem, worst.starts[0])
+        policies |= {name: plans._replace(layouts=worst.layouts[:1]) for name, plans in constants.items()}
         good = risk * float(np.clip(expected / risk, *_EXPECTED))
         test = SequentialTest(good, risk, next(self.levels), _TEST_ODDS, _BATCH)
         tallies, approaches = test.run(simulator, rule, policies)
