@@ -32,7 +32,7 @@ from scbf.identification._internal import ages
 
 PLANTS = [draw(number) for number in range(400)]
 LARGE = [draw(FIRST_LARGE + k) for k in range(30)]
-CHOICES, CURVES, GIVEN = ([draw(one.first + k) for k in range(one.count)] for one in FAMILIES[2:])
+CHOICES, CURVES, GIVEN = ([draw(one.first + k) for k in range(one.plants)] for one in FAMILIES[2:])
 EASY = next(p for p in PLANTS if p.n == 1 and p.horizon < 60 and p.sigma.max() < 0.2 and p.number % 3 == 0)
 
 

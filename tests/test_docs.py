@@ -35,7 +35,7 @@ def run_python(page, tmp_path):
     if "stable_baselines3" in program:
         pytest.importorskip("stable_baselines3")
     done = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True)
-    return done.returncode, done.stderr
+    return done.returncode, re.sub(r"WARNING: compiler attribute .*\n+", "", done.stderr)  # MuJoCo's, of its own robots
 
 
 @pytest.mark.parametrize(

@@ -59,7 +59,7 @@ def test_flaws_are_printed_and_survive_a_file_and_a_pickle(tmp_path):
         ({"sensor": {"p": -1}}, "cannot be negative"),
         ({"tails": 2}, "no variance"),
         ({"memory": {"v": 0.5}}, "must be a pair"),
-        ({"memory": {"v": (0.5, 0)}}, "fades must be above 0"),
+        ({"memory": {"v": (0.5, 0)}}, "correlation time of the noise on v must be above 0"),
     ],
 )
 def test_a_mistake_is_named(changes, words):

@@ -19,6 +19,8 @@ _SUSPECTED, _SHOWN = 1e-2, 1e-3
 """The significance levels of the two tests, which Bonferroni's rule shares among the equations, inputs and gains."""
 _MATERIAL = 0.01
 """Of a state's usual rate. Sampling alone bends an affine plant a little, and a curve costs it the paper's filters."""
+_PROMINENT = 0.5
+"""Of what its rivals explain. Beside a far larger misfit, as in most real logs, a curve is only an echo of that."""
 _MOST_LEVELS, _ROWS_A_KNOT, _MOST_KNOTS = 16, 8, 12
 """An input with no more values than the first has levels. Any other is tested with a piecewise linear curve."""
 _MOST_SHAPES, _MOST_TESTS = 3, 4
@@ -128,8 +130,13 @@ class CurveSearch:
         state_terms = self.state_terms.simplest(min(_RIVAL_TERMS, len(self.rows) // 10))
         given = gain[:, None] * compile_tape(("1", *self._shapes(j)), self.names)(self.points)
         rivals = np.c_[self._features(equation), state_terms(self.points[:, : len(self.data.states)]), given, *past]
-        explained, variance, freedom = self._test(effect, _orthonormal(self.root[:, None] * rivals))
-        return explained > max(variance * self._quantile(_SHOWN, freedom), len(self.rows) * self._least(equation))
+        rivals, misses = _orthonormal(self.root[:, None] * rivals), self._misses(equation)
+        explained, variance, freedom = self._test(effect, rivals)
+        if explained <= max(variance * self._quantile(_SHOWN, freedom), len(self.rows) * self._least(equation)):
+            return False
+        fitted = _orthonormal(self.root[:, None] * np.c_[self._features(equation), given])
+        other_misfit = np.sum((rivals.T @ misses) ** 2) - np.sum((fitted.T @ misses) ** 2) - variance * rivals.shape[1]
+        return bool(self._test(effect, fitted)[0] > _PROMINENT * other_misfit)
 
     def _test(self, effect: _Effect, others: Array) -> tuple[float, float, int]:
         """The squares that bends explain beside ``others``, the variance to judge them by, and their number.

@@ -19,7 +19,10 @@ def test_the_evidence_is_data_and_is_printed(acc_filter):
     assert len(found.trials) == 5 and all(assumption in text for assumption in found.assumptions)
     for policy, trial in found.trials.items():
         assert oracles.within_risk(trial["failures"], trial["episodes"], 0.01)
-        assert f"{policy}: {trial['failures']} of {trial['episodes']:,} failed" in text
+        assert (
+            f"{policy.replace('attack', 'steepest descent')}: {trial['failures']} of {trial['episodes']:,} failed"
+            in text
+        )
     assert {found: 1}[dataclasses.replace(found)] == 1
 
 
