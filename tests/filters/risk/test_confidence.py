@@ -79,7 +79,7 @@ def test_of_many_rules_just_over_the_risk_a_build_certifies_one_no_more_often_th
     shares_alpha, monkeypatch
 ):
     """Three engines each offer two dials of four rules. Were each test given the whole level, many would pass."""
-    coin, builds, confidence = Coin(0.0201, only_searched=True), 120 if shares_alpha else 30, 0.8
+    coin, builds, confidence = Coin(0.0201, only_searched=True), 120, 0.8
 
     def attempt(certifier):
         return min((certifier.prove(stuck(coin, 4)) for _ in range(2)), key=lambda one: one.least_risk)
@@ -91,7 +91,7 @@ def test_of_many_rules_just_over_the_risk_a_build_certifies_one_no_more_often_th
     monkeypatch.setattr(choice, "interference", lambda request, rule: 0.0)
     monkeypatch.setattr(Calibration, "settle", lambda self, aim: self.adversary.worst(coin, 0))
     if not shares_alpha:
-        monkeypatch.setattr(Significance, "levels", lambda self: itertools.repeat(self.alpha / 4))
+        monkeypatch.setattr(Significance, "levels", lambda self: itertools.repeat(self.alpha))
     certified = builds
     for seed in range(builds):
         try:
