@@ -23,7 +23,7 @@ def test_the_plants_share_a_learner_and_no_reset_is_taken_for_a_step(mode, nativ
     envs, ends, began = VectorLearningWrapper(plants, PROBLEM, seed=0), 0, np.zeros(3, dtype=bool)
     envs.reset()
     certified, fresh, failed = began, np.zeros(3, dtype=int), 0
-    for _ in range(800):
+    for _ in range(1500):  # past the second build
         *_, terminated, truncated, info = envs.step(np.ones((3, 1)))
         assert np.array_equal(info["certified"][fresh <= 0], certified[fresh <= 0])  # it changes between episodes
         certified, ended = info["certified"], terminated | truncated
