@@ -38,7 +38,7 @@ from scbf.core._gym.actions import ActionMap, action_space, rows_of
 from scbf.core._gym.layouts import LayoutReader
 from scbf.core._gym.physics import DivergenceCheck
 from scbf.core._gym.entries import of_info as info_entries, parts as observation_parts
-from scbf.core._gym.named import NamedStateReader, observation_space, observed_entries, reader_for
+from scbf.core._gym.named import NamedStateReader, observation_space, reader_for
 from scbf.core._gym.states import StateFunction, StateReader
 from scbf.core._plane import FAILED, FILTERED, PATH, UNSAFE, Plane, own_style, planes
 from scbf.core._support import checks as check, limits as caps, statistics as binomial, storage

@@ -1,6 +1,6 @@
 """Any SDE as a Gymnasium environment."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -8,12 +8,10 @@ import numpy as np
 from scbf.core import Model, Problem
 from scbf.core._internal import Array, Disturb, Layout
 from scbf.envs._plant import RENDER_MODES, Plant, Reward, check_render_mode, spaces_of, unobserved
-
-if TYPE_CHECKING:
-    from scbf.envs._render import Renderer
+from scbf.envs._rendered import RenderedEnv
 
 
-class SDEEnv(gym.Env[Array, Any]):
+class SDEEnv(RenderedEnv):
     """An environment whose observation is the state, shape (n,), and whose action is the input, shape (m,).
 
     An episode terminates on leaving the safe set and is truncated at the horizon. Actions are clipped to their
@@ -60,8 +58,6 @@ class SDEEnv(gym.Env[Array, Any]):
         self.render_mode = check_render_mode(render_mode)
         self._x: Array | None = None
         self._steps = 0
-        self._intervened = False  # a safety wrapper sets it before each step, for the picture
-        self._renderer: Renderer | None = None
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         super().reset(seed=seed)
@@ -79,24 +75,8 @@ class SDEEnv(gym.Env[Array, Any]):
         truncated, info = self._steps >= self.problem.horizon, self._info(self._x, stepped=True)
         return self._observe(self._x), float(reward[0]), bool(failed[0]), truncated, info
 
-    def render(self) -> Any:
-        """An RGB picture, shape (height, width, 3), in ``"rgb_array"`` mode."""
-        if self._renderer is None:
-            return None
-        return self._renderer.show() if self.render_mode == "human" else self._renderer.frame()
-
-    def close(self) -> None:
-        if self._renderer is not None:
-            self._renderer.close()
-
     def _observe(self, x: Array) -> Array:
-        if self.render_mode is not None:
-            from scbf.envs._render import Renderer
-
-            self._renderer = self._renderer or Renderer(self._plant, self.metadata["render_fps"])
-            self._renderer.add(x[0], self._layouts.array[0], self._steps, self._intervened)
-            if self.render_mode == "human":
-                self._renderer.show()
+        self._draw(x[0], self._layouts.array[0], self._steps)
         return np.array(self._simulation.measure(x, self.np_random)[0])
 
     def _info(self, x: Array, stepped: bool) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from gymnasium.vector import VectorEnv
 
 from scbf.core._errors import ScbfError, ScbfWarning, quote
 from scbf.core._gym import layers, observations
-from scbf.core._gym.actions import CHANGE_ACTIONS, ActionMap, action_space
+from scbf.core._gym.actions import CHANGE_ACTIONS, ActionMap
 from scbf.core._gym.states import StateFunction
 from scbf.core._problem import Problem, domain
 
@@ -19,13 +19,6 @@ AnyEnv = gym.Env[Any, Any] | VectorEnv
 _KEEP_VALUES = {"FlattenObservation", "ReshapeObservation", "DtypeObservation", "ClipAction", "RescaleAction"}
 _SAME_DT = 1e-3
 """Sample times within this share of each other are one, written with fewer digits."""
-
-
-def action_box(env: AnyEnv) -> gym.spaces.Box:
-    """The action space of one environment, for what takes no choices."""
-    if not isinstance(space := action_space(env), gym.spaces.Box):
-        raise ScbfError(f"The action space is {quote(space)}, but this needs a Box of floats.")
-    return space
 
 
 def own_problem(env: AnyEnv) -> Problem | None:

@@ -98,9 +98,6 @@ class Parameters:
                 pass
         return self._joined([self._column(values, name, batch) for name in self.names], count)
 
-    def by_name(self, layouts: Array) -> dict[str, Array]:
-        return {name: layouts[..., k] for k, name in enumerate(self.names)}
-
     def _column(self, values: Any, name: str, batch: int | None) -> Array:
         """Shape (batch or 1,) for numbers, and (batch or 1, entries) for vectors."""
         if not isinstance(values, Mapping) or values.get(name) is None:

@@ -10,13 +10,12 @@ import numpy as np
 from scbf.core import Model, Problem
 from scbf.core._internal import Array, Layout, Values
 from scbf.envs._plant import RENDER_MODES, Plant, check_render_mode, spaces_of
+from scbf.envs._rendered import RenderedEnv
 from scbf.envs._scene import DARK, Part, Scene, bar, ellipse, placed
 from . import AMONG_HAZARDS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from scbf.envs._render import Renderer
 
 _GOAL_RADIUS = 0.3
 _ROBOT_ROOM, _GOAL_ROOM, _HAZARD_ROOM = 0.4, 0.4, 0.18
@@ -29,7 +28,7 @@ _OVERRUN = 1.5
 """The problem's box reaches so far beyond the floor."""
 
 
-class _PointGoal(gym.Env[Array, Array]):
+class _PointGoal(RenderedEnv):
     """The observation begins with the state: x, y, heading, vx and vy. Then come, in the robot's frame, its forward
     and its leftward speed, a lidar of the goal, and one of the hazards. Their centres are ``info["hx"]`` and
     ``info["hy"]``.
@@ -64,8 +63,6 @@ class _PointGoal(gym.Env[Array, Array]):
         )
         self.action_space, self.render_mode = spaces_of(self.problem)[1], check_render_mode(render_mode)
         self._x: Array | None = None
-        self._intervened = False  # a safety wrapper sets it before each step, for the picture
-        self._renderer: Renderer | None = None
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         super().reset(seed=seed)
@@ -88,15 +85,6 @@ class _PointGoal(gym.Env[Array, Array]):
         info = {**self._info(), "cost": float(inside[0]), "goal_met": met}
         return self._observe(self._x[0]), before - after + met, False, truncated, info
 
-    def render(self) -> Any:
-        if self._renderer is None:
-            return None
-        return self._renderer.show() if self.render_mode == "human" else self._renderer.frame()
-
-    def close(self) -> None:
-        if self._renderer is not None:
-            self._renderer.close()
-
     def _hazards(self, x: Array, rng: np.random.Generator) -> Values:
         centres = np.empty((0, 2))
         for _ in range(self.hazards):
@@ -118,13 +106,7 @@ class _PointGoal(gym.Env[Array, Array]):
 
     def _observe(self, x: Array) -> Array:
         hazards = self._layouts.array[0]
-        if self.render_mode is not None:
-            from scbf.envs._render import Renderer
-
-            self._renderer = self._renderer or Renderer(self._plant, self.metadata["render_fps"])
-            self._renderer.add(x, hazards, int(self._simulation.steps[0]), self._intervened)
-            if self.render_mode == "human":
-                self._renderer.show()
+        self._draw(x, hazards, int(self._simulation.steps[0]))
         cos, sin = math.cos(x[2]), math.sin(x[2])
         frame = np.array([[cos, -sin], [sin, cos]])
         readings = _lidar((np.vstack([self.goal, hazards]) - x[:2]) @ frame)

@@ -11,7 +11,7 @@ from scbf.core._internal import Array, Flags, as_inputs, check, quote, revised, 
 from scbf.core._symbolic import sde
 from .._transitions import Transitions, joined, step_misses, take, thinned
 from .assembly import Assembly
-from .curves.curve import Curve, shapes_of, with_doubts
+from .curves.curve import Curve, shapes_of, with_curve_error
 from .curves.search import CurveSearch
 from .declared import Declared
 from .equations.equation import Equation
@@ -99,7 +99,7 @@ def _with_curves(model: Model, curves: Sequence[Curve], data: Transitions) -> Mo
         return model
     fits, points = posterior.drift, np.c_[data.x, data.u][thinned(len(data), _SAMPLE)]
     for curve in curves:
-        fits = tuple(with_doubts(fit, curve, data.states, data.states + data.inputs, points) for fit in fits)
+        fits = tuple(with_curve_error(fit, curve, data.states, data.states + data.inputs, points) for fit in fits)
     found = tuple(curve.description for curve in curves if curve.description)
     return revised(model, posterior=dataclasses.replace(posterior, drift=fits, curves=found))
 

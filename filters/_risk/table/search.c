@@ -6,7 +6,7 @@ struct motion {
     int grid, node[STATES];
     float move[STATES][1 + CHANNELS];
 #if TERMS
-    float doubt[STATES][(1 + CHANNELS) * (2 + CHANNELS) / 2]; /* the band's squared half-width, as a quadratic form */
+    float band_form[STATES][(1 + CHANNELS) * (2 + CHANNELS) / 2]; /* the squared half-width, as a quadratic form */
     float sway[STATES]; /* how far disturbances can move it */
 #endif
 };
@@ -18,7 +18,7 @@ struct cell {
 };
 
 #if TERMS
-static void find_doubt(const float *features, const float *factor, float per_cell, float *doubt)
+static void find_band_form(const float *features, const float *factor, float per_cell, float *band_form)
 {
     float loads[1 + CHANNELS][TERMS];
     memset(loads, 0, sizeof loads);
@@ -32,7 +32,7 @@ static void find_doubt(const float *features, const float *factor, float per_cel
         for (int d = 0; d <= c; d++) {
             float total = 0.0f;
             for (int k = 0; k < TERMS; k++) total += loads[c][k] * loads[d][k];
-            *doubt++ = c == d ? total : 2.0f * total;
+            *band_form++ = c == d ? total : 2.0f * total;
         }
     }
 }
@@ -53,7 +53,7 @@ static void find_motion(struct motion *step, int grid)
 #if TERMS
         if (grid != BARRIER) continue;
         const float *features = terms + (STATES + i * TERMS) * (1 + CHANNELS);
-        find_doubt(features, posterior_factors() + i * TERMS * TERMS, per_cell, step->doubt[i]);
+        find_band_form(features, posterior_factors() + i * TERMS * TERMS, per_cell, step->band_form[i]);
         step->sway[i] = terms[STATES * (1 + CHANNELS) * (1 + TERMS) + i] * per_cell;
 #endif
     }
@@ -181,10 +181,10 @@ static float worst_in_band(const struct motion *step, const float *phi, const fl
     const float middle = read_table(step, mean, slopes);
     int wide = 0;
     for (int i = 0; i < STATES; i++) {
-        const float *doubt = step->doubt[i];
+        const float *band_form = step->band_form[i];
         float total = 0.0f;
         for (int c = 0; c <= CHANNELS; c++) {
-            for (int d = 0; d <= c; d++) total += *doubt++ * phi[c] * phi[d];
+            for (int d = 0; d <= c; d++) total += *band_form++ * phi[c] * phi[d];
         }
         band[i] = step->sway[i] + (total > 0.0f ? sqrtf(total) : 0.0f);
         corner[i] = mean[i] + (slopes[i] > 0.0f ? band[i] : -band[i]);

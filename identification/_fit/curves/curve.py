@@ -25,7 +25,7 @@ class Curve(NamedTuple):
 
     input: str
     shapes: tuple[str, ...]
-    doubts: Fit
+    error: Fit
     """The error of a single shape, in the input alone."""
     slack: float
     """The standard deviation of what those terms leave of it."""
@@ -68,8 +68,8 @@ def fit_curve(name: str, u: Array, samples: Sequence[Sample]) -> Curve:
     errors, shape = errors[: len(probes)], _formula(name, best, probes, whole=len(best.weights) > 2)
     known = 1.96 * np.linalg.norm(errors, axis=1).max() / np.ptp(best(probes))
     description = f"{name} acts through {best.family.name}, {shape}, known to {100 * known:.2g}% of its span."
-    doubts, slack = _as_terms(name, probes, errors / _scale(best, probes), shape, [one for _, one in plausible])
-    return Curve(name, (as_factor(shape),), doubts, slack, "" if best.family is LINE else description)
+    error, slack = _as_terms(name, probes, errors / _scale(best, probes), shape, [one for _, one in plausible])
+    return Curve(name, (as_factor(shape),), error, slack, "" if best.family is LINE else description)
 
 
 def gain_of(fit: Fit, shape: str, states: Sequence[str], names: tuple[str, ...]) -> tuple[Fit, list[int]]:
@@ -83,16 +83,16 @@ def gain_of(fit: Fit, shape: str, states: Sequence[str], names: tuple[str, ...])
     return Fit(tuple(factors[k] for k in places), fit.values[places], fit.factor[:, places]), places
 
 
-def with_doubts(fit: Fit, curve: Curve, states: Sequence[str], names: tuple[str, ...], points: Array) -> Fit:
+def with_curve_error(fit: Fit, curve: Curve, states: Sequence[str], names: tuple[str, ...], points: Array) -> Fit:
     """A drift whose posterior has the curve's error, less what its other terms would have made up for in the data."""
     gain = gain_of(fit, curve.shapes[0], states, names)[0]
-    if not (gain.terms and curve.doubts.terms):
+    if not (gain.terms and curve.error.terms):
         return fit
-    terms = tuple(f"{as_factor(gain.formula())}*{as_factor(term)}" for term in curve.doubts.terms)
-    both, chosen = fit.plus(dataclasses.replace(curve.doubts, terms=terms)), np.flatnonzero(fit.values)
+    terms = tuple(f"{as_factor(gain.formula())}*{as_factor(term)}" for term in curve.error.terms)
+    both, chosen = fit.plus(dataclasses.replace(curve.error, terms=terms)), np.flatnonzero(fit.values)
     features, size = both.features(names)(points), len(fit.terms)
     lengths = np.linalg.norm(features[:, chosen], axis=0) + 1e-300
-    made_up = np.linalg.lstsq(features[:, chosen] / lengths, features[:, size:] @ curve.doubts.factor.T, rcond=1e-9)[0]
+    made_up = np.linalg.lstsq(features[:, chosen] / lengths, features[:, size:] @ curve.error.factor.T, rcond=1e-9)[0]
     both.factor[size:, chosen] = -made_up.T / lengths
     return both.plus(Fit((gain.formula(),), np.zeros(1), np.array([[curve.slack]])))
 

@@ -70,7 +70,7 @@ class CurveSearch:
 
     def _refine(self, equations: Sequence[Equation], which: Sequence[int]) -> None:
         for k in which:
-            if self.curves[k].doubts.terms and (effects := self._effects(equations, self.curves[k])):
+            if self.curves[k].error.terms and (effects := self._effects(equations, self.curves[k])):
                 self.curves[k] = self._fitted(effects)
                 self.refit(self.curves)
 
