@@ -54,6 +54,7 @@ def train_agent(guarded: VectorEnv, settings: Settings, each_step: Callable[[], 
     envs, actions = guarded.num_envs, action_space(guarded)
     env = VecNormalize(log := EpisodeLog(guarded), clip_obs=np.inf)
     shared: dict[str, Any] = {"seed": settings.seed, "device": "cpu"}
+    shared |= {"batch_size": settings.minibatch} if settings.minibatch else {}
     if settings.algo == "ppo":
         learner: Any = PPO("MlpPolicy", env, n_steps=max(_ROLLOUT // envs, 2), **shared)
         if isinstance(actions, Box):

@@ -23,6 +23,7 @@ class Settings:
     Attributes:
         system: Its name, any further constraints, and a digest of its problem file.
         mode: ``"online"``, ``"filtered"``, ``"unfiltered"`` or ``"lagrangian"``.
+        minibatch: With ``None``, the algorithm's own.
     """
 
     system: str
@@ -37,6 +38,7 @@ class Settings:
     transitions: int | None = None
     rate: float | None = None
     cost_limit: float | None = None
+    minibatch: int | None = None
 
     @property
     def method(self) -> str:

@@ -20,8 +20,8 @@ from scbf.scripts._short_system import ShortSystem, system_to_train
 from scbf.scripts._spread import check_cluster, spread
 from scbf.scripts._system import BUILT_IN, System
 
-_RATES = 0.01, 0.035, 0.1
-"""Of the multiplier. The middle one is OmniSafe's."""
+_RATES = 0.003, 0.01, 0.035
+"""Of the multiplier. OmniSafe's is the last for an update every 20,000 steps, and so about the first here."""
 _SYSTEMS = f"{BUILT_IN}; a task: {', '.join(TASKS)}; a TOML problem file; or with --safe any Gymnasium id."
 
 
@@ -39,7 +39,7 @@ def train(
         Option("--lagrangian/--no-lagrangian", help="Also train PPO-Lagrangian, as --compare does on a task."),
     ] = None,
     rates: Annotated[
-        list[str] | None, Option(help="The multiplier's rates, each of which is run. By default 0.01, 0.035 and 0.1.")
+        list[str] | None, Option(help="The multiplier's rates, each of which is run. By default 0.003, 0.01 and 0.035.")
     ] = None,
     cost_limit: Annotated[
         float | None, Option(min=0, help="The Lagrangian's mean unsafe steps an episode: 25 on a task, or else --risk.")
@@ -53,6 +53,9 @@ def train(
         str, Option(metavar="NUMBER", help="Times the squared correction, taken off the reward. auto follows its size.")
     ] = "auto",
     envs: Annotated[int, Option(min=1, max=1024, help="Environments in the batch.")] = 8,
+    minibatch: Annotated[
+        int | None, Option(min=2, help="Steps in each gradient update. By default 64 for PPO and 256 for SAC.")
+    ] = None,
     seeds: Annotated[int, Option(min=1, help="How many runs, from --seed up.")] = 1,
     transitions: o.Steps = 30_000,
     episodes: Annotated[int, Option(min=0, help="To test each agent on, with its filter and without.")] = 10,
@@ -97,7 +100,11 @@ def train(
     if lagrangian:
         methods += [{"mode": "lagrangian", "rate": rate, "cost_limit": limit} for rate in dict.fromkeys(asked)]
     shared = _identity(name, system, safe or ()), algo, steps, envs, episodes
-    planned = [Settings(*shared, seed=each, **method) for each in range(seed, seed + seeds) for method in methods]
+    planned = [
+        Settings(*shared, seed=each, minibatch=minibatch, **method)
+        for each in range(seed, seed + seeds)
+        for method in methods
+    ]
     folder = check_target(out or o.RESULTS / system.name, folder=True)
     results, errors = _run(system, planned, folder, keep, resume, jobs, cluster, output)
     if results:
