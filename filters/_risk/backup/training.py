@@ -103,7 +103,7 @@ class _Training:
 
     def fit_barrier(self, x: Array, report: Callable[[float], None]) -> None:
         self._quieten()
-        budget, data = self.budget, self._labelled(x)
+        budget, data = self.budget, self._labelled(x if self.settled else x[: len(x) // 2])
         for done in range(budget.rounds):
             report(done / budget.rounds)
             self._fit_value(data, budget.value_steps, 1 - done / (budget.rounds + 1))
