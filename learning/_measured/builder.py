@@ -42,8 +42,8 @@ _LATEST, _EARLIER = 30_000, 50_000
 """A round trains on so many of the latest rows, and of the most rarely visited before those."""
 _ROOMY, _LEAST_SCALE = 0.4, 0.25
 """In half-widths, the most that an entry's scale is. And the least share of that, or of the usual, that any is."""
-_PROBES = 32
-"""The states at which the inputs' effect is looked at."""
+_PROBES, _NOISE_PROBES = 32, 1000
+"""The states at which the inputs' effect is looked at, and the noise."""
 _LOST = 1.2
 """Steps that start beyond this exposure are not learned from."""
 
@@ -100,7 +100,9 @@ class NetworkBuilder:
         (ensemble, cyclic), pairs = self._fit(data, fixed, old.networks if old else None, seed), circles(data.x)
         bounded = ~where.wraps & ~self.record.inferred.settings & ~np.isin(np.arange(len(where.names)), pairs)
         reach = find_reach(model_of(ensemble), self.problem, data.x[:: 1 + len(data) // _PROBES])
-        trusted = self.support.trusted(data.x, old.learned.trusted if old else None, bounded & ~self.given.exposed)
+        noise = ensemble.dt * ensemble.networks.levels(np, data.x[:: 1 + len(data) // _NOISE_PROBES]).mean(axis=0)
+        earlier = old.learned.trusted if old else None
+        trusted = self.support.trusted(data.x, noise, earlier, bounded & ~self.given.exposed)
         job = Job(
             ensemble.networks, ensemble.dt, where.input_box, np.hstack([data.x, data.u, data.d]), self.point.x,
             np.vstack([where.box, where.wraps]), where.clearances.tape, scales, trusted, self.support.walled,
@@ -109,6 +111,8 @@ class NetworkBuilder:
             reach, where.actions.directions(where.actions.rows), self.given.exposed, cyclic,
             (old.learned, old.networks.scaling) if old else None, BUDGET, seed,
         )  # fmt: skip
+        if not old:
+            self.caps.begin(where.actions.directions(data.u))
         rule = ActionValueRule(model_of(ensemble), self.problem, learn_action_value(job, self.worker), self.caps.levels)
         self.caps.fitted, now.valid, now.builds, now.fitted = self.caps.levels, True, now.builds + 1, rows
         now.due = min(math.ceil(rows * _GROWTH[rows >= _YOUNG]), rows + _LONGEST_WAIT)

@@ -8,6 +8,9 @@ from scbf.core._internal import Array, Flags, check
 
 _USUAL, _PAST = 0.005, 0.5
 """The trust region spans the data but for this share at each end, and so much of that span again on each side."""
+_LOUD, _DEVIATIONS = 0.9, 4
+"""It also leaves room for so many deviations of a step's noise, at this quantile over the states. Otherwise noise alone
+would take every rollout out of it, where some states are as erratic as contact forces."""
 _BEFORE_FAILING, _SHORT_OF = 32, 0.8
 """The steps before a failure that may hold its cause, and the share of the way to that at which a wall is put."""
 _ENDINGS = 3
@@ -22,11 +25,13 @@ class Support:
         survived: The span of the episodes that did not fail.
         walls: The trust region ends here for good. A plant that fails just after going where none has been, though the
             filter saw no danger, has met something that the constraints do not name, such as the end of a rail.
+        enforced: The walls that the last filter was trained with. Only a failure in spite of one moves it in again, so
+            parallel copies that all fail in one way count once.
     """
 
     def __init__(self, centre: Array) -> None:
         self.centre, self.survived = centre, np.array([centre, centre])
-        self.walls = NOWHERE * _SIDES * np.ones(len(centre))
+        self.walls = self.enforced = NOWHERE * _SIDES * np.ones(len(centre))
 
     @property
     def walled(self) -> bool:
@@ -36,17 +41,24 @@ class Support:
         self.survived = _span(np.vstack([self.survived, x]))
 
     def fail(self, x: Array, calm: Flags) -> bool:
-        """Take in the states of an episode that failed, and which were under the caps. Gives whether a wall moved."""
+        """Take in the states of an episode that failed, and which were under the caps. Gives whether it met a wall."""
         reached = _span(np.vstack([self.centre, x[-_BEFORE_FAILING:][calm[-_BEFORE_FAILING:]]]))
-        far, survived, walls = (_SIDES * (box - self.centre) for box in (reached, self.survived, self.walls))
-        moved = far > np.minimum(survived, walls)
-        self.walls = np.where(moved, self.centre + _SIDES * _SHORT_OF * np.minimum(far, walls), self.walls)
+        far, survived, walls, enforced = (
+            _SIDES * (box - self.centre) for box in (reached, self.survived, self.walls, self.enforced)
+        )
+        moved = far > np.minimum(survived, enforced)
+        nearer = np.minimum(_SHORT_OF * np.minimum(far, enforced), walls)
+        self.walls = np.where(moved, self.centre + _SIDES * nearer, self.walls)
         return bool(moved.any())
 
-    def trusted(self, x: Array, earlier: Array | None, bounded: Flags) -> Array:
-        """The trust region after the states ``x``. Only a wall makes it smaller than the ``earlier`` one."""
-        box = np.quantile(x, [_USUAL, 1 - _USUAL], axis=0)
-        box += _PAST * _SIDES * np.ptp(box, axis=0)
+    def trusted(self, x: Array, noise: Array, earlier: Array | None, bounded: Flags) -> Array:
+        """The trust region after the states ``x``. Only a wall makes it smaller than the ``earlier`` one.
+
+        ``noise`` has the deviations of one step, from a sample of those states.
+        """
+        box, self.enforced = np.quantile(x, [_USUAL, 1 - _USUAL], axis=0), self.walls
+        span = np.ptp(box, axis=0)
+        box += _SIDES * np.maximum(_PAST * span, (span > 0) * _DEVIATIONS * np.quantile(noise, _LOUD, axis=0))
         if earlier is not None:
             box = _span(np.vstack([box, np.where(np.ptp(earlier, axis=0) > 0, earlier, box)]))
         return np.where(bounded, np.clip(box, *self.walls), 0.0)

@@ -9,6 +9,7 @@ from scbf.core._internal import binomial
 from scbf.learning._measured.caps import STEP, Caps, margin
 from scbf.learning._measured.support import Support, ends
 
+QUIET = np.zeros((1, 2))
 bound = functools.cache(binomial.mean_risk_bound)
 AGENTS = {
     "steady": lambda t, failures: np.full(len(failures), 0.1),
@@ -107,6 +108,30 @@ def test_a_failure_on_new_ground_walls_off_just_that_side():
     support.survive(usual)
     assert not support.fail(usual[:20], np.ones(20, dtype=bool))
     assert support.fail(np.array([[0.9, 0.0], [1.0, 0.1], [1.0, 5.0]]), np.array([True, True, False]))
-    trusted = support.trusted(usual, np.array([[-2.0, -2], [2, 2]]), np.ones(2, dtype=bool))
+    trusted = support.trusted(usual, QUIET, np.array([[-2.0, -2], [2, 2]]), np.ones(2, dtype=bool))
     assert trusted.tolist() == [[-2, -2], [0.8, 2]]
     assert ends(usual, np.array([[0.0, 0.8]] * 3 + [[0.8, 0.0]]))[1].tolist() == [1e30, usual[:, 1].max()]
+
+
+def test_copies_that_fail_together_place_one_wall_and_only_a_failure_in_spite_of_it_moves_it_in():
+    support, usual = Support(np.zeros(2)), np.random.default_rng(0).uniform(-0.7, 0.7, (1000, 2))
+    support.survive(usual)
+    for expected in (0.8, 0.64):
+        assert all(support.fail(np.array([[1.0, 0.0]]), np.ones(1, dtype=bool)) for _ in range(8))
+        assert support.trusted(usual, QUIET, None, np.ones(2, dtype=bool))[1, 0] == pytest.approx(expected)
+
+
+def test_the_trust_region_holds_the_steps_of_an_erratic_state_and_does_not_bound_a_constant_one():
+    rng = np.random.default_rng(0)
+    x, noise = np.c_[rng.choice([-1.0, 1.0], 1000), rng.uniform(-1, 1, 1000), np.zeros(1000)], [0.9, 0.01, 1e-9]
+    low, high = Support(np.zeros(3)).trusted(x, np.array([noise]), None, np.ones(3, dtype=bool))
+    assert np.abs(x[:, 0] + noise[0] * rng.standard_normal(1000)).max() < high[0]
+    assert high[1] == pytest.approx(2, abs=0.05) and low[2] == high[2]
+
+
+def test_the_first_caps_allow_only_actions_like_those_that_were_tried():
+    gentle, bold, dither = Caps(2, 0.01), Caps(2, 0.01), np.random.default_rng(0).uniform(-1, 1, (5000, 3))
+    gentle.begin(0.5 + 0.1 * dither)
+    bold.begin(np.sign(dither))
+    assert 2 * (gentle.levels / 0.25) ** 2 == pytest.approx([0.18, 0.18], rel=0.03)  # twice the 90% quantile
+    assert bold.levels.tolist() == [0.25, 0.25]
