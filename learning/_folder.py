@@ -1,4 +1,14 @@
-"""A learner on disk. Each file is written whole or not at all, and the last one says where things stand."""
+"""A learner on disk. Each file is written whole or not at all, and the last one says where things stand.
+
+The header and the arrays of a ``steps-N.npz`` hold:
+
+- ``problem``, ``risk`` and the ``order`` of its names. ``inferred`` says of a problem that came from ``safe`` which
+  states are ``provisional``, ``outputs`` and ``settings``, and whether it is ``untimed`` and ``rests``.
+- ``saves``: the first save that it holds, which is its ``N``, and the first that it does not.
+- ``builds``, the ``N`` of the filter or 0, and the learner's ``state``. Those of the last file count.
+- ``rows`` of ``[x, u, d, x_next]``, with any from before the plant changed, and the ``episodes`` of ``history``.
+- Those episodes' ``seeds``, and the latest ones' ``starts`` and ``layouts``. Older files have none of these.
+"""
 
 import contextlib
 import dataclasses

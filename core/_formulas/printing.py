@@ -51,7 +51,7 @@ def describe_flaws(flaws: Flaws, states: Sequence[str]) -> list[str]:
         lines.append(f"Heavy tails: Student's t with {shown(flaws.tails, flaws.tails_error)} degrees of freedom")
     for i in np.flatnonzero(flaws.push).tolist():
         size, fade = shown(flaws.push[i], flaws.push_error[i]), shown(flaws.fade[i], flaws.fade_error[i])
-        lines.append(f"Persistent push on d{states[i]}/dt: {size}, fading in {fade} s")
+        lines.append(f"Coloured noise on d{states[i]}/dt: {size}, with a correlation time of {fade} s")
     return lines
 
 

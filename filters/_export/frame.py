@@ -57,9 +57,9 @@ def _write_loop(source: Source, space: StateSpace) -> None:
     """``loop.c`` restates ``_loop/kalman.py``."""
     n, m, pushed, (_, width, _, sensor, push, kept) = space.n, space.m, space.pushed, space.states
     source.define(SIZES, ESTIMATES=space.estimates, ESTIMATED=n + len(pushed), PUSHES=len(pushed), DELAY=space.delay)
-    source.constant("PUSHED", pushed, "The states on which a persistent push acts.")
-    source.constant("PUSH_KEPT", kept[pushed], "The share of each push that a step keeps.")
-    source.constant("FIRST_VARIANCE", np.r_[sensor, push[pushed]], "Of each sensor, and then of each push.")
+    source.constant("PUSHED", pushed, "The states on which coloured noise acts.")
+    source.constant("PUSH_KEPT", kept[pushed], "The share of each coloured noise that a step keeps.")
+    source.constant("FIRST_VARIANCE", np.r_[sensor, push[pushed]], "Of each sensor, and then of each coloured noise.")
     added = np.r_[(_LEAST_NOISE * width) ** 2, (push * (1 - kept**2))[pushed]]
     source.constant("ADDED_VARIANCE", added, "What a step adds to each estimate, beside the model's noise.")
     step, drift = (space.step._replace(outputs=outputs) for outputs in np.split(space.step.outputs, 2))

@@ -9,14 +9,13 @@ import numpy as np
 
 from scbf.core import Model, Problem
 from scbf.core._internal import describe_flaws, domain, dynamics
+from .attack.plans import in_standard_terms
 from .certification.evidence import Attempt
 from .request import Request
 from .rule import Rule
 
 _COVERED = 0.7
 """Data that span less than this share of a variable's range are a concern."""
-_IN_WORDS = {"pushes": "constant inputs", "flailing": "bang-bang", "attack": "steepest descent"}
-"""For the keys of ``trials``, which programs may read."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,7 +81,7 @@ def certificate_of(request: Request, engine: str, evidence: Attempt) -> Certific
         *listed(
             f"Evidence: built by the {engine} engine. {basis}",
             tuple(
-                f"{_IN_WORDS.get(name, name)}: {tally.failures:,} of {tally.episodes:,} failed"
+                f"{in_standard_terms(name)}: {tally.failures:,} of {tally.episodes:,} failed"
                 for name, tally in evidence.tallies.items()
             ),
         ),
@@ -155,7 +154,7 @@ def _assumptions(request: Request, evidence: Attempt) -> tuple[str, ...]:
     elif posterior and evidence.kind == "simulated":
         found.append(
             f"The true system is like the posterior samples of the model learned from {posterior.rows:,} "
-            "transitions, over which the risk is averaged, with noise no louder than its upper credible bound."
+            "transitions, over which the risk is averaged, with noise no greater than its upper credible bound."
         )
     elif posterior:
         found.append(

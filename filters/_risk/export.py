@@ -1,4 +1,4 @@
-"""What export adds for a risk filter: the attackers run on its C."""
+"""What export adds for a risk filter: adversaries run on its C."""
 
 import textwrap
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from .._filter import Filter
 from .._status import INFEASIBLE
 from .attack.adversary import Adversary
 from .attack.episodes import Plants, Simulator, Trials
-from .attack.plans import Plans, bang_bang, every_kind, name_of
+from .attack.plans import Plans, bang_bang, every_kind, in_standard_terms, name_of
 from .attack.plants import LoopedEpisodes
 from .certificate import Certificate, listed, percent
 from .certification.significance import Significance
@@ -46,12 +46,12 @@ def attack(request: Request, rule: Rule, certificate: Certificate, library: Libr
         verdict = "They ran on the model, of which a measured certificate promises nothing."
     elif binomial.lower_bound(most, count, 1 - _FALSE_ALARM) > risk:
         raise ScbfError(
-            f"The certificate does not hold for the C, so nothing was written: {most:,} of {count:,} hostile episodes "
-            f"failed, where it promises {percent(risk)}. Single precision has seven digits: measure each state from "
-            "near the middle of its range, and build the filter again."
+            f"The certificate does not hold for the C, so nothing was written: {most:,} of {count:,} adversarial "
+            f"episodes failed, where it promises {percent(risk)}. Single precision has seven digits: measure each "
+            "state from near the middle of its range, and build the filter again."
         )
-    lines = tuple(f"{name}: {failed:,} of {count:,} failed" for name, failed in failures.items())
-    text = "\n".join([*listed("Under the attackers:", lines), textwrap.fill(verdict, 100)])
+    lines = tuple(f"{in_standard_terms(name)}: {failed:,} of {count:,} failed" for name, failed in failures.items())
+    text = "\n".join([*listed("Under adversarial policies:", lines), textwrap.fill(verdict, 100)])
     return text, {name: {"episodes": count, "failures": failed} for name, failed in failures.items()}
 
 

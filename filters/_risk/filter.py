@@ -77,7 +77,7 @@ class RiskFilter(Filter):
         request = Request(model, problem, risk, confidence, method, int(check.generator(seed).integers(2**62)))
         built = self._build(request._replace(entries=check.count(entries, "entries", most=caps.ENTRIES)))
         if built.caveat and built.caveat.crude:
-            warnings.warn(f"The risk is held, but crudely. {built.caveat.text}", ScbfWarning, stacklevel=2)
+            warnings.warn(f"The risk is held, but very conservatively. {built.caveat.text}", ScbfWarning, stacklevel=2)
         if concerns := self.certificate.concerns:
             warnings.warn(f"The certificate is weakened by its model. {' '.join(concerns)}", ScbfWarning, stacklevel=2)
 

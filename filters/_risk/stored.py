@@ -1,4 +1,27 @@
-"""A risk filter's file. From version 3 on it holds every tape, so that loading it reads no formula."""
+"""A risk filter's file. From version 3 on it holds every tape, so that loading it reads no formula.
+
+A tape ``t`` is the arrays ``t_steps``, with rows of (operation, left, right, result), ``t_registers`` and
+``t_outputs``. Every filter has its safe set as the tape ``safe``, and a model of formulas as tapes named ``model_*``. A
+network's layers have the shape (inputs + 1, outputs), with the bias last. By engine, the settings and the arrays are:
+
+table
+    ``radius`` of the credible band, and ``allowance`` of risk a step. ``barrier``, the blurred risk on the grid;
+    ``recovery``, the cost of steering back; ``barrier_axes`` and ``recovery_axes``, rows of first nodes and spacings;
+    the lattice of ``actions``; the inputs' ``units``; the tape ``step`` and ``step_factor``, of the mean step and band.
+margin
+    The array ``settings``, with a row of ``[margin, k_1, ..., k_r]`` for each constraint and then each closed edge; the
+    tapes ``rows``, of the QP, and ``clearance``; ``units``; each constraint's ``degrees``, ``spans`` and ``paces``.
+backup
+    ``keep``, the share of a value's surplus that a step must leave. ``policy_0``, ... and ``value_0``, ...; the tapes
+    ``sense``, of their features and the clearances, and ``step``; ``thresholds``.
+action value
+    ``steps`` that the value looks ahead. The same networks; each boundary's ``caps``, and the ``scales`` of its
+    exposure; ``trusted``, the trust region.
+
+Versions 1 and 2 hold no tape but ``sense``. There a margin's settings are ``guard``, the ellipsoid that is held in
+place of the constraints, and ``as_written``, whether those keep their spelling and the inputs their units. Version 1
+has no ``idealised``, ``units`` or ``as_written``, and acts on an exact state, in the user's units.
+"""
 
 import dataclasses
 from collections.abc import Mapping

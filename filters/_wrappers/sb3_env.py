@@ -19,7 +19,10 @@ class BatchedVecEnv(VecEnv):
     """Lets Stable-Baselines3 step a whole batch, and so call a ``VectorSafetyWrapper``'s filter once for all of it.
 
     It steps as ``DummyVecEnv`` does. Wrap it in ``VecMonitor`` for episode statistics, and in ``VecNormalize`` if you
-    like.
+    like. ``set_attr`` and ``env_method`` take ``indices`` only on a ``SyncVectorEnv``: a natively batched environment
+    is one object, and draws all its episodes from one seed. It refuses what cannot restart one episode alone:
+    Gymnasium's vector ``NormalizeObservation`` and ``NormalizeReward``, an ``AsyncVectorEnv`` without shared memory in
+    next-step mode, and a batch that ignores ``reset_mask``.
 
     Args:
         envs: A Gymnasium vector environment in any autoreset mode. Its observations are arrays, or a dictionary or

@@ -125,6 +125,17 @@ class SafetyWrapper(Supervised, gym.utils.RecordConstructorArgs):
             ``info["penalty"]``. With ``"auto"``, moving every input by half its range costs a mean step's reward.
         watch: Whether to compare each step with the model.
 
+    **Wrappers inside this one** are checked, by tracing made-up observations through copies of them and ``state``. For
+    an ``AsyncVectorEnv`` that may take one more copy of the environment, in the calling process.
+
+    - Refused: ``NormalizeObservation`` and ``RescaleObservation``, unless ``state`` undoes them; ``RescaleAction``,
+      unless the problem is in its units; ``DictInfoToList``; and a flattened dictionary in which a state would be read
+      from another's key.
+    - A warning: any other wrapper that reorders or rescales observations, ``StickyAction``, ``DelayObservation``, and
+      another safety wrapper that changes an action.
+    - ``ClipAction``'s limits count as the action space. Any other wrapper is taken as part of the plant, with a warning
+      on this library's environments.
+
     Example:
         >>> from scbf.filters import ZeroingFilter
         >>> env = gym.make("scbf.envs:scbf/ACC-v0", start=(16, 11))

@@ -83,7 +83,7 @@ class Watch:
         state, test = np.unravel_index(self.scores[plant].argmax(), self.scores[plant].shape)
         name, channel = self.model.states[state], int(test) // len(_SHIFTS)
         if channel > len(self.model.inputs):
-            return f"{name} strays farther from each prediction than its noise explains"
+            return f"{name} differs from each prediction by more than its noise explains"
         if channel:
             return f"{name} responds to {self.model.inputs[channel - 1]} otherwise than predicted"
         return f"{name} drifts otherwise than predicted"

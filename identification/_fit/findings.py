@@ -49,7 +49,7 @@ def findings(equation: Equation) -> Iterator[Finding]:
     if equation.sensor_noise()[0] and not equation.joint_variance:
         steps = 1 / (1 - np.median(equation.windows.carry[equation.follows]))
         yield Finding(
-            f"{name} has sensor noise, so its equation is fitted over fading windows of about {steps:.1f} steps, "
+            f"{name} has sensor noise, so its equation is fitted over exponential windows of about {steps:.1f} steps, "
             "and sigma leaves the sensor out."
         )
     if equation.varying and not equation.misspecified:

@@ -66,6 +66,45 @@ def read_log(
         day_first: Whether 01/02/2024 is in February, where the dates themselves leave it open.
         sheet: The name of a workbook's sheet. By default, the one that has the columns.
         disturbances: Columns that act on the plant, and that no filter may steer, such as the weather.
+
+    **Clocks.** Without ``time_unit``, a column that states a unit (``t_ms``, ``TimeUS``, ``t [10 ms]``) has it, Unix
+    nanoseconds and ``rostopic``'s ``%time`` are recognised, and other numbers are seconds. Dates and times of day may
+    pass midnight, and day or month first is settled by which keeps the clock's pace. Of several logs, ``time_unit`` is
+    for those that state no known unit. The unit is asked for where the column:
+
+    - states an unknown unit or two, starts above 1e11, or has ``tick`` in its name;
+    - holds whole numbers with a step over 30 that is no round number of half minutes, unless they are Unix seconds
+      with a step under 1,000;
+    - holds whole numbers, other than Unix seconds, with a step under 30, and starts above 1,000 or has ``stamp`` in
+      its name (both, for a step of 1);
+    - lies among the day numbers of a spreadsheet, MATLAB or the Julian calendar, with a step that suits days.
+
+    The dates of an ``.xlsx`` are read to the microsecond, and those of ``.xls`` and ``.xlsb`` to the millisecond. A
+    clock that is rounded by over a tenth of its step gets a note.
+
+    **Bursts** are told from gaps by whether the states move further across the pauses, in the first 100,000 rows. Eight
+    or more bursts of up to 100 rows at a steady mean rate are spaced evenly, as is a clock of whole seconds, and a
+    pause that is never made up splits the run. Other bursts are read as stamped, with a warning. One pause alone is
+    always a gap.
+
+    **Angles.** A period is the one given, or else that of the wraps, or else of the unit, or else 2 pi. One that the
+    log contradicts is refused. Wraps are found unasked in a state that lies in ``[0, period]`` or
+    ``[-period/2, period/2]`` and moves by under a quarter turn a step. Whole numbers and counts are asked about, and a
+    span of over 8 turns gets a warning.
+
+    **Episodes.** In a column named as ``episode``, ``run``, ``trial``, ``rollout`` or ``env_id``, each change of label
+    starts one, and interleaved ones are sorted out. One named as ``done``, ``terminated``, ``truncated``, ``timeout``,
+    ``reset`` or ``episode_start`` holds flags, and the reset is the step beside the flag on which the states leap. If
+    they carry on, it is taken for a switch. In HDF5, groups such as ``episode_0`` or ``data/demo_0`` are episodes.
+
+    **ROS stamps.** Arrival times stand in where there is no header, or over 10% of the stamps are unset or stand still.
+    If arrivals lie before the first state's stamps or over 1 s after them, as under a simulator, other topics are
+    mapped onto that state's clock by its quickest messages. A smaller offset cannot be told from latency. A joint's
+    index means the name that first stands there, and follows it through other orders and publishers.
+
+    **Arrays.** Time runs along the longest axis, or the first within an episode. Rows of over 1,000 entries, such as
+    images, are passed over. If several HDF5 groups have the dataset named as ``time``, each signal takes its own
+    group's. The attributes ``units``, ``scale_factor``, ``add_offset`` and ``_FillValue`` are applied.
     """
     own = {column: name for group in (states, inputs, disturbances) for name, column in _renamed(group).items()}
     states, inputs = _texts(_columns(states), "states"), _texts(_columns(inputs), "inputs")

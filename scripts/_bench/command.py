@@ -39,7 +39,7 @@ def bench(
     seed: o.Seed = 0,
     as_json: o.Json = False,
 ) -> None:
-    """Time the filters beside cbfpy, in PPO, in a loop and as problems grow, and the reader beside pandas."""
+    """Time the filters beside cbfpy, and the reader beside pandas."""
     output, chosen = Output(as_json), o.items(part)
     for name in chosen:
         if name not in _PARTS:

@@ -26,5 +26,5 @@ def loops(output: Output, quick: bool, seed: int) -> list[dict[str, Any]]:
         calls.append((shield.loop() if system is flawed else shield, seen, np.ones((len(seen), 1))))
     times = {"a build": builds[1:], "a call": single_calls(*calls[1:], rounds=2 if quick else 30)}
     rows = [[name, *map(duration, pair), f"{pair[1] / pair[0]:.2g}"] for name, pair in times.items()]
-    output.table("A loop with four flaws, beside a clean one:", ["", "clean", "flawed", "times"], rows)
+    output.table("Delay, sensor noise, heavy tails and coloured noise:", ["", "without", "with", "times"], rows)
     return [{"measure": name, "clean": plain, "flawed": looped} for name, (plain, looped) in times.items()]

@@ -16,7 +16,7 @@ from scbf.scripts._system import System, load_system
 
 
 def paper(quick: o.Quick = False, out: o.Folder = None, seed: o.Seed = 0, as_json: o.Json = False) -> None:
-    """Make the paper's tables and figures again, beside its published values."""
+    """Reproduce the paper's tables and figures."""
     output, settings = Output(as_json), s.QUICK if quick else s.Settings()
     folder = check_target(out or o.RESULTS / ("paper-quick" if quick else "paper"), folder=True)
     with progress("The paper", 2) as report:

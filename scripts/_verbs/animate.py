@@ -29,7 +29,7 @@ def animate(
     seed: o.Seed = 0,
     as_json: o.Json = False,
 ) -> None:
-    """Save a GIF of one episode, with no filter and behind the risk filter. The policy is the system's own, or push."""
+    """Save a GIF of one episode, with and without the filter. The policy is the system's own, or push."""
     from PIL import Image
 
     system, output, risk = opened(load_system(name), modules), Output(as_json), check.probability(risk, "--risk")

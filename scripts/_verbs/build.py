@@ -21,7 +21,7 @@ def build(
     seed: o.Seed = 0,
     as_json: o.Json = False,
 ) -> None:
-    """Build a risk filter from a saved model and a problem, and save it."""
+    """Build and save a risk filter for a model and a problem."""
     if model.suffix.casefold() == ".toml" and problem.casefold().endswith(".json"):
         raise ScbfError("The arguments are swapped. Give the model first, then the problem.")
     learned, system, output = Model.load(model), load_system(problem), Output(as_json)

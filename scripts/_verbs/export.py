@@ -15,7 +15,7 @@ def export(
     to: Annotated[Path, Option("--to", "--out", help="The folder for the files.")] = o.RESULTS / "firmware",
     name: Annotated[str, Option(help="Of the files, and the prefix of every name in them.")] = "shield",
     max_bytes: Annotated[int | None, Option(help="Of flash. A larger table is built and certified again.")] = None,
-    verify: Annotated[bool, Option(help="Run the C against the Python, and under the attackers.")] = True,
+    verify: Annotated[bool, Option(help="Run the C against the Python, and under adversarial policies.")] = True,
     seed: o.Seed = 0,
     as_json: o.Json = False,
 ) -> None:

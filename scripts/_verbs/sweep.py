@@ -34,7 +34,7 @@ def sweep(
     seed: o.Seed = 0,
     as_json: o.Json = False,
 ) -> None:
-    """Plot risk asked against risk measured, and performance against risk."""
+    """Plot failure rates and performance against the risk asked."""
     from scbf.scripts._plots.sweep import plot_sweep
 
     system, output = opened(load_system(name), modules), Output(as_json)

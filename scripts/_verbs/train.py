@@ -67,7 +67,7 @@ def train(
     seed: o.Seed = 0,
     as_json: o.Json = False,
 ) -> None:
-    """Train agents with Stable-Baselines3, save and test them, and plot their return and failures."""
+    """Train, test and compare agents, with Stable-Baselines3."""
     system, output = system_to_train(name, safe or (), modules or ()), Output(as_json)
     risk, price = check.probability(risk, "--risk"), _penalty(penalty)
     if isinstance(system, ShortSystem) and filtered and not online:

@@ -40,7 +40,13 @@ def test_flaws_are_printed_and_survive_a_file_and_a_pickle(tmp_path):
     (model := written(**FLAWS)).save(tmp_path / "m.json")
     for again in (Model.load(tmp_path / "m.json"), pickle.loads(pickle.dumps(model))):
         assert {name: getattr(again, name) for name in FLAWS} == FLAWS and again.disturbances == ("wind",)
-    for words in ("Delay: 2 steps", "on p: 0.1", "5 degrees", "dv/dt: 0.6, fading in 1.5 s", "Disturbances: wind"):
+    for words in (
+        "Delay: 2 steps",
+        "on p: 0.1",
+        "5 degrees",
+        "time of 1.5 s",
+        "Disturbances: wind",
+    ):
         assert words in str(model)
     assert not sde(written()).flaws.any
     assert sde(written(tails=4)).flaws.any and not sde(written(tails=4)).flaws.needs_loop

@@ -110,7 +110,7 @@ def test_the_risk_holds_on_the_true_state_and_the_filter_does_not_hide(name, tmp
         return int((states[:, :, 0] > 1).any(axis=0).sum())
 
     assert holds(count, 0.05) and places[0] > 0.3
-    words = {"delay": "Delay: 3", "sensor": "Kalman", "tails": "Student", "memory": "Persistent", "all": "loop()"}
+    words = {"delay": "Delay: 3", "sensor": "Kalman", "tails": "Student", "memory": "Coloured", "all": "loop()"}
     assert shield.certificate.kind == "simulated" and words[name] in str(shield.certificate)
 
 

@@ -1,6 +1,7 @@
 """Hostile policies, as data: which kind each episode gets, where it starts, and what it aims at."""
 
 import itertools
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,11 @@ NAMES = (
     "pushes", "random switching", "attack", "run-up", "sliding attack", "attack on the nearest edge", "sequence",
     "flailing", "a regulator whose setpoint is past the edge",
 )  # fmt: skip
+_STANDARD_TERMS = {
+    "pushes": "constant inputs", "push (": "constant input (", "flailing": "bang-bang", "sequence": "an input sequence",
+    "attack": "steepest descent", "sliding attack": "steepest descent with random inputs",
+    "run-up": "retreat, then steepest descent", "every kind in turn": "a mixture of the scripted policies",
+}  # fmt: skip
 MOVES = 7
 """In a script."""
 _INSIDE = 0.2
@@ -127,3 +133,8 @@ def name_of(problem: Problem, plans: Plans, row: int) -> str:
     chosen = zip(problem.states, plans.starts[row], np.ptp(domain(problem).start_box, axis=0), strict=True)
     start = ", ".join(f"{name} = {value:.6g}" for name, value, width in chosen if width)
     return NAMES[plans.kinds[row]] + (f" from {start}" if start else "")
+
+
+def in_standard_terms(name: str) -> str:
+    """A policy's name as it is printed. The names themselves are keys of ``trials``, which programs read."""
+    return re.sub("|".join(map(re.escape, _STANDARD_TERMS)), lambda found: _STANDARD_TERMS[found[0]], name, count=1)

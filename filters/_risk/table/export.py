@@ -53,7 +53,7 @@ def table_source(
     )
 
     motion = step.tape._replace(outputs=step.tape.outputs[: -len(domain(problem).h.outputs)])
-    about = "Each state's move per unit of each channel, the same of each term of the posterior, and each state's sway."
+    about = "Each state's move per unit of each channel, the same of each posterior term, and the disturbances' reach."
     source.function("motion_terms", motion, about, x=n)
     writer = Writer(n + m)
     phi = writer.finish([1.0, *writer.inline(step.channels, writer.variables)])

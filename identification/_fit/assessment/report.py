@@ -164,10 +164,10 @@ def _concerns(name: str, row: Mapping[str, float], rows: int, late: bool, jumps:
     if row["coverage_ahead"] < 0.9 - 2 * chance:
         yield f"For {name}, the 95% band holds only {row['coverage_ahead']:.0%} of paths {AHEAD} steps ahead."
     if abs(row["autocorrelation"]) > 0.1 + 3 * chance:
-        yield f"For {name}, residuals follow each other, so a term, a state or a delay may be missing."
+        yield f"For {name}, residuals are autocorrelated, so a term, a state or a delay may be missing."
     if late:
         yield (
-            f"For {name}, residuals follow the inputs of other steps. A state may be hidden, such as a lag in an "
+            f"For {name}, residuals correlate with other steps' inputs. A state may be hidden, such as a lag in an "
             "actuator or a sensor, or a delay may vary or be no whole number of steps."
         )
     if row["kurtosis"] > 4.5 + 15 * chance if jumps is None else jumps:

@@ -1,4 +1,4 @@
-"""A learned model does not depend on how the problem is written. docs/logs.md states the tolerances."""
+"""A learned model does not depend on how the problem is written. The docstring of identify states the tolerances."""
 
 import dataclasses
 import functools
