@@ -52,11 +52,14 @@ networks: .venv/.dev
 
 # Plain PPO, PPO-Lagrangian and PPO behind the filter on the benchmark tasks, for hours. It goes on where it was stopped.
 # Options: TASKS="--jobs 8", or TASKS="--cluster tcp://127.0.0.1:8786".
+# The multiplier's rate is tuned on the first seed of Hopper and of PointGoal1, and the other runs take the best.
 TASKS ?= --jobs 2
 tasks: .venv/.dev
-	status=0; for task in "pointgoal1 --seeds 3" "hopper --seeds 3" pointgoal2 halfcheetah swimmer walker2d ant; do \
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/scbf train $$task --online --compare --steps 500000 --resume $(TASKS) \
-	|| { status=$$?; [ $$status = 2 ] || break; }; done; exit $$status
+	status=0; for task in "hopper --rates 0.003 0.01 0.035" "pointgoal1 --rates 0.003 0.01 0.035 0.1" \
+	"hopper --seeds 3 --rates 0.01" "pointgoal1 --seeds 3 --rates 0.1" "pointgoal2 --rates 0.1" \
+	$(foreach robot,halfcheetah swimmer walker2d ant,"$(robot) --rates 0.01"); do \
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/scbf train $$task --online --compare --steps 500000 --minibatch 256 \
+	--resume $(TASKS) || { status=$$?; [ $$status = 2 ] || break; }; done; exit $$status
 
 # From a log to firmware, which then runs in closed loop on an emulated board. docs/export.md lists the packages.
 firmware: .venv/.base

@@ -20,8 +20,8 @@ from scbf.scripts._short_system import ShortSystem, system_to_train
 from scbf.scripts._spread import check_cluster, spread
 from scbf.scripts._system import BUILT_IN, System
 
-_RATES = 0.003, 0.01, 0.035
-"""Of the multiplier. OmniSafe's is the last for an update every 20,000 steps, and so about the first here."""
+_RATES = 0.01, 0.035, 0.1
+"""Of the multiplier. The middle one is OmniSafe's."""
 _SYSTEMS = f"{BUILT_IN}; a task: {', '.join(TASKS)}; a TOML problem file; or with --safe any Gymnasium id."
 
 
@@ -39,7 +39,7 @@ def train(
         Option("--lagrangian/--no-lagrangian", help="Also train PPO-Lagrangian, as --compare does on a task."),
     ] = None,
     rates: Annotated[
-        list[str] | None, Option(help="The multiplier's rates, each of which is run. By default 0.003, 0.01 and 0.035.")
+        list[str] | None, Option(help="The multiplier's rates, each of which is run. By default 0.01, 0.035 and 0.1.")
     ] = None,
     cost_limit: Annotated[
         float | None, Option(min=0, help="The Lagrangian's mean unsafe steps an episode: 25 on a task, or else --risk.")

@@ -148,7 +148,7 @@ def test_a_task_needs_only_its_name(name, scbf, monkeypatch):
     pytest.importorskip("mujoco")
     monkeypatch.setattr("scbf.scripts._rl.learner._ROLLOUT", 64)
     found = scbf.json("train", name, "--online", "--compare", "--steps", 1, "--envs", 1, "--episodes", 0)
-    assert list(found["methods"]) == ["online", "unfiltered", "lagrangian-0.003", "lagrangian-0.01", "lagrangian-0.035"]
+    assert list(found["methods"]) == ["online", "unfiltered", "lagrangian-0.01", "lagrangian-0.035", "lagrangian-0.1"]
     assert found["cost_limit"] == 25 and any(file.endswith("ppo-comparison.png") for file in found["files"])
 
 
