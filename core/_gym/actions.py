@@ -22,7 +22,10 @@ _LISTED = gym.spaces.Discrete, gym.spaces.MultiDiscrete, gym.spaces.MultiBinary
 def action_space(env: Any) -> Any:
     """That of one environment, if it is one that can be filtered. A ``Box`` has ClipAction's limits."""
     if not isinstance(env, gym.Env | VectorEnv):
-        raise ScbfError(f"Expected a Gymnasium environment, got {quote(env)}. Make one with gym.make or gym.make_vec.")
+        cure = "Make one with gym.make or gym.make_vec."
+        if hasattr(env, "step_wait"):
+            cure = "Wrap gym.make_vec's in a vector wrapper, and give that to Stable-Baselines3 through BatchedVecEnv."
+        raise ScbfError(f"Expected a Gymnasium environment, got {quote(env)}. {cure}")
     space = env.single_action_space if isinstance(env, VectorEnv) else env.action_space
     if isinstance(space, _LISTED):
         return space

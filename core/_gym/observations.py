@@ -77,7 +77,7 @@ def check_stack(stack: list[Layer], state: StateFunction | None, names: Sequence
 
 def _rescaled(name: str, certain: bool) -> Finding:
     outcome = "then is not the state" if certain else "then may not be in the problem's units"
-    cure = f"Put it outside: {name.split()[0]}(SafetyWrapper(env, shield)), or pass a state= that undoes it."
+    cure = "Put it outside the safety or learning wrapper, or give a problem and a state= that undoes it."
     return Finding(f"{name} changes the scale of the observation, which {outcome}. {cure}", certain)
 
 

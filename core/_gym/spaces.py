@@ -43,6 +43,13 @@ def _repeats(layer: layers.Layer) -> int:
     return int(getattr(layer.wrapper, "num_repeats", None) or getattr(layer.wrapper, "_skip", 1))
 
 
+def refuse_scaling(env: AnyEnv) -> None:
+    """For an environment whose observation is to be the state, before anything is inferred from it."""
+    for stack in layers.stacks(env):
+        if (found := observations.check_stack(stack, None, [])) and found.certain:
+            raise ScbfError(found.message)
+
+
 def check_environment(env: AnyEnv, problem: Problem, state: StateFunction | None) -> None:
     """Refuse an environment whose actions or observations are not in the problem's terms. Warn where that is unsure."""
     space, own, stacks = ActionMap(env, problem).space, own_problem(env), layers.stacks(env)

@@ -79,7 +79,7 @@ def certificate_of(request: Request, engine: str, evidence: Attempt) -> Certific
         *listed("Assumes:", assumptions),
         *listed("Concerns:", weaknesses),
         *listed(
-            f"Evidence: built by the {engine} engine. {basis}",
+            f"Evidence: {evidence.kind}, by the {engine} engine. {basis}",
             tuple(
                 f"{in_standard_terms(name)}: {tally.failures:,} of {tally.episodes:,} failed"
                 for name, tally in evidence.tallies.items()

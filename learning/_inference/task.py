@@ -50,6 +50,7 @@ def infer_task(
     if not constraints:
         raise ScbfError("safe must hold at least one inequality, such as 'obs[0] <= 1'.")
     fields, untimed = _fields(env)
+    spaces.refuse_scaling(env)
     survey = Survey(env, fields["inputs"], seed)
     named = Vocabulary(survey.observed, survey.reported, survey.is_list).read(constraints)
     survey.follow(named)

@@ -26,6 +26,7 @@ def build(
         raise ScbfError("The arguments are swapped. Give the model first, then the problem.")
     learned, system, output = Model.load(model), load_system(problem), Output(as_json)
     path = check_target(out or o.RESULTS / system.name / "filter.npz", False, model, problem)
+    output.say("Building. That can take minutes, and the first build after installing also compiles its kernels.")
     shield = system.risk_filter(learned, risk, seed, confidence=confidence, method=method)
     shield.save(path)
     output.say(shield.certificate)

@@ -165,6 +165,7 @@ def test_a_result_that_a_step_leaves_out_is_an_error():
         (Motor, {"safe": "obs[0] <= 1", "state": abs}, "takes the place"),
         (Motor, {}, "safe="),
         (lambda: gym.wrappers.NormalizeObservation(Motor()), {"safe": "mean <= 1"}, "NormalizeObservation"),
+        (lambda: gym.wrappers.NormalizeObservation(Motor()), {"safe": "obs[0] <= 0.5"}, "NormalizeObservation"),
     ],
 )
 def test_a_mistake_is_named_and_a_wrong_name_gets_the_real_ones(make, options, message):

@@ -69,7 +69,9 @@ class Report:
         reach = ", ".join(f"{name} from {low:.4g} to {high:.4g}" for name, (low, high) in self.reach.items())
         near = "" if self.reached is None else f" {self.reached:.0%} of the safe set lies near the data."
         verdict = [f"Concern: {concern}" for concern in self.concerns] or ["No check stands out."]
-        return "\n".join([*lines, f"The data reach {reach}.{near}", *(f"Curve: {c}" for c in self.curves), *verdict])
+        return "\n".join(
+            [*lines, f"The fitted data reach {reach}.{near}", *(f"Curve: {c}" for c in self.curves), *verdict]
+        )
 
 
 def assess(model: Model, data: Transitions, problem: Problem | None = None) -> Report:
