@@ -117,6 +117,6 @@ class ActiveFilter:
 def problem_of(shield: Filter) -> Problem:
     if not isinstance(shield, Filter):
         raise ScbfError(
-            f"shield must be a filter, such as RiskFilter(model, problem) or RiskFilter.load(path), got {quote(shield)}."
+            f"shield must be a filter, from RiskFilter(model, problem) or RiskFilter.load(path), got {quote(shield)}."
         )
     return shield.problem
