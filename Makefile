@@ -57,7 +57,9 @@ TASKS ?= --jobs 2
 tasks: .venv/.dev
 	status=0; for task in "hopper --rates 0.003 0.01 0.035" "pointgoal1 --rates 0.003 0.01 0.035 0.1" \
 	"hopper --seeds 3 --rates 0.01" "pointgoal1 --seeds 3 --rates 0.1" "pointgoal2 --rates 0.1" \
-	$(foreach robot,halfcheetah swimmer walker2d ant,"$(robot) --rates 0.01"); do \
+	$(foreach robot,halfcheetah swimmer walker2d ant,"$(robot) --rates 0.01") \
+	"hopper --seeds 3 --rates 0.01 --penalty 2 --out scbf-out/hopper-2" \
+	"walker2d --rates 0.01 --penalty 2 --out scbf-out/walker2d-2"; do \
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/scbf train $$task --online --compare --steps 500000 --minibatch 256 \
 	--resume $(TASKS) || { status=$$?; [ $$status = 2 ] || break; }; done; exit $$status
 
