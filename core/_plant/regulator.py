@@ -40,7 +40,8 @@ def cost_to_go(a: Array, b: Array, q: Array, r: Array, doublings: int, ceiling: 
     A system keeps the longest horizon at which each entry of its cost is under that of ``ceiling``, so there is an
     answer even if it cannot be stabilised. The flags say which systems never met the ceiling.
     """
-    n, gramian, cost = a.shape[-1], b @ np.linalg.solve(r, _transposed(b)), q
+    stacked = _transposed(b) + np.zeros_like(r[..., :1])  # with an axis fewer than r, NumPy 1 takes it for vectors
+    n, gramian, cost = a.shape[-1], b @ np.linalg.solve(r, stacked), q
     a, gramian = np.broadcast_arrays(a, gramian)
     bounded = np.ones((1, 1), dtype=bool)
     for _ in range(doublings):

@@ -16,8 +16,8 @@ _INTERNAL = {"error_model": "numpy", "_nrt": False, "no_cpython_wrapper": True, 
 
 
 def kernel(function: _F) -> _F:
-    """Compile a function that Python calls. It may allocate."""
-    compiled = numba.njit(function, error_model="numpy", nogil=True)
+    """Compile a function that Python calls. It may allocate, even if a helper is the first to call it."""
+    compiled = numba.njit(function, error_model="numpy", nogil=True, _nrt=True)
     if compiled is not function:  # as it is under NUMBA_DISABLE_JIT
         compiled._cache = KernelCache(compiled)  # noqa: SLF001
     return cast(_F, compiled)

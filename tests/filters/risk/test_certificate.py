@@ -17,12 +17,12 @@ def test_the_evidence_is_data_and_is_printed(acc_filter):
     assert (found.engine, found.catches, found.concerns) == ("table", 0.02, ())
     assert found.starts == {name: (value, value) for name, value in acc_filter.problem.start.items()}
     assert len(found.trials) == 5 and all(assumption in text for assumption in found.assumptions)
+    printed = {"attack": "steepest descent", "run-up": "retreat, then steepest descent"}
     for policy, trial in found.trials.items():
         assert oracles.within_risk(trial["failures"], trial["episodes"], 0.01)
-        assert (
-            f"{policy.replace('attack', 'steepest descent')}: {trial['failures']} of {trial['episodes']:,} failed"
-            in text
-        )
+        name = printed.get(policy, policy.replace("push", "constant input"))
+        assert f"- {name}: {trial['failures']} of {trial['episodes']:,} failed" in text
+    assert "Evidence: computed" in text
     assert {found: 1}[dataclasses.replace(found)] == 1
 
 
