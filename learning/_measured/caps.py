@@ -20,7 +20,7 @@ _AIM = 0.5
 """The share of the risk that the margins aim at. A bound can come within the risk only if fewer episodes fail."""
 _LEAST_MARGIN = 0.05
 """For what a change of agent may bring."""
-_TRIED = 0.9
+_SPREAD_QUANTILE = 0.9
 """The share of the first actions that counts as their spread."""
 STEP = 0.05
 """The most that a cap rises in an episode, and what a failure takes off it."""
@@ -51,7 +51,7 @@ class Caps:
 
         The first model has seen only the gentle actions that held the plant, and may be wrong about any others.
         """
-        spread = np.quantile(np.abs(directions - directions.mean(axis=0)), _TRIED, axis=0).mean()
+        spread = np.quantile(np.abs(directions - directions.mean(axis=0)), _SPREAD_QUANTILE, axis=0).mean()
         self.levels = np.full_like(self.levels, max(FIRST_CAP * min(spread, 1) ** 0.5, STEP))
 
     def update(self, used: Array, exposures: Array, values: Array, first: Array, explained: bool = False) -> None:

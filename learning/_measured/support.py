@@ -8,7 +8,7 @@ from scbf.core._internal import Array, Flags, check
 
 _USUAL, _PAST = 0.005, 0.5
 """The trust region spans the data but for this share at each end, and so much of that span again on each side."""
-_LOUD, _DEVIATIONS = 0.9, 4
+_NOISE_QUANTILE, _DEVIATIONS = 0.9, 4
 """It also leaves room for so many deviations of a step's noise, at this quantile over the states. Otherwise noise alone
 would take every rollout out of it, where some states are as erratic as contact forces."""
 _BEFORE_FAILING, _SHORT_OF = 32, 0.8
@@ -58,7 +58,7 @@ class Support:
         """
         box, self.enforced = np.quantile(x, [_USUAL, 1 - _USUAL], axis=0), self.walls
         span = np.ptp(box, axis=0)
-        box += _SIDES * np.maximum(_PAST * span, (span > 0) * _DEVIATIONS * np.quantile(noise, _LOUD, axis=0))
+        box += _SIDES * np.maximum(_PAST * span, (span > 0) * _DEVIATIONS * np.quantile(noise, _NOISE_QUANTILE, axis=0))
         if earlier is not None:
             box = _span(np.vstack([box, np.where(np.ptp(earlier, axis=0) > 0, earlier, box)]))
         return np.where(bounded, np.clip(box, *self.walls), 0.0)

@@ -44,7 +44,7 @@ def test_flaws_are_printed_and_survive_a_file_and_a_pickle(tmp_path):
         "Delay: 2 steps",
         "on p: 0.1",
         "5 degrees",
-        "time of 1.5 s",
+        "dv/dt: 0.6, with a correlation time of 1.5 s",
         "Disturbances: wind",
     ):
         assert words in str(model)

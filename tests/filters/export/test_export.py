@@ -51,7 +51,7 @@ def test_the_command_checks_the_c_and_the_header_describes_the_filter(scbf, tmp_
         "#define BRAKE_DT 0.1f",
         "int Brake_step(Brake_t *self",
     )
-    for text in (*wanted, *str(scalar().certificate).splitlines(), "Against the Python", "Under adversarial"):
+    for text in (*wanted, *str(scalar().certificate).splitlines(), "Against the Python", "Under adversarial policies"):
         assert text in header
     code = (tmp_path / "firmware" / "Brake.c").read_text()
     assert re.findall(r"#include (.*)", code) == ['"Brake.h"', "<math.h>", "<stdint.h>", "<string.h>"]
