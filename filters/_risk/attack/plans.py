@@ -137,4 +137,5 @@ def name_of(problem: Problem, plans: Plans, row: int) -> str:
 
 def in_standard_terms(name: str) -> str:
     """A policy's name as it is printed. The names themselves are keys of ``trials``, which programs read."""
-    return re.sub("|".join(map(re.escape, _STANDARD_TERMS)), lambda found: _STANDARD_TERMS[found[0]], name, count=1)
+    kinds = "|".join(map(re.escape, _STANDARD_TERMS))  # only a kind is reworded, and no state that a user named alike
+    return re.sub(f"(?:^|(?<=: ))(?:{kinds})", lambda found: _STANDARD_TERMS[found[0]], name)

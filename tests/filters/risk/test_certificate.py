@@ -9,6 +9,7 @@ import oracles
 import systems
 from scbf.core import Model, Problem, ScbfWarning
 from scbf.filters import RiskFilter
+from scbf.filters._risk.attack.plans import in_standard_terms
 from scbf.identification import Transitions, identify
 
 
@@ -56,3 +57,11 @@ def test_a_certificate_covers_the_worst_corner_of_its_starts(method):
         return x + 0.1 * np.c_[x[:, 1], u] + [0, 0.1] * dw
 
     assert oracles.holds(oracles.failures_of(shield, step, lambda x: x[:, 0] <= 1, [0.5, 0.75], lambda x: [1.0]), 0.02)
+
+
+@pytest.mark.parametrize(
+    ("kind", "printed"), [("random switching", "random switching"), ("attack", "steepest descent")]
+)
+def test_a_policy_is_printed_in_standard_terms_and_the_users_names_are_kept(kind, printed):
+    start = "from angle_of_attack = 0.1"
+    assert in_standard_terms(f"searched 1: {kind} {start}") == f"searched 1: {printed} {start}"
